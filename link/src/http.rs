@@ -1,0 +1,109 @@
+//! JSON requests.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use reqwest::Method;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use wavry_protocol::Secret;
+
+use crate::{LinkError, MasterUrl, Socket, tls};
+
+/// Room for a revocation list of 300,000 sessions.
+pub(crate) const MAX_ANSWER: usize = 32 << 20;
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Longer than the master waits for a host's consent.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+/// Shorter than the master keeps an idle connection, so that no request races its closing.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A way to one master. Clones share its connections.
+#[derive(Debug, Clone)]
+pub struct Link {
+    url: MasterUrl,
+    http: reqwest::Client,
+    tls: Arc<rustls::ClientConfig>,
+}
+
+impl Link {
+    /// Prepares to reach `url`, without connecting yet.
+    pub fn new(url: MasterUrl) -> Result<Self, LinkError> {
+        let tls = tls::client_config(&url).map_err(|error| LinkError::unreachable(&error))?;
+        let http = reqwest::Client::builder()
+            .tls_backend_preconfigured(tls.clone())
+            .user_agent(concat!("wavry/", env!("CARGO_PKG_VERSION")))
+            // Either would send a password somewhere that the user did not name.
+            .redirect(reqwest::redirect::Policy::none())
+            .no_proxy()
+            .connect_timeout(CONNECT_TIMEOUT)
+            .timeout(REQUEST_TIMEOUT)
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .build()
+            .map_err(|error| LinkError::unreachable(&error))?;
+        Ok(Self { url, http, tls: Arc::new(tls) })
+    }
+
+    /// The master's URL.
+    pub fn url(&self) -> &MasterUrl {
+        &self.url
+    }
+
+    /// Begins a GET of `path`, which starts with a slash.
+    pub fn get(&self, path: &str) -> Request {
+        self.request(Method::GET, path)
+    }
+
+    /// Begins a POST.
+    pub fn post(&self, path: &str) -> Request {
+        self.request(Method::POST, path)
+    }
+
+    /// Begins a DELETE.
+    pub fn delete(&self, path: &str) -> Request {
+        self.request(Method::DELETE, path)
+    }
+
+    /// Opens a WebSocket with a bearer token.
+    pub async fn socket(&self, path: &str, token: &Secret) -> Result<Socket, LinkError> {
+        Socket::open(&self.url.join(path), token, self.tls.clone()).await
+    }
+
+    fn request(&self, method: Method, path: &str) -> Request {
+        Request(self.http.request(method, self.url.join(path)))
+    }
+}
+
+/// A request that has not been sent.
+#[must_use]
+pub struct Request(reqwest::RequestBuilder);
+
+impl Request {
+    /// Adds a bearer token.
+    pub fn bearer(self, token: &Secret) -> Self {
+        Self(self.0.bearer_auth(token.expose()))
+    }
+
+    /// Adds a JSON body.
+    pub fn json(self, body: &impl Serialize) -> Self {
+        Self(self.0.json(body))
+    }
+
+    /// Sends it and reads the answer. An answer with no body reads as `()`.
+    pub async fn send<T: DeserializeOwned>(self) -> Result<T, LinkError> {
+        let unreachable = |error| LinkError::unreachable(&error);
+        let mut response = self.0.send().await.map_err(unreachable)?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
+            if body.len() + chunk.len() > MAX_ANSWER {
+                return Err(LinkError::BadAnswer(format!("it is over {MAX_ANSWER} bytes")));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        if !response.status().is_success() {
+            return Err(LinkError::refused(response.status(), response.headers(), &body));
+        }
+        serde_json::from_slice(if body.is_empty() { b"null" } else { &body })
+            .map_err(|error| LinkError::BadAnswer(error.to_string()))
+    }
+}

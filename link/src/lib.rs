@@ -1,0 +1,16 @@
+//! How relays, clients and the command line reach a master: its URL and certificate pin, JSON
+//! requests, WebSockets, and back-off for when it is away.
+
+mod backoff;
+mod error;
+mod http;
+mod socket;
+mod tls;
+mod url;
+
+pub use backoff::Backoff;
+pub use error::LinkError;
+pub use http::{Link, Request};
+pub use socket::Socket;
+pub use tls::crypto_provider;
+pub use url::{CertificatePin, MasterUrl, UrlError};

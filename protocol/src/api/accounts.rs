@@ -1,0 +1,108 @@
+//! Registering and logging in.
+
+use crate::{DeviceId, NoiseKey, Secret, UserId};
+
+json! {
+    /// The body of `POST /v1/auth/register`.
+    pub struct Register {
+        /// The address to log in with. Case and surrounding spaces do not matter.
+        pub email: String,
+        /// The name that other users see.
+        pub username: String,
+        /// At least 8 characters.
+        pub password: Secret,
+        /// Needed unless registration is open.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub invite: Option<Secret>,
+    }
+
+    /// The answer to a registration.
+    pub struct Registered {
+        /// The new account.
+        pub user_id: UserId,
+    }
+
+    /// The body of `POST /v1/auth/login`.
+    pub struct Login {
+        /// The account's address.
+        pub email: String,
+        /// Its password.
+        pub password: Secret,
+        /// The current code, if the account has a second factor.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub totp_code: Option<Secret>,
+        /// The device that logs in. A login without one can manage the account but not stream.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub device: Option<Device>,
+    }
+
+    /// A device, as it introduces itself.
+    pub struct Device {
+        /// A name for people, such as the machine's.
+        pub name: String,
+        /// Its static key in the end-to-end handshake.
+        pub noise_key: NoiseKey,
+    }
+
+    /// The answer to a login or a refresh.
+    pub struct Tokens {
+        /// The account.
+        pub user_id: UserId,
+        /// The bearer token for other routes.
+        pub access_token: Secret,
+        /// Gets the next pair, once. Using it again ends the login.
+        pub refresh_token: Secret,
+        /// The access token's life in seconds.
+        pub expires_in: u64,
+        /// The device that the login belongs to.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub device_id: Option<DeviceId>,
+    }
+
+    /// The body of `POST /v1/auth/refresh`.
+    pub struct Refresh {
+        /// The latest refresh token.
+        pub refresh_token: Secret,
+    }
+
+    /// The body of `POST /v1/auth/totp/setup`.
+    pub struct TotpSetup {
+        /// The account's password.
+        pub password: Secret,
+        /// The current code, if the account has a second factor already.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub totp_code: Option<Secret>,
+    }
+
+    /// A second factor that waits to be enabled.
+    pub struct TotpSecret {
+        /// The secret, in base32.
+        pub secret: Secret,
+        /// The same for a QR code.
+        pub otpauth_url: Secret,
+    }
+
+    /// The body of `POST /v1/auth/totp/enable`.
+    pub struct TotpEnable {
+        /// A code made from the new secret.
+        pub code: Secret,
+    }
+
+    /// The answer to enabling a second factor.
+    pub struct RecoveryCodes {
+        /// Each stands in for a code once.
+        pub recovery_codes: Vec<Secret>,
+    }
+
+    /// The answer to `GET /v1/me`.
+    pub struct Profile {
+        /// The account.
+        pub user_id: UserId,
+        /// Its address.
+        pub email: String,
+        /// Its name.
+        pub username: String,
+        /// Whether logging in needs a code.
+        pub totp_enabled: bool,
+    }
+}

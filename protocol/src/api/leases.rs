@@ -1,0 +1,120 @@
+//! Asking for sessions, consenting to them and renewing their leases.
+
+use super::Problem;
+use crate::{DeviceId, Jti, NoiseKey, RelayId, Role, Secret, SessionId, UserId};
+
+json! {
+    /// The body of `POST /v1/leases`.
+    pub struct LeaseRequest {
+        /// The name that the host goes by.
+        pub host: String,
+        /// The key that the client made for this session.
+        pub session_key: NoiseKey,
+    }
+
+    /// One peer's copy of a lease, with what it needs to use it.
+    pub struct Grant {
+        /// The session.
+        pub session_id: SessionId,
+        /// The lease's id.
+        pub jti: Jti,
+        /// Counts the session's leases from 1, so that a peer can tell the newer of two.
+        pub generation: u64,
+        /// The token to present to the relay.
+        pub lease: Secret,
+        /// Milliseconds until the lease ends, so that the peer's own clock does not matter.
+        pub expires_in_ms: u64,
+        /// The recipient's role.
+        pub role: Role,
+        /// The relay.
+        pub relay: RelayContact,
+        /// The other end.
+        pub peer: Peer,
+    }
+
+    /// How to reach a relay.
+    pub struct RelayContact {
+        /// The relay.
+        pub relay_id: RelayId,
+        /// Its key for the binding handshake.
+        pub noise_key: NoiseKey,
+        /// Each `HOST:PORT`, or `:PORT` for a relay on the master's own machine.
+        pub addresses: Vec<String>,
+    }
+
+    /// The device at the other end of a session.
+    pub struct Peer {
+        /// Its owner.
+        pub user_id: UserId,
+        /// Its owner's name.
+        pub username: String,
+        /// The device.
+        pub device_id: DeviceId,
+        /// The static key that it must prove in the end-to-end handshake.
+        pub noise_key: NoiseKey,
+    }
+
+    /// What a device sends on `/v1/ws`.
+    #[serde(tag = "type", rename_all = "snake_case")]
+    pub enum DeviceMessage {
+        /// Offers this device as a host while the socket lasts.
+        Host {
+            /// The name that clients ask for.
+            name: String,
+        },
+        /// Accepts an offer.
+        Consent {
+            /// The offer's session.
+            session_id: SessionId,
+            /// The key that the host made for it.
+            session_key: NoiseKey,
+        },
+        /// Turns an offer down.
+        Refuse {
+            /// The offer's session.
+            session_id: SessionId,
+        },
+    }
+
+    /// What the master sends on `/v1/ws`.
+    #[serde(tag = "type", rename_all = "snake_case")]
+    pub enum Signal {
+        /// Clients can now reach this device by name.
+        Hosting {
+            /// The name.
+            name: String,
+        },
+        /// A client asks for a session.
+        Offer {
+            /// The session that it would be.
+            session_id: SessionId,
+            /// Who asks.
+            peer: Peer,
+        },
+        /// A session's first lease, or its renewal.
+        Grant(Box<Grant>),
+        /// A session is over and will not be renewed.
+        Ended {
+            /// The session.
+            session_id: SessionId,
+            /// Why.
+            reason: EndReason,
+        },
+        /// The device's last message was refused.
+        Error(Problem),
+        /// A message from a later release.
+        #[serde(other)]
+        Unknown,
+    }
+
+    /// Why the master ended a session.
+    #[derive(Copy)]
+    #[serde(rename_all = "snake_case")]
+    pub enum EndReason {
+        /// One of its peers closed it.
+        Closed,
+        /// It was revoked. Reasons from later releases read as this.
+        #[serde(other)]
+        Revoked,
+    }
+}

@@ -1,0 +1,36 @@
+//! The JSON of the master's HTTP API and WebSockets. Readers ignore unknown fields.
+
+/// Declares types that travel as JSON.
+macro_rules! json {
+    ($($(#[$meta:meta])* pub $kind:ident $name:ident { $($body:tt)* })*) => {$(
+        #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+        #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+        $(#[$meta])*
+        pub $kind $name { $($body)* }
+    )*};
+}
+
+mod accounts;
+mod fleet;
+mod leases;
+
+pub use accounts::*;
+pub use fleet::*;
+pub use leases::*;
+
+/// Where the master publishes its [`KeyDocument`](crate::KeyDocument).
+pub const KEY_DOCUMENT_PATH: &str = "/.well-known/wavry-keys.json";
+
+json! {
+    /// An error, as an RFC 9457 problem document.
+    pub struct Problem {
+        /// The name of the HTTP status.
+        pub title: String,
+        /// The HTTP status.
+        pub status: u16,
+        /// A stable snake_case name, for programs.
+        pub code: String,
+        /// What happened and what to do, for people.
+        pub detail: String,
+    }
+}

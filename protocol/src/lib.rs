@@ -1,0 +1,26 @@
+//! What Wavry's parts say to each other: relay packets, leases, the key document and the
+//! master's API types. `docs/protocol.md` specifies the bytes.
+//!
+//! Nothing here opens a socket or reads a clock.
+
+pub mod api;
+pub mod binding;
+mod ids;
+mod key_document;
+mod keys;
+pub mod lease;
+pub mod packet;
+mod secret;
+mod tag;
+mod text;
+mod timestamp;
+mod window;
+
+pub use ids::{DeviceId, Jti, Kbps, Kid, RelayId, Role, SessionId, UserId};
+pub use key_document::{KeyDocument, KeyDocumentError, KeyStatus, PublishedKey};
+pub use keys::{NoiseKey, NoiseSecret, PublicKey, Signature, SigningKey};
+pub use secret::{Secret, random_bytes};
+pub use tag::TagKey;
+pub use text::ParseError;
+pub use timestamp::Timestamp;
+pub use window::{ReplayWindow, WindowSize};

@@ -1,0 +1,32 @@
+//! What Wavry's programs need from the machine that they run on: settings, stored files, logs,
+//! signals and the metrics address.
+//!
+//! This crate serves the workspace's own binaries. Its interface is not stable.
+
+pub mod files;
+pub mod logging;
+pub mod monitor;
+pub mod settings;
+pub mod signals;
+
+use std::process::ExitCode;
+use std::time::SystemTime;
+
+use wavry_protocol::Timestamp;
+
+/// Reads the wall clock.
+pub fn wall_clock() -> Timestamp {
+    SystemTime::now().into()
+}
+
+/// Turns a program's result into its exit status, with an error and its causes on one line.
+pub fn exit_code(result: anyhow::Result<()>) -> ExitCode {
+    let Err(error) = result else {
+        return ExitCode::SUCCESS;
+    };
+    match error.downcast_ref::<clap::Error>() {
+        Some(usage) => usage.exit(),
+        None => eprintln!("error: {error:#}"),
+    }
+    ExitCode::FAILURE
+}
