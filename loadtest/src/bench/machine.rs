@@ -1,0 +1,69 @@
+//! What a run's figures depend on, apart from the relays.
+
+use std::fs;
+
+use anyhow::{Context, Result, ensure};
+use rustix::thread::{CpuSet, sched_getaffinity};
+use serde::Serialize;
+
+use crate::sys::{SOCKET_BUFFER, Socket};
+
+#[derive(Serialize)]
+pub(super) struct Machine {
+    pub(super) cpu: String,
+    pub(super) kernel: String,
+    /// How many cores this program may use.
+    pub(super) cores: usize,
+    pub(super) relay_core: usize,
+    pub(super) load_core: usize,
+    /// The receive buffer that the kernel grants a socket.
+    pub(super) socket_buffer_bytes: usize,
+}
+
+impl Machine {
+    pub(super) fn inspect(relay_core: Option<usize>, load_core: Option<usize>) -> Result<Self> {
+        let allowed = sched_getaffinity(None).context("cannot list the cores")?;
+        let allowed: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect();
+        for core in relay_core.iter().chain(&load_core) {
+            ensure!(allowed.contains(core), "core {core} is not among those allowed: {allowed:?}");
+        }
+        let free = |taken| allowed.iter().copied().filter(move |&core| Some(core) != taken);
+        let relay_core =
+            relay_core.or(free(load_core).next_back()).or(load_core).context("no core allowed")?;
+        let load_core = load_core.or(free(Some(relay_core)).next()).unwrap_or(relay_core);
+        let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").ok();
+        Ok(Self {
+            cpu: cpu_model().unwrap_or_else(|| std::env::consts::ARCH.to_owned()),
+            kernel: kernel.as_deref().map_or("unknown", str::trim).to_owned(),
+            cores: allowed.len(),
+            relay_core,
+            load_core,
+            socket_buffer_bytes: Socket::on_localhost()?.granted_buffer()?,
+        })
+    }
+
+    pub(super) fn shares_a_core(&self) -> bool {
+        self.relay_core == self.load_core
+    }
+
+    /// Reasons not to quote this run.
+    pub(super) fn warnings(&self) -> Vec<&'static str> {
+        [
+            (cfg!(debug_assertions), "this is a debug build; measure with --release"),
+            (self.shares_a_core(), "the relay and the load share one core"),
+            (
+                self.socket_buffer_bytes < SOCKET_BUFFER,
+                "net.core.rmem_max is under 4 MiB, so the larger windows may lose packets",
+            ),
+        ]
+        .into_iter()
+        .filter_map(|(applies, warning)| applies.then_some(warning))
+        .collect()
+    }
+}
+
+fn cpu_model() -> Option<String> {
+    let info = fs::read_to_string("/proc/cpuinfo").ok()?;
+    let line = info.lines().find(|line| line.starts_with("model name"))?;
+    Some(line.split_once(':')?.1.trim().to_owned())
+}

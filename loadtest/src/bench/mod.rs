@@ -1,0 +1,94 @@
+//! The benchmark: packets delivered per second of relay CPU time, for several relays in one run.
+
+mod machine;
+mod options;
+mod report;
+mod stats;
+mod table;
+mod trial;
+
+use std::fs;
+use std::io::{self, Write};
+
+use anyhow::{Context, Result};
+
+use self::machine::Machine;
+pub(crate) use self::options::Options;
+use self::report::{Method, Report, Skipped, WorkloadResult};
+use self::stats::Trial;
+use crate::load::Workload;
+use crate::relays::Relay;
+use crate::sys;
+
+pub(crate) fn run(options: &Options) -> Result<()> {
+    sys::catch_interrupts();
+    let machine = Machine::inspect(options.relay_core, options.load_core)?;
+    sys::pin(machine.load_core).context("cannot pin the load to its core")?;
+    let warnings = machine.warnings();
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    let (relays, skipped) = find_relays(options, &machine)?;
+    let workloads = measure(options, &machine, &relays)?;
+    let method = Method::new(options.rounds, options.seconds);
+    let version = env!("CARGO_PKG_VERSION");
+    publish(&Report { version, machine, method, relays, skipped, warnings, workloads }, options)
+}
+
+/// A relay that cannot be found is left out, unless it was asked for.
+fn find_relays(options: &Options, machine: &Machine) -> Result<(Vec<Relay>, Vec<Skipped>)> {
+    let (mut relays, mut skipped) = (Vec::new(), Vec::new());
+    for kind in options.relays() {
+        match options.programs.find(kind, machine.relay_core) {
+            Ok(relay) => relays.push(relay),
+            Err(error) if options.asks_for(kind) => return Err(error),
+            Err(error) => {
+                eprintln!("warning: {kind} is left out: {error:#}");
+                skipped.push(Skipped { relay: kind, reason: format!("{error:#}") });
+            }
+        }
+    }
+    Ok((relays, skipped))
+}
+
+fn measure(options: &Options, machine: &Machine, relays: &[Relay]) -> Result<Vec<WorkloadResult>> {
+    let mut results = Vec::new();
+    for workload in options.workloads() {
+        let mut trials: Vec<_> = relays.iter().map(|relay| (relay.kind, Vec::new())).collect();
+        for round in 0..options.rounds {
+            // Each round begins with another relay, so that none always follows the same pause.
+            for turn in round..round + relays.len() {
+                let index = turn % relays.len();
+                let relay = &relays[index];
+                let trial = trial::run(relay, workload, options.seconds, machine)
+                    .with_context(|| format!("{workload} through {}", relay.kind))?;
+                show_progress(workload, (round + 1, options.rounds), relay, &trial);
+                trials[index].1.push(trial);
+            }
+        }
+        results.push(WorkloadResult::new(workload, trials));
+    }
+    Ok(results)
+}
+
+fn show_progress(
+    workload: Workload,
+    (round, rounds): (usize, usize),
+    relay: &Relay,
+    trial: &Trial,
+) {
+    let outcome = trial.best().map_or("too much loss at every window".to_owned(), |best| {
+        let rate = table::thousands(best.per_cpu_second);
+        format!("{rate:>6} thousand packets per CPU-second, window {}", best.window)
+    });
+    eprintln!("{workload:<11} round {round}/{rounds}  {:<12} {outcome}", relay.kind);
+}
+
+fn publish(report: &Report, options: &Options) -> Result<()> {
+    let json = serde_json::to_string_pretty(report)? + "\n";
+    // Both are tried before either can fail, so that one bad destination does not waste a run.
+    let saved = options.json_file.as_ref().map_or(Ok(()), |path| {
+        fs::write(path, &json).with_context(|| format!("cannot write {}", path.display()))
+    });
+    let text = if options.json { json } else { report.to_string() };
+    io::stdout().write_all(text.as_bytes()).context("cannot write to standard output")?;
+    saved
+}

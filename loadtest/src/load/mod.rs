@@ -1,0 +1,13 @@
+//! The load: many peers on two sockets, sending from each session's client to its host.
+
+mod generator;
+mod handshake;
+mod ledger;
+mod peers;
+mod stamp;
+mod workload;
+
+pub(crate) use generator::{Framing, Generator, Path, Tally};
+pub(crate) use handshake::{Handshake, SESSIONS_AT_ONCE, Step};
+pub(crate) use peers::{MAX_SESSIONS, Peers, peer_ip};
+pub(crate) use workload::{Shape, Workload};

@@ -1,0 +1,38 @@
+//! Measures Wavry's relay beside bare forwarders and coturn, on loopback.
+//!
+//! `relays` starts each subject and sets up its sessions, `load` drives packets through it, and
+//! `bench` orders the trials and reports them.
+
+#[cfg(target_os = "linux")]
+mod bench;
+#[cfg(target_os = "linux")]
+mod cli;
+#[cfg(target_os = "linux")]
+mod forwarder;
+#[cfg(target_os = "linux")]
+mod load;
+#[cfg(target_os = "linux")]
+mod relays;
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+mod sys;
+
+use std::process::ExitCode;
+
+#[cfg(target_os = "linux")]
+use cli::run;
+
+fn main() -> ExitCode {
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn run() -> anyhow::Result<()> {
+    anyhow::bail!("wavry-loadtest runs only on Linux: it needs sendmmsg, UDP GSO and UDP GRO")
+}

@@ -1,0 +1,118 @@
+//! A process that does not outlive its handle, and leaves no files.
+
+use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{self, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use tempfile::TempDir;
+
+use crate::sys;
+
+const TIME_LIMIT: Duration = Duration::from_secs(20);
+const POLL: Duration = Duration::from_millis(2);
+const QUOTED_LINES: usize = 10;
+
+pub(crate) struct Child {
+    process: process::Child,
+    name: String,
+    dir: TempDir,
+}
+
+/// A folder that is removed when it is dropped.
+pub(super) fn scratch_dir() -> Result<TempDir> {
+    TempDir::with_prefix("wavry-loadtest-").context("cannot make a temporary folder")
+}
+
+impl Child {
+    /// Starts `command` on `core`. Its output goes into `dir`, which lasts as long as it does.
+    pub(super) fn spawn(command: &mut Command, core: usize, dir: TempDir) -> Result<Self> {
+        let name = Path::new(command.get_program()).display().to_string();
+        // Settings meant for the operator's own relay could point this one at a real master.
+        for (key, _) in env::vars_os() {
+            if key.as_encoded_bytes().starts_with(b"WAVRY_") {
+                command.env_remove(key);
+            }
+        }
+        command
+            .stdin(Stdio::null())
+            .stdout(File::create(dir.path().join("stdout"))?)
+            .stderr(File::create(dir.path().join("stderr"))?)
+            // Out of reach of the terminal's Ctrl-C, which would look like a crash.
+            .process_group(0);
+        sys::confine(command, core);
+        let process = command.spawn().with_context(|| format!("cannot run {name}"))?;
+        Ok(Self { process, name, dir })
+    }
+
+    /// Runs `command` to its end, and returns what it printed.
+    pub(super) fn output_of(command: &mut Command, core: usize) -> Result<String> {
+        Self::spawn(command, core, scratch_dir()?)?.wait_for("finish", |child| {
+            match child.process.try_wait()? {
+                None => Ok(None),
+                Some(status) if status.success() => Ok(Some(child.printed("stdout"))),
+                Some(status) => Err(child.ended(status)),
+            }
+        })
+    }
+
+    /// Waits for the first line that it prints.
+    pub(super) fn first_line(&mut self) -> Result<String> {
+        self.wait_for("start", |child| {
+            child.check()?;
+            Ok(child.printed("stdout").split_once('\n').map(|(line, _)| line.to_owned()))
+        })
+    }
+
+    /// Fails if it has ended, or if this program was asked to stop.
+    pub(crate) fn check(&mut self) -> Result<()> {
+        sys::check_interrupt()?;
+        self.process.try_wait()?.map_or(Ok(()), |status| Err(self.ended(status)))
+    }
+
+    /// The user and system time of all its threads.
+    pub(crate) fn cpu_time(&mut self) -> Result<Duration> {
+        self.check()?;
+        sys::cpu_time(&self.process).context("cannot read the relay's CPU clock")
+    }
+
+    fn wait_for<T>(
+        &mut self,
+        goal: &str,
+        mut poll: impl FnMut(&mut Self) -> Result<Option<T>>,
+    ) -> Result<T> {
+        let start = Instant::now();
+        loop {
+            sys::check_interrupt()?;
+            if let Some(value) = poll(self)? {
+                return Ok(value);
+            }
+            ensure!(start.elapsed() < TIME_LIMIT, "{} did not {goal} in {TIME_LIMIT:?}", self.name);
+            thread::sleep(POLL);
+        }
+    }
+
+    fn printed(&self, stream: &str) -> String {
+        let bytes = fs::read(self.dir.path().join(stream)).unwrap_or_default();
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+
+    fn ended(&self, status: ExitStatus) -> anyhow::Error {
+        let printed = self.printed("stderr") + &self.printed("stdout");
+        let quote: String =
+            printed.lines().take(QUOTED_LINES).flat_map(|line| ["\n    ", line]).collect();
+        anyhow!("{} ended ({status}){quote}", self.name)
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        // SIGKILL, because a relay that is asked to stop drains first.
+        if self.process.kill().is_ok() {
+            self.process.wait().ok();
+        }
+    }
+}
