@@ -1,1 +1,18 @@
-//! x
+//! A blind UDP relay. It checks a lease, enforces a replay window and bandwidth caps, and
+//! forwards datagrams that it cannot read. `docs/relay.md` is the operator's manual.
+//!
+//! `engine` decides, with no I/O. `net` moves batches. `shard` runs the two on threads.
+//! `control` learns whom to trust, from a master or from the operator.
+
+mod control;
+mod engine;
+mod identity;
+mod metrics;
+mod net;
+mod relay;
+mod settings;
+mod shard;
+
+pub use identity::Identity;
+pub use relay::Relay;
+pub use settings::Settings;

@@ -19,8 +19,9 @@ pub fn wall_clock() -> Timestamp {
     SystemTime::now().into()
 }
 
-/// Turns a program's result into its exit status, with an error and its causes on one line.
+/// Ends a program: flushes the log, prints an error with its causes, and gives the exit status.
 pub fn exit_code(result: anyhow::Result<()>) -> ExitCode {
+    logging::finish();
     let Err(error) = result else {
         return ExitCode::SUCCESS;
     };

@@ -32,6 +32,11 @@ impl Signals {
         })
     }
 
+    /// Waits for SIGTERM or SIGINT, passing over SIGHUP.
+    pub async fn stop_requested(&mut self) {
+        while self.next().await == Signal::Reload {}
+    }
+
     /// Waits for the next signal.
     pub async fn next(&mut self) -> Signal {
         tokio::select! {

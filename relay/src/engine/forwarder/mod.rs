@@ -1,0 +1,147 @@
+//! The half of a shard that sees every packet.
+
+mod lifecycle;
+mod session;
+mod strangers;
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+
+use wavry_protocol::SessionId;
+use wavry_protocol::packet::{CloseCode, Content, Header, Kind, Packet};
+
+use self::session::Session;
+use self::strangers::LimitedSources;
+use super::budget::RelayCredit;
+use super::{Counts, DropReason, Effect, Limits, Moment, Note, Order, Path, Shared};
+
+/// Send the first `len` bytes of the datagram just handled. An answer is written over its
+/// request, so none can be longer than what was received.
+pub(crate) struct Outgoing {
+    pub(crate) to: Path,
+    pub(crate) len: usize,
+}
+
+pub(crate) struct Forwarder {
+    shard: u32,
+    shared: Arc<Shared>,
+    limits: Limits,
+    sessions: foldhash::HashMap<SessionId, Box<Session>>,
+    /// When to look at each session next. Packets never touch it: a timer that fires early is
+    /// simply set again.
+    timers: BinaryHeap<Reverse<(Moment, SessionId)>>,
+    draining_until: Option<Moment>,
+    now: Moment,
+    credit: RelayCredit,
+    tokens_at_start: i64,
+    limited: LimitedSources,
+    pub(crate) counts: Counts,
+    pub(crate) effects: Vec<Effect>,
+}
+
+impl Forwarder {
+    pub(crate) fn new(shard: u32, shared: Arc<Shared>, limits: Limits) -> Self {
+        Self {
+            shard,
+            shared,
+            limits,
+            sessions: Default::default(),
+            timers: BinaryHeap::new(),
+            draining_until: None,
+            now: Moment::START,
+            credit: RelayCredit::default(),
+            tokens_at_start: 0,
+            limited: LimitedSources::default(),
+            counts: Counts::default(),
+            effects: Vec::new(),
+        }
+    }
+
+    /// Sets the time for the packets that follow, and draws on the relay's cap.
+    pub(crate) fn begin_batch(&mut self, now: Moment) {
+        self.now = now;
+        self.credit = self.shared.credit(now, &self.limits);
+        self.tokens_at_start = self.credit.tokens;
+    }
+
+    pub(crate) fn end_batch(&mut self) {
+        let spent = self.tokens_at_start.abs_diff(self.credit.tokens);
+        if spent > 0 {
+            self.shared.spend(self.now, spent, &self.limits);
+        }
+    }
+
+    /// Decides what becomes of one datagram.
+    #[inline]
+    pub(crate) fn handle(&mut self, from: &Path, datagram: &mut [u8]) -> Option<Outgoing> {
+        let Ok(Packet { header: header @ Header { from_relay: false, .. }, content }) =
+            Packet::parse(datagram)
+        else {
+            return self.count(DropReason::Malformed);
+        };
+        match content {
+            Content::Tagged { seq, .. } => match self.tagged(from, &header, seq, datagram) {
+                Ok(outgoing) => outgoing,
+                Err(reason) => self.dropped(reason, from, &header, datagram),
+            },
+            Content::Hello => self.hello(from, &header, datagram),
+            Content::Present { cookie } => self.presented(from, &header, cookie, datagram),
+            _ => self.count(DropReason::Malformed),
+        }
+    }
+
+    /// Find, authenticate, window, bucket, send.
+    #[inline(always)]
+    fn tagged(
+        &mut self,
+        from: &Path,
+        header: &Header,
+        seq: u64,
+        datagram: &mut [u8],
+    ) -> Result<Option<Outgoing>, DropReason> {
+        let Self { now, credit, .. } = self;
+        let (role, len) = (header.role, datagram.len());
+        let session = self.sessions.get_mut(&header.session).ok_or(DropReason::UnknownSession)?;
+        let allowance = session.allowance;
+        if *now >= allowance.deadline {
+            return Err(if session.revoked { DropReason::Revoked } else { DropReason::Expired });
+        }
+        let partner = session.path(role.other());
+        let sender = session.peers[role.index()].as_mut().filter(|peer| peer.is_at(from));
+        let sender = sender.ok_or(DropReason::UnboundAddress)?;
+        if !sender.key.verifies(datagram) {
+            return Err(DropReason::BadTag);
+        }
+        if !sender.window.accept(seq, allowance.window) {
+            return Err(DropReason::Replay);
+        }
+        sender.heard = *now;
+
+        let to = match header.kind {
+            Kind::Forward => partner.ok_or(DropReason::NoPeer)?,
+            Kind::Ping => *from,
+            _ => {
+                session.unbind(role, CloseCode::Done, &mut self.effects);
+                return Ok(None);
+            }
+        };
+        session.budget.charge(*now, role, len, allowance.hard, credit)?;
+        if session.budget.is_over(allowance.soft) && !std::mem::replace(&mut session.warned, true) {
+            self.effects.push(Effect::Order(Order::Note(Note::OverSoftCap(header.session))));
+        }
+        if header.kind == Kind::Ping {
+            sender.seal(&Header::to_peer(Kind::Pong, role, header.session), datagram);
+        } else {
+            session.bytes += len as u64;
+            self.counts.packets += 1;
+            self.counts.bytes += len as u64;
+        }
+        Ok(Some(Outgoing { to, len }))
+    }
+
+    fn count(&mut self, reason: DropReason) -> Option<Outgoing> {
+        self.counts.dropped[reason as usize] += 1;
+        None
+    }
+}

@@ -1,0 +1,32 @@
+//! Every decision that the relay makes, with no socket, thread or clock.
+//!
+//! Sessions are split into shards by id, and each shard has two halves that talk only by message.
+//! The [`Forwarder`] sees every packet and holds plain state of a fixed size for each session.
+//! The [`Registry`] does the public-key work and decides who is bound.
+
+mod budget;
+mod door;
+mod forwarder;
+mod lanes;
+mod limits;
+mod messages;
+mod moment;
+mod offenders;
+mod path;
+mod registry;
+mod shared;
+#[cfg(test)]
+pub(crate) mod tests;
+mod trust;
+mod verdict;
+
+pub(crate) use forwarder::{Forwarder, Outgoing};
+pub(crate) use lanes::{Lanes, Presented};
+pub(crate) use limits::Limits;
+pub(crate) use messages::{Command, Effect, Note, Order, Output};
+pub(crate) use moment::{Moment, Now};
+pub(crate) use path::Path;
+pub(crate) use registry::Registry;
+pub(crate) use shared::{STEERING_OFFSET, Shared};
+pub(crate) use trust::{Revoked, Trust};
+pub(crate) use verdict::{Counts, DropReason};

@@ -1,0 +1,256 @@
+//! Judging one presentation.
+
+use std::time::Duration;
+
+use sha2::{Digest, Sha256};
+use wavry_protocol::binding::{Opened, Terms};
+use wavry_protocol::lease::{Lease, LeaseError, UnverifiedLease};
+use wavry_protocol::packet::{self, Header, RejectCode};
+use wavry_protocol::{Kid, TagKey};
+
+use super::Registry;
+use super::record::{Binding, Peer, Record};
+use crate::engine::lanes::Lane;
+use crate::engine::messages::{Allowance, Bind};
+use crate::engine::moment::Tally;
+use crate::engine::{Command, DropReason, Moment, Note, Now, Presented};
+
+/// How long a replaced lease can still bring in a peer that the relay does not hold.
+const REPLACED_GRACE: Duration = Duration::from_secs(30);
+
+enum Refusal {
+    Reject(RejectCode, &'static str),
+    Stale,
+}
+
+use Refusal::Reject;
+
+fn invalid(why: &'static str) -> Refusal {
+    Reject(RejectCode::Invalid, why)
+}
+
+impl From<LeaseError> for Refusal {
+    fn from(error: LeaseError) -> Self {
+        match error {
+            LeaseError::Expired => Reject(
+                RejectCode::Expired,
+                "it has expired; if fresh leases do, check this machine's clock",
+            ),
+            LeaseError::NotYetValid => Reject(
+                RejectCode::NotYetValid,
+                "it starts in the future; check this machine's clock and the issuer's",
+            ),
+            LeaseError::BadSignature => invalid("its signature is wrong"),
+            LeaseError::BadClaims => invalid("a claim is missing or out of range"),
+            LeaseError::TooLong => invalid("it lasts over 15 minutes"),
+            _ => invalid("it is not a v4.public token with a kid"),
+        }
+    }
+}
+
+impl Registry {
+    /// Answers a presentation. If its address turned offender while it waited, it comes back to
+    /// be queued in the slow lane instead.
+    pub(crate) fn serve(&mut self, now: Now, presented: Presented) -> Option<Presented> {
+        self.run_timers(now.moment);
+        let Presented { from, header, cookie, .. } = presented;
+        let offending = self.shared.offenders.is_offending(now.moment, &from, &self.limits);
+        if offending && presented.lane == Lane::New {
+            return Some(Presented { lane: Lane::Slow, ..presented });
+        }
+        let digest = Sha256::digest(&presented.datagram).into();
+        let record = self.records.get(&header.session).filter(|record| !record.revoked);
+        let binding =
+            record.and_then(|record| record.peers[header.role.index()].as_ref()?.binding.as_ref());
+        let binding = binding.filter(|binding| binding.path.is_same_peer(&from));
+        if let Some(binding) = binding.filter(|binding| binding.digest == digest) {
+            self.command(Command::Send(from, binding.ack.to_vec()));
+            return None;
+        }
+        let hide_cause = offending && binding.is_none();
+
+        match self.admit(now, &presented, digest) {
+            Ok(()) => self.note(Note::Accepted),
+            Err(Refusal::Stale) => self.note(Note::Dropped(DropReason::StaleAttempt)),
+            Err(Reject(cause, why)) => {
+                if cause == RejectCode::Invalid
+                    && self.shared.offenders.record(now.moment, &from, &self.limits)
+                {
+                    self.note(Note::SubnetBlocked {
+                        source: self.shared.door.pseudonym(now.moment, from.subnet()),
+                    });
+                }
+                let told = if hide_cause { RejectCode::RateLimited } else { cause };
+                self.note(Note::Refused { cause, told, why });
+                self.command(Command::Send(
+                    from,
+                    packet::reject(header.role, header.session, cookie, told).to_vec(),
+                ));
+            }
+        }
+        None
+    }
+
+    fn admit(&mut self, now: Now, presented: &Presented, digest: [u8; 32]) -> Result<(), Refusal> {
+        let Presented { from, header, .. } = presented;
+        if !self.records.contains_key(&header.session)
+            && self.shared.offenders.is_blocked(now.moment, from)
+        {
+            return Err(Reject(RejectCode::RateLimited, "its subnet is blocked"));
+        }
+        let opened = Opened::new(&self.noise_key, &presented.datagram)
+            .map_err(|_| invalid("it does not decrypt"))?;
+        let (lease, kid) = self.authenticate(now, header, &opened)?;
+        if self.trust.revoked.jtis.contains(&lease.jti) {
+            self.revoke(header.session);
+        }
+        let presentations = self.authorise(now, header, &lease, opened.attempt)?;
+        self.bind(now, presented, digest, opened, (lease, kid), presentations)
+    }
+
+    /// Checks that a trusted key signed the lease, for this session, this peer and this relay.
+    fn authenticate(
+        &self,
+        now: Now,
+        header: &Header,
+        opened: &Opened,
+    ) -> Result<(Lease, Kid), Refusal> {
+        let token = UnverifiedLease::parse(&opened.lease)?;
+        if self.trust.revoked.kids.contains(token.kid()) {
+            return Err(Reject(RejectCode::Revoked, "its key was revoked"));
+        }
+        let key = self.trust.key(token.kid(), now.wall, self.limits.skew).map_err(invalid)?;
+        let lease = token.verify(key)?;
+        if lease.session_id != header.session {
+            return Err(invalid("it is for another session"));
+        }
+        if lease.peers[header.role.index()] != opened.peer_key {
+            return Err(invalid("it names another key for this peer"));
+        }
+        if lease.relay_id != self.relay_id {
+            return Err(Reject(RejectCode::WrongRelay, "it is for another relay"));
+        }
+        Ok((lease, token.kid().clone()))
+    }
+
+    /// Checks a genuine lease against the time, the revocations and the session so far. Returns
+    /// the peer's count of presentations as it will stand.
+    fn authorise(
+        &self,
+        now: Now,
+        header: &Header,
+        lease: &Lease,
+        attempt: u64,
+    ) -> Result<Tally, Refusal> {
+        let record = self.records.get(&header.session);
+        if record.is_some_and(|record| record.keys != lease.peers) {
+            return Err(invalid("its peers differ from the live session's"));
+        }
+        let peer = record.and_then(|record| record.peers[header.role.index()].as_ref());
+        if peer.is_some_and(|peer| attempt <= peer.attempt) {
+            return Err(Refusal::Stale);
+        }
+        lease.check_time(now.wall, self.limits.skew)?;
+        let revoked = &self.trust.revoked;
+        if revoked.sessions.contains(&header.session)
+            || revoked.jtis.contains(&lease.jti)
+            || record.is_some_and(|record| record.revoked)
+        {
+            return Err(Reject(RejectCode::Revoked, "it was revoked"));
+        }
+        let replaced = record.and_then(|record| record.replaced_at(lease));
+        if peer.is_none() && replaced.is_some_and(|at| now.moment.since(at) > REPLACED_GRACE) {
+            return Err(Reject(RejectCode::Revoked, "it was replaced"));
+        }
+        let renewal = replaced.is_none() && peer.is_some_and(|peer| peer.jti != lease.jti);
+        let mut presentations = peer.map(|peer| peer.presentations).unwrap_or_default();
+        if !renewal && presentations.add(now.moment) > self.limits.peer_presentations {
+            return Err(Reject(RejectCode::RateLimited, "its peer has presented too often"));
+        }
+        Ok(presentations)
+    }
+
+    /// Finds room and binds the peer. A refusal here changes nothing.
+    fn bind(
+        &mut self,
+        now: Now,
+        presented: &Presented,
+        digest: [u8; 32],
+        opened: Opened,
+        (lease, kid): (Lease, Kid),
+        presentations: Tally,
+    ) -> Result<(), Refusal> {
+        let Self { shared, limits, .. } = self;
+        let Header { session: id, role, .. } = presented.header;
+        let full = || Reject(RejectCode::Full, "the relay is at capacity");
+        let existing = self.records.get(&id);
+        let seat = match existing.is_some_and(|record| record.active.is_some()) {
+            true => None,
+            false if self.draining => {
+                return Err(Reject(RejectCode::Full, "the relay is draining"));
+            }
+            false => Some(shared.active.take(limits.max_sessions).ok_or_else(full)?),
+        };
+        let allowance = match existing {
+            Some(record) if !record.would_govern(&lease) => record.allowance,
+            _ => allowance(now, &lease, limits.skew),
+        };
+        let peer = existing.and_then(|record| record.peers[role.index()].as_ref());
+        let terms = Terms {
+            expires_in: existing
+                .map_or(lease.exp, |record| record.exp_with(&lease))
+                .since(now.wall),
+            soft: allowance.soft,
+            hard: allowance.hard,
+            tag_key: peer.map_or_else(TagKey::generate, |peer| peer.key.clone()),
+        };
+        let attempt = opened.attempt;
+        let ack = opened.accept(&terms).map_err(|_| invalid("it cannot be answered"))?;
+        let fresh = match existing {
+            Some(_) => None,
+            None => Some(Record::new(
+                &lease,
+                kid.clone(),
+                allowance,
+                shared.held.take(limits.max_held()).ok_or_else(full)?,
+            )),
+        };
+        if *shared.jtis.entry(lease.jti).or_insert(id) != id {
+            return Err(invalid("its jti was seen with another session"));
+        }
+
+        self.records.extend(fresh.map(|record| (id, Box::new(record))));
+        let record = self.records.get_mut(&id).ok_or_else(full)?;
+        self.vacant.remove(&(record.keep_until, id));
+        if record.would_govern(&lease) {
+            (record.allowance, record.kid, record.keep_until) =
+                (allowance, kid, allowance.deadline);
+        }
+        record.adopt(now, &lease, limits.skew, &shared.jtis);
+        let (path, key) = (presented.from, terms.tag_key);
+        let binding = Some(Binding { path, digest, ack: ack.as_slice().into() });
+        record.peers[role.index()] =
+            Some(Peer { key: key.clone(), attempt, jti: lease.jti, presentations, binding });
+        let paired = record.peers.iter().all(Option::is_some);
+        if let Some(seat) = seat {
+            record.active = Some((seat, now.moment));
+            self.note(Note::Started(id));
+        }
+        self.command(Command::Bind(Box::new(Bind {
+            session: id,
+            role,
+            path,
+            key,
+            attempt,
+            allowance,
+            paired,
+            ack,
+        })));
+        Ok(())
+    }
+}
+
+fn allowance(now: Now, lease: &Lease, skew: Duration) -> Allowance {
+    let deadline: Moment = now.moment + (lease.exp + skew).since(now.wall);
+    Allowance { deadline, window: lease.seq_window, soft: lease.soft_kbps, hard: lease.hard_kbps }
+}

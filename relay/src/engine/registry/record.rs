@@ -1,0 +1,112 @@
+//! What the registry remembers of one session.
+
+use std::time::Duration;
+
+use dashmap::DashMap;
+use wavry_protocol::lease::Lease;
+use wavry_protocol::{Jti, Kid, NoiseKey, SessionId, TagKey, Timestamp};
+
+use crate::engine::messages::Allowance;
+use crate::engine::moment::Tally;
+use crate::engine::shared::Seat;
+use crate::engine::{Moment, Now, Path};
+
+/// Unexpired leases remembered for one session. Renewing at 80% needs two.
+const MAX_LEASES: usize = 32;
+
+pub(super) struct Record {
+    pub(super) keys: [NoiseKey; 2],
+    pub(super) peers: [Option<Peer>; 2],
+    /// In order of `exp`. The last governs.
+    pub(super) leases: Vec<Seen>,
+    /// The governing lease's key.
+    pub(super) kid: Kid,
+    pub(super) allowance: Allowance,
+    pub(super) revoked: bool,
+    /// While a peer is bound: its place among the relay's sessions, and since when.
+    pub(super) active: Option<(Seat, Moment)>,
+    /// When to forget it, if nobody is bound by then.
+    pub(super) keep_until: Moment,
+    pub(super) bytes: u64,
+    _held: Seat,
+}
+
+pub(super) struct Seen {
+    pub(super) jti: Jti,
+    exp: Timestamp,
+    at: Moment,
+}
+
+pub(super) struct Peer {
+    pub(super) key: TagKey,
+    pub(super) attempt: u64,
+    /// The last lease that it presented.
+    pub(super) jti: Jti,
+    pub(super) presentations: Tally,
+    pub(super) binding: Option<Binding>,
+}
+
+/// The presentation that bound a peer, kept to answer its repeats.
+pub(super) struct Binding {
+    pub(super) path: Path,
+    pub(super) digest: [u8; 32],
+    pub(super) ack: Box<[u8]>,
+}
+
+impl Record {
+    /// A record that [`Self::adopt`] has yet to be called on.
+    pub(super) fn new(lease: &Lease, kid: Kid, allowance: Allowance, held: Seat) -> Self {
+        Self {
+            keys: lease.peers,
+            peers: [None, None],
+            leases: Vec::with_capacity(1),
+            kid,
+            allowance,
+            revoked: false,
+            active: None,
+            keep_until: allowance.deadline,
+            bytes: 0,
+            _held: held,
+        }
+    }
+
+    /// When the relay first saw a lease that outlasts this one, if it has.
+    pub(super) fn replaced_at(&self, lease: &Lease) -> Option<Moment> {
+        let later = self.position(lease).map_or_else(|gap| gap, |known| known + 1);
+        self.leases[later..].iter().map(|seen| seen.at).min()
+    }
+
+    /// The `exp` that would govern once `lease` is adopted.
+    pub(super) fn exp_with(&self, lease: &Lease) -> Timestamp {
+        self.leases.last().map_or(lease.exp, |seen| seen.exp.max(lease.exp))
+    }
+
+    /// Whether `lease` is new here and outlasts the others.
+    pub(super) fn would_govern(&self, lease: &Lease) -> bool {
+        self.position(lease) == Err(self.leases.len())
+    }
+
+    /// Remembers `lease`, and lets go of those that can no longer be presented.
+    pub(super) fn adopt(
+        &mut self,
+        now: Now,
+        lease: &Lease,
+        skew: Duration,
+        jtis: &DashMap<Jti, SessionId>,
+    ) {
+        let Err(gap) = self.position(lease) else {
+            return;
+        };
+        self.leases.insert(gap, Seen { jti: lease.jti, exp: lease.exp, at: now.moment });
+        let expired = self.leases.partition_point(|seen| now.wall >= seen.exp + skew);
+        for seen in self.leases.drain(..expired.max(self.leases.len().saturating_sub(MAX_LEASES))) {
+            jtis.remove(&seen.jti);
+        }
+    }
+
+    /// Where `lease` is, or where it would go. Of two with one `exp`, the newcomer goes last.
+    fn position(&self, lease: &Lease) -> Result<usize, usize> {
+        let known = self.leases.iter().position(|seen| seen.jti == lease.jti);
+        known.ok_or_else(|| self.leases.partition_point(|seen| seen.exp <= lease.exp))
+    }
+}

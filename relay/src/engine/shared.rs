@@ -1,0 +1,94 @@
+//! The state that spans shards. Forwarding touches it once a batch, through atomics alone.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use dashmap::DashMap;
+use wavry_protocol::{Jti, SessionId};
+
+use super::budget::{self, RelayCredit};
+use super::door::Door;
+use super::offenders::Offenders;
+use super::{Limits, Moment};
+
+/// Where in a datagram the kernel finds the word that picks a shard: the session id's last four
+/// bytes, which are random in every kind of UUID.
+pub(crate) const STEERING_OFFSET: u32 = 16;
+
+pub(crate) struct Shared {
+    shards: u32,
+    pub(super) door: Door,
+    pub(super) offenders: Offenders,
+    /// The session of each lease that a registry holds.
+    pub(super) jtis: DashMap<Jti, SessionId>,
+    /// Sessions with a peer bound.
+    pub(super) active: Seats,
+    /// Those, and the ones with nobody bound that are not yet past their deadline.
+    pub(super) held: Seats,
+    /// The moment at which the relay's bucket would be full again.
+    bandwidth: AtomicU64,
+}
+
+impl Shared {
+    pub(crate) fn new(shards: u32) -> Self {
+        Self {
+            shards,
+            door: Door::new(),
+            offenders: Offenders::default(),
+            jtis: DashMap::new(),
+            active: Seats::default(),
+            held: Seats::default(),
+            bandwidth: AtomicU64::new(0),
+        }
+    }
+
+    pub(crate) fn sessions(&self) -> u32 {
+        self.active.taken()
+    }
+
+    /// The shard that the kernel's steering program picks.
+    pub(super) fn shard_of(&self, session: SessionId) -> u32 {
+        u128::from_be_bytes(*session.as_bytes()) as u32 % self.shards
+    }
+
+    /// What the relay's cap allows at `now`. Workers may spend the same tokens at once; the
+    /// excess becomes debt, so the rate holds.
+    pub(super) fn credit(&self, now: Moment, limits: &Limits) -> RelayCredit {
+        let kbps = limits.bandwidth_kbps;
+        let owed = self.bandwidth.load(Relaxed).saturating_sub(now.0) as i64;
+        RelayCredit {
+            tokens: budget::depth(kbps) - owed.saturating_mul(kbps.into()).min(i64::MAX / 2),
+            share_kbps: (kbps / self.sessions().max(1)).max(1),
+        }
+    }
+
+    pub(super) fn spend(&self, now: Moment, tokens: u64, limits: &Limits) {
+        let nanos = tokens.div_ceil(limits.bandwidth_kbps.into());
+        self.bandwidth.update(Relaxed, Relaxed, |full| full.max(now.0) + nanos);
+    }
+}
+
+/// A count with a ceiling.
+#[derive(Default)]
+pub(super) struct Seats(Arc<AtomicU32>);
+
+/// One unit of a [`Seats`], given back on drop.
+pub(super) struct Seat(Arc<AtomicU32>);
+
+impl Seats {
+    pub(super) fn take(&self, ceiling: u32) -> Option<Seat> {
+        self.0.try_update(Relaxed, Relaxed, |taken| (taken < ceiling).then_some(taken + 1)).ok()?;
+        Some(Seat(self.0.clone()))
+    }
+
+    pub(super) fn taken(&self) -> u32 {
+        self.0.load(Relaxed)
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}

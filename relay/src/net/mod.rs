@@ -1,0 +1,143 @@
+//! Moving datagrams in batches. Linux gets `recvmmsg`, `sendmmsg`, GRO and GSO; other systems,
+//! and a Linux that refuses them, get one call a packet.
+
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+mod linux;
+mod listen;
+mod outbox;
+mod portable;
+#[cfg(test)]
+mod tests;
+
+use std::net::UdpSocket;
+use std::sync::Arc;
+
+pub(crate) use self::listen::{Features, Listeners};
+use self::outbox::Outbox;
+use crate::engine::{Outgoing, Path};
+
+/// Reads in one batch.
+const BATCH: usize = 64;
+/// Room for the largest coalesced read. The odd size keeps the slots' first lines from all
+/// falling in one cache set.
+const SLOT: usize = 65_536 + 5 * 64;
+
+/// One worker's socket for one listen address.
+pub(crate) struct Socket {
+    pub(crate) udp: UdpSocket,
+    ipv6: bool,
+}
+
+/// One read: a datagram, or several of `segment` bytes end to end, the last perhaps shorter.
+#[derive(Clone, Copy)]
+struct Read {
+    from: Path,
+    start: usize,
+    len: usize,
+    segment: usize,
+}
+
+/// What the sockets did since these were last taken, in packets unless it says otherwise.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(crate) struct IoCounts {
+    pub(crate) received_coalesced: u64,
+    pub(crate) sent_coalesced: u64,
+    /// Coalesced sends that failed and went out packet by packet.
+    pub(crate) gso_fallbacks: u64,
+    pub(crate) send_failed: u64,
+}
+
+/// One worker's sockets and buffers. It allocates nothing after it is made.
+pub(crate) struct Io {
+    /// Packets are forwarded from here. Only the pages that reads reach take up memory.
+    buffer: Box<[u8]>,
+    reads: Vec<Read>,
+    outbox: Outbox,
+    pub(crate) calls: Calls,
+}
+
+/// The system calls, in the best form available.
+pub(crate) struct Calls {
+    sockets: Arc<[Socket]>,
+    #[cfg(target_os = "linux")]
+    batched: Option<linux::Batched>,
+    pub(crate) counts: IoCounts,
+}
+
+impl Io {
+    pub(crate) fn new(sockets: Arc<[Socket]>, features: Features) -> Self {
+        Self {
+            buffer: vec![0; BATCH * SLOT].into(),
+            reads: Vec::with_capacity(BATCH),
+            outbox: Outbox::new(features.gso),
+            calls: Calls {
+                sockets,
+                #[cfg(target_os = "linux")]
+                batched: features.batching.then(linux::Batched::new),
+                counts: IoCounts::default(),
+            },
+        }
+    }
+
+    /// Reads what is waiting on one socket, has `decide` judge every datagram, and sends the
+    /// results. It never waits for a batch to fill.
+    #[inline]
+    pub(crate) fn relay(
+        &mut self,
+        socket: usize,
+        mut decide: impl FnMut(&Path, &mut [u8]) -> Option<Outgoing>,
+    ) {
+        self.reads.clear();
+        self.calls.receive(socket, &mut self.buffer, &mut self.reads);
+        for read in &self.reads {
+            let (mut start, end) = (read.start, read.start + read.len);
+            if read.segment < read.len {
+                self.calls.counts.received_coalesced += read.len.div_ceil(read.segment) as u64;
+            }
+            loop {
+                let next = end.min(start + read.segment);
+                if let Some(Outgoing { to, len }) =
+                    decide(&read.from, &mut self.buffer[start..next])
+                {
+                    self.outbox.push(&to, start, len);
+                    if self.outbox.is_full() {
+                        self.calls.send(&mut self.outbox, &self.buffer);
+                    }
+                }
+                if next == end {
+                    break;
+                }
+                start = next;
+            }
+        }
+        self.calls.send(&mut self.outbox, &self.buffer);
+    }
+
+    /// Sends one datagram that did not come from the receive buffer.
+    pub(crate) fn send(&mut self, to: &Path, datagram: &[u8]) {
+        self.outbox.push(to, 0, datagram.len());
+        self.calls.send(&mut self.outbox, datagram);
+    }
+}
+
+impl Calls {
+    fn receive(&mut self, index: usize, buffer: &mut [u8], reads: &mut Vec<Read>) {
+        let socket = &self.sockets[index];
+        #[cfg(target_os = "linux")]
+        if let Some(batched) = &mut self.batched {
+            return batched.receive(socket, index as u16, buffer, reads);
+        }
+        portable::receive(socket, index as u16, buffer, reads);
+    }
+
+    fn send(&mut self, outbox: &mut Outbox, buffer: &[u8]) {
+        #[cfg(target_os = "linux")]
+        if let Some(batched) = &mut self.batched {
+            batched.send(&self.sockets, outbox, buffer, &mut self.counts);
+            return outbox.clear();
+        }
+        portable::send(&self.sockets, outbox, buffer, &mut self.counts);
+        outbox.clear();
+    }
+}

@@ -1,0 +1,296 @@
+//! A running relay: starting, reloading, draining and stopping it.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use prometheus::proto::MetricFamily;
+use tokio::sync::{Mutex, Notify, watch};
+use tokio::task::JoinSet;
+use tracing::{error, info, warn};
+use wavry_link::Link;
+use wavry_protocol::api::RelayInfo;
+use wavry_service::monitor::{Monitor, Monitored};
+
+use crate::control::{Authority, MasterLink, Memory, Standing};
+use crate::engine::{Forwarder, Order, Registry, Shared};
+use crate::metrics::Metrics;
+use crate::net::{Features, Listeners};
+use crate::shard::{self, Clock, Inbox, Surroundings};
+use crate::{Identity, Settings};
+
+const DRAIN_POLL: Duration = Duration::from_millis(50);
+
+/// A relay that is serving. Dropping it stops it without waiting.
+pub struct Relay {
+    settings: Settings,
+    identity: Identity,
+    core: Arc<Core>,
+    around: Surroundings,
+    threads: Vec<std::thread::JoinHandle<()>>,
+    monitor: Monitor,
+    standing: watch::Sender<Standing>,
+    _link: JoinSet<Infallible>,
+}
+
+/// What the relay shares with its link and its monitor.
+pub(crate) struct Core {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) metrics: Arc<Metrics>,
+    /// Whether the master has accepted this relay since it started; always, if it has no master.
+    pub(crate) registered: watch::Sender<bool>,
+    /// Whether it could check leases from the start, without hearing from a master.
+    had_keys: bool,
+    inboxes: Vec<Arc<Inbox>>,
+    listeners: Listeners,
+    scrape: Mutex<()>,
+}
+
+impl Relay {
+    /// Binds the sockets and starts serving. It does not wait for the master.
+    pub async fn start(settings: Settings) -> Result<Self> {
+        let authority = Authority::of(&settings)?;
+        let data_dir = settings.data_dir()?;
+        let identity = Identity::open(&data_dir)?;
+        let memory_path = Memory::path(&data_dir);
+        let (trust, master) = match authority {
+            Authority::Operator(trust) => (trust, None),
+            Authority::Master { url, root_key, enroll_token } => {
+                let memory = Memory::open(&memory_path, root_key)?;
+                (memory.trust(), Some((Link::new(url)?, enroll_token, memory)))
+            }
+        };
+        let buffer = settings.socket_buffer_kib as usize * 1024;
+        let listeners = Listeners::open(
+            &settings.listen,
+            settings.worker_count(),
+            buffer,
+            settings.features(),
+        )?;
+        let workers = listeners.workers.len();
+        let core = Arc::new(Core {
+            shared: Arc::new(Shared::new(workers as u32)),
+            metrics: Arc::new(Metrics::new(workers)?),
+            registered: watch::Sender::new(master.is_none()),
+            had_keys: master.as_ref().is_none_or(|(.., memory)| memory.has_keys()),
+            inboxes: std::iter::repeat_with(Arc::default).take(workers).collect(),
+            listeners,
+            scrape: Mutex::new(()),
+        });
+        let monitor = Monitor::start(settings.metrics_listen, core.clone()).await?;
+
+        let standing = watch::Sender::new(Standing {
+            info: info(&settings, &identity, &core),
+            draining: false,
+        });
+        let mut tasks = JoinSet::new();
+        if let Some((link, enroll_token, memory)) = master {
+            let (identity, core, standing) = (identity.clone(), core.clone(), standing.subscribe());
+            tasks.spawn(
+                MasterLink {
+                    link,
+                    identity,
+                    enroll_token,
+                    memory: memory.into(),
+                    memory_path,
+                    standing,
+                    core,
+                }
+                .run(),
+            );
+        }
+        let around = Surroundings {
+            clock: Clock::start(),
+            features: core.listeners.features,
+            metrics: core.metrics.clone(),
+            failure: Arc::new(Notify::new()),
+        };
+        let mut relay = Self {
+            settings,
+            identity,
+            core,
+            around,
+            threads: Vec::new(),
+            monitor,
+            standing,
+            _link: tasks,
+        };
+        relay.spawn_shards(Arc::new(trust)).context("cannot start a worker")?;
+        relay.announce();
+        Ok(relay)
+    }
+
+    /// The relay's public keys.
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    /// The UDP addresses that it serves.
+    pub fn local_addrs(&self) -> &[SocketAddr] {
+        &self.core.listeners.addresses
+    }
+
+    /// The address of its metrics.
+    pub fn metrics_addr(&self) -> SocketAddr {
+        self.monitor.address()
+    }
+
+    /// Its metrics, in Prometheus's text format.
+    pub async fn metrics(&self) -> String {
+        wavry_service::monitor::render(&self.core.gather().await)
+    }
+
+    /// Waits until the master has accepted the relay. With no master, it returns at once.
+    pub async fn registered(&self) {
+        let _ = self.core.registered.subscribe().wait_for(|&registered| registered).await;
+    }
+
+    /// Waits for a fault that the relay cannot go on after.
+    pub async fn failure(&self) -> anyhow::Error {
+        self.around.failure.notified().await;
+        anyhow!("one of the relay's threads has failed")
+    }
+
+    /// Applies settings that were read again, with no session lost. If they could not be read or
+    /// do not agree, it logs why and keeps the old ones. Returns whether it applied them.
+    pub fn reload(&mut self, settings: Result<Settings>) -> bool {
+        let outcome = settings.and_then(|settings| self.apply(settings));
+        match &outcome {
+            Ok(()) => info!("settings reloaded"),
+            Err(cause) => error!("reload refused, and the old settings stay: {cause:#}"),
+        }
+        self.core.metrics.reloads[usize::from(outcome.is_err())].inc();
+        outcome.is_ok()
+    }
+
+    /// Refuses new sessions, warns the peers, and waits until they have gone or time is up.
+    pub async fn drain(&self) {
+        let (clock, patience) = (self.around.clock, Duration::from_secs(self.settings.drain_secs));
+        let until = clock.now() + patience;
+        self.core.broadcast(&Order::Drain { until });
+        self.core.metrics.draining.set(1);
+        self.standing.send_modify(|standing| standing.draining = true);
+        info!(sessions = self.core.shared.sessions(), seconds = patience.as_secs(), "draining");
+        // The first pause also gives the master time to hear of it.
+        loop {
+            tokio::time::sleep(DRAIN_POLL).await;
+            if self.core.shared.sessions() == 0 || clock.now() >= until {
+                return;
+            }
+        }
+    }
+
+    /// Tells every peer that the relay is stopping, and waits for its threads to end.
+    pub async fn stop(mut self) {
+        let (threads, core) = (std::mem::take(&mut self.threads), Arc::downgrade(&self.core));
+        drop(self);
+        let _ = tokio::task::spawn_blocking(|| {
+            threads.into_iter().for_each(|thread| drop(thread.join()))
+        })
+        .await;
+        // The sockets close with the last aborted task, after which the ports can be bound again.
+        while core.strong_count() > 0 {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        info!("relay stopped");
+    }
+
+    fn spawn_shards(&mut self, trust: Arc<crate::engine::Trust>) -> std::io::Result<()> {
+        let (core, limits) = (&self.core, self.settings.limits());
+        for (index, (sockets, inbox)) in
+            core.listeners.workers.iter().zip(&core.inboxes).enumerate()
+        {
+            let forwarder = Forwarder::new(index as u32, core.shared.clone(), limits);
+            let noise_key = self.identity.0.noise_secret.clone();
+            let registry = Registry::new(
+                self.identity.relay_id(),
+                noise_key,
+                core.shared.clone(),
+                limits,
+                trust.clone(),
+            );
+            self.threads.extend(shard::spawn(
+                index,
+                sockets.clone(),
+                (forwarder, registry),
+                inbox,
+                &self.around,
+            )?);
+        }
+        Ok(())
+    }
+
+    fn announce(&self) {
+        let Features { batching, gro, gso } = self.around.features;
+        info!(relay_id = %self.identity.relay_id(), workers = self.core.inboxes.len(), batching, gro, gso, "relay started");
+        for address in self.local_addrs() {
+            info!(%address, "relay listening");
+        }
+        info!(address = %self.metrics_addr(), "relay metrics listening");
+    }
+
+    fn apply(&mut self, mut settings: Settings) -> Result<()> {
+        let fixed = settings.keep_fixed(&self.settings);
+        settings.check_values()?;
+        // An enrolment token is not read again: its operator may well have deleted it.
+        if settings.master.is_none()
+            && let Authority::Operator(trust) = Authority::of(&settings)?
+        {
+            self.core.broadcast(&Order::Trust(Arc::new(trust)));
+        }
+        self.core.broadcast(&Order::Limits(settings.limits()));
+        self.standing
+            .send_modify(|standing| standing.info = info(&settings, &self.identity, &self.core));
+        self.settings = settings;
+        if !fixed.is_empty() {
+            warn!("these settings change only at a restart: {}", fixed.join(", "));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.core.broadcast(&Order::Stop);
+    }
+}
+
+fn info(settings: &Settings, identity: &Identity, core: &Core) -> RelayInfo {
+    RelayInfo {
+        noise_key: identity.noise_key(),
+        addresses: settings.advertised(&core.listeners.addresses),
+        region: settings.region.clone(),
+        max_sessions: settings.max_sessions,
+        max_bandwidth_mbps: settings.max_bandwidth_mbps,
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+    }
+}
+
+impl Core {
+    pub(crate) fn broadcast(&self, order: &Order) {
+        self.inboxes.iter().for_each(|inbox| inbox.order(order.clone()));
+    }
+}
+
+impl Monitored for Core {
+    async fn gather(&self) -> Vec<MetricFamily> {
+        let _one_at_a_time = self.scrape.lock().await;
+        let metrics = &self.metrics;
+        metrics.sessions.set(self.shared.sessions().into());
+        let unseen = self.listeners.kernel_drops().wrapping_sub(metrics.kernel_drops.get() as u32);
+        metrics.kernel_drops.inc_by(unseen.into());
+        metrics.registry.gather()
+    }
+
+    async fn readiness(&self) -> Result<(), &'static str> {
+        if self.metrics.draining.get() == 1 {
+            return Err("draining");
+        }
+        if !self.had_keys && !*self.registered.borrow() {
+            return Err("waiting for the master");
+        }
+        Ok(())
+    }
+}
