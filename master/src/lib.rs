@@ -1,1 +1,30 @@
-//! x
+//! Wavry's control plane. The master knows accounts and relays, asks a host whether it will take a
+//! client, and signs the lease that lets the two meet at a relay. `docs/master.md` is its manual.
+//!
+//! Each domain (`accounts`, `admin`, `devices`, `fleet`, `keys`, `leases`, `signalling`) holds its
+//! own routes, rules and queries. They share the database, the audit trail and the bus.
+
+mod accounts;
+mod admin;
+mod app;
+mod audit;
+mod bus;
+mod clock;
+mod db;
+mod devices;
+mod fleet;
+mod http;
+mod keys;
+mod leases;
+mod limits;
+mod master;
+mod metrics;
+mod names;
+mod settings;
+mod signalling;
+mod sweep;
+mod vouchers;
+
+pub use clock::Clock;
+pub use master::Master;
+pub use settings::{RateLimits, Registration, Settings};

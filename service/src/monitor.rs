@@ -53,6 +53,13 @@ impl Monitor {
     pub fn address(&self) -> SocketAddr {
         self.address
     }
+
+    /// Stops, and returns once the address is free for another listener.
+    pub async fn stop(mut self) {
+        self.task.abort();
+        // The only error is the cancellation that was asked for.
+        let _ = (&mut self.task).await;
+    }
 }
 
 impl Drop for Monitor {

@@ -1,0 +1,65 @@
+//! Knowing which user calls.
+
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use serde::{Deserialize, Serialize};
+use wavry_protocol::{DeviceId, UserId};
+
+use super::{LoginId, is_live};
+use crate::app::App;
+use crate::devices::DeviceRef;
+use crate::http::{Origin, Refusal, bearer};
+use crate::keys::{Claims, TokenError};
+
+/// A login, and the claims of its access tokens. Taking one from a request checks that the login
+/// is live, and counts against the user's limit on calls.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Caller {
+    pub(crate) id: LoginId,
+    pub(crate) user: UserId,
+    pub(super) device: Option<DeviceId>,
+}
+
+impl Claims for Caller {
+    const PURPOSE: &str = "wavry-access-v1";
+}
+
+impl Caller {
+    pub(crate) fn device(&self) -> Result<DeviceRef, Refusal> {
+        self.device.map(|id| DeviceRef { user: self.user, id }).ok_or_else(|| {
+            Refusal::new(403, "device_required", "to stream, log in again and name a device")
+        })
+    }
+}
+
+impl FromRequestParts<Arc<App>> for Caller {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
+        let Unmetered(caller) = Unmetered::from_request_parts(parts, app).await?;
+        app.policy().limits.api.charge(caller.user)?;
+        Ok(caller)
+    }
+}
+
+/// A [`Caller`] of a route that must work however busy the account is.
+pub(crate) struct Unmetered(pub(crate) Caller);
+
+impl FromRequestParts<Arc<App>> for Unmetered {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
+        let invalid = |detail| Refusal::new(401, "invalid_token", detail);
+        let refusal = match app.keys.read_token::<Caller>(bearer(&parts.headers), app.clock.now()) {
+            Ok((caller, _)) if is_live(app, caller.id).await? => return Ok(Self(caller)),
+            Ok(_) => invalid("this login is over; log in again"),
+            Err(TokenError::Foreign) => invalid("this route needs an access token; log in"),
+            // Not counted: a noisy neighbour must not hide from a device that it should refresh.
+            Err(TokenError::Expired) => return Err(invalid("the access token has expired")),
+        };
+        let source = Origin::of(parts)?.source();
+        Err(app.policy().limits.unauthenticated.charge_failure(source, refusal))
+    }
+}

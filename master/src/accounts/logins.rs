@@ -1,0 +1,144 @@
+//! Logins and their tokens.
+//!
+//! A refresh token is two random parts. The first names the login for as long as it lasts, and the
+//! second changes at each use. So any earlier token is known for a reused one, with no list of them.
+
+use std::time::Duration;
+
+use sqlx::any::AnyRow;
+use sqlx::{AnyConnection, Result, query};
+use uuid::Uuid;
+use wavry_protocol::api::Tokens;
+use wavry_protocol::{DeviceId, Secret, Timestamp, UserId};
+
+use super::Caller;
+use crate::app::App;
+use crate::bus::{Event, Topic};
+use crate::db::{Columns, Tx};
+use crate::keys::digest;
+
+/// Past this, an account's least recently refreshed login ends.
+const MAX_PER_USER: i64 = 256;
+
+pub(crate) type LoginId = Uuid;
+
+pub(super) async fn begin(
+    app: &App,
+    tx: &mut Tx,
+    user: UserId,
+    device: Option<DeviceId>,
+) -> Result<(Caller, Tokens)> {
+    let crowded_out = query(
+        "SELECT id, user_id, device_id FROM logins WHERE user_id = $1
+         ORDER BY expires_at DESC LIMIT $2 OFFSET $2 - 1",
+    )
+    .bind(user.to_string())
+    .bind(MAX_PER_USER)
+    .fetch_all(&mut **tx)
+    .await?;
+    for row in crowded_out {
+        end(tx, read(row)?).await?;
+    }
+
+    let (login, family) = (Caller { id: Uuid::new_v4(), user, device }, Secret::random());
+    let (tokens, expires_at) = mint(app, login, family.expose());
+    query(
+        "INSERT INTO logins
+         (id, user_id, device_id, family_digest, refresh_digest, created_at, expires_at)
+         VALUES ($1, $2, $3, $4, $5, $6, $7)",
+    )
+    .bind(login.id.to_string())
+    .bind(user.to_string())
+    .bind(device.map(|device| device.to_string()))
+    .bind(digest(family.expose()))
+    .bind(digest(tokens.refresh_token.expose()))
+    .bind(app.clock.now().as_millis())
+    .bind(expires_at.as_millis())
+    .execute(&mut **tx)
+    .await?;
+    Ok((login, tokens))
+}
+
+/// The live login that `refresh_token` belongs to, or once did.
+pub(super) async fn find(
+    db: &mut AnyConnection,
+    refresh_token: &Secret,
+    now: Timestamp,
+) -> Result<Option<Caller>> {
+    query("SELECT id, user_id, device_id FROM logins WHERE family_digest = $1 AND expires_at > $2")
+        .bind(digest(family(refresh_token)))
+        .bind(now.as_millis())
+        .fetch_optional(db)
+        .await?
+        .map(read)
+        .transpose()
+}
+
+/// The next tokens, or `None` if `refresh_token` is not the login's latest.
+pub(super) async fn rotate(
+    app: &App,
+    tx: &mut Tx,
+    login: Caller,
+    refresh_token: &Secret,
+) -> Result<Option<Tokens>> {
+    let (tokens, expires_at) = mint(app, login, family(refresh_token));
+    let updated = query(
+        "UPDATE logins SET refresh_digest = $1, expires_at = $2
+         WHERE id = $3 AND refresh_digest = $4",
+    )
+    .bind(digest(tokens.refresh_token.expose()))
+    .bind(expires_at.as_millis())
+    .bind(login.id.to_string())
+    .bind(digest(refresh_token.expose().trim()))
+    .execute(&mut **tx)
+    .await?;
+    Ok((updated.rows_affected() == 1).then_some(tokens))
+}
+
+pub(super) async fn end(tx: &mut Tx, login: Caller) -> Result<()> {
+    query("DELETE FROM logins WHERE id = $1").bind(login.id.to_string()).execute(&mut **tx).await?;
+    if let Ok(device) = login.device() {
+        tx.publish(Topic::Device(device), Event::LoginEnded(login.id));
+    }
+    Ok(())
+}
+
+pub(crate) async fn is_live(app: &App, login: LoginId) -> Result<bool> {
+    let row = query("SELECT id FROM logins WHERE id = $1 AND expires_at > $2")
+        .bind(login.to_string())
+        .bind(app.clock.now().as_millis())
+        .fetch_optional(&mut *app.db.read().await?)
+        .await?;
+    Ok(row.is_some())
+}
+
+pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> Result<()> {
+    let expired = query("DELETE FROM logins WHERE expires_at <= $1").bind(now.as_millis());
+    expired.execute(&mut **tx).await.map(drop)
+}
+
+/// A pair of tokens, and when the login ends unless they are refreshed.
+fn mint(app: &App, login: Caller, family: &str) -> (Tokens, Timestamp) {
+    let (settings, now) = (&app.policy().settings, app.clock.now());
+    let expires_in = settings.access_token_life_secs;
+    let tokens = Tokens {
+        user_id: login.user,
+        access_token: app.keys.make_token(login, now + Duration::from_secs(expires_in)),
+        refresh_token: format!("{family}.{}", Secret::random().expose()).into(),
+        expires_in,
+        device_id: login.device,
+    };
+    (tokens, now + Duration::from_secs(settings.refresh_token_life_secs))
+}
+
+fn family(refresh_token: &Secret) -> &str {
+    refresh_token.expose().trim().split_once('.').map_or("", |(family, _)| family)
+}
+
+fn read(row: AnyRow) -> Result<Caller> {
+    Ok(Caller {
+        id: row.parse("id")?,
+        user: row.parse("user_id")?,
+        device: row.parse_optional("device_id")?,
+    })
+}

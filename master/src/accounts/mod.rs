@@ -1,0 +1,29 @@
+//! Users: registering, logging in and out, and second factors.
+
+mod caller;
+mod login;
+mod logins;
+mod passwords;
+mod refresh;
+mod register;
+mod totp;
+mod users;
+
+use utoipa_axum::routes;
+
+pub(crate) use self::caller::{Caller, Unmetered};
+pub(crate) use self::logins::{LoginId, is_live, sweep};
+pub(crate) use self::passwords::Passwords;
+pub(crate) use self::users::any;
+use crate::http::Routes;
+
+pub(crate) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(register::register))
+        .routes(routes!(login::login))
+        .routes(routes!(login::logout))
+        .routes(routes!(refresh::refresh))
+        .routes(routes!(totp::totp_setup))
+        .routes(routes!(totp::totp_enable))
+        .routes(routes!(users::profile))
+}

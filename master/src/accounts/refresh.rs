@@ -1,0 +1,41 @@
+//! Trading a refresh token for the next pair.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use wavry_protocol::api::{Refresh, Tokens};
+
+use super::logins;
+use crate::app::App;
+use crate::audit::{Class, Record};
+use crate::http::{Body, Origin, Refusal};
+
+/// Get new tokens. Using a refresh token twice ends its login.
+#[utoipa::path(post, path = "/v1/auth/refresh", request_body = Refresh,
+    responses((status = 200, description = "The next tokens", body = Tokens)))]
+pub(super) async fn refresh(
+    State(app): State<Arc<App>>,
+    origin: Origin,
+    Body(Refresh { refresh_token }): Body<Refresh>,
+) -> Result<Json<Tokens>, Refusal> {
+    let limits = &app.policy().limits;
+    let over = || Refusal::new(401, "invalid_refresh_token", "this login is over; log in again");
+    let login = logins::find(&mut *app.db.read().await?, &refresh_token, app.clock.now()).await?;
+    let login =
+        login.ok_or_else(|| limits.unauthenticated.charge_failure(origin.source(), over()))?;
+
+    let mut tx = app.db.write().await?;
+    if let Some(tokens) = logins::rotate(&app, &mut tx, login, &refresh_token).await? {
+        // Charged last, or a thief could spend the allowance to keep a reuse from being noticed.
+        limits.refreshes.charge(login.id)?;
+        tx.commit().await?;
+        return Ok(Json(tokens));
+    }
+    // Two parties hold this login's tokens, and there is no telling which is its owner.
+    logins::end(&mut tx, login).await?;
+    let record = Record::new(Class::Auth, "refresh_token_reused").by(login.user).about(login.id);
+    record.from(origin).write(&app, &mut tx).await?;
+    tx.commit().await?;
+    Err(over())
+}

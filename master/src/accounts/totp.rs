@@ -1,0 +1,166 @@
+//! The second factor: RFC 6238 codes, and recovery codes that stand in for them.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use sqlx::query;
+use totp_rs::{Builder, Totp};
+use wavry_protocol::api::{RecoveryCodes, TotpEnable, TotpSecret, TotpSetup};
+use wavry_protocol::{Secret, UserId, random_bytes};
+use zeroize::Zeroizing;
+
+use super::Caller;
+use super::login::Proof;
+use super::users::User;
+use crate::app::App;
+use crate::audit::{Class, Record};
+use crate::db::Tx;
+use crate::http::{Body, Origin, Refusal};
+use crate::keys::digest;
+
+const RECOVERY_CODES: usize = 10;
+
+/// Make a second factor, which counts once it is enabled. Replacing one needs its current code.
+#[utoipa::path(post, path = "/v1/auth/totp/setup", security(("user" = [])),
+    request_body = TotpSetup,
+    responses((status = 200, description = "The secret for an authenticator", body = TotpSecret)))]
+pub(super) async fn totp_setup(
+    State(app): State<Arc<App>>,
+    origin: Origin,
+    caller: Caller,
+    Body(request): Body<TotpSetup>,
+) -> Result<Json<TotpSecret>, Refusal> {
+    let email = User::get(&mut *app.db.read().await?, caller.user).await?.email;
+    let proof = Proof { email: &email, password: request.password, code: request.totp_code };
+    let (user, mut tx) = proof.check(&app, origin).await?;
+
+    let secret = Zeroizing::new(random_bytes::<20>());
+    // In the URL a colon would end the issuer's name.
+    let totp = generator(&*secret, &email.replace(':', "_"))?;
+    let otpauth_url = totp.to_url().map_err(Refusal::internal)?.into();
+    query("UPDATE users SET totp_pending = $1 WHERE id = $2")
+        .bind(app.keys.seal(user, &*secret))
+        .bind(user.to_string())
+        .execute(&mut *tx)
+        .await?;
+    Record::new(Class::Auth, "totp_setup").by(user).from(origin).write(&app, &mut tx).await?;
+    tx.commit().await?;
+    Ok(Json(TotpSecret { secret: totp.secret().to_base32().into(), otpauth_url }))
+}
+
+/// Turn the new second factor on, with its first code.
+#[utoipa::path(post, path = "/v1/auth/totp/enable", security(("user" = [])),
+    request_body = TotpEnable,
+    responses((status = 200, description = "Shown this once", body = RecoveryCodes)))]
+pub(super) async fn totp_enable(
+    State(app): State<Arc<App>>,
+    origin: Origin,
+    Caller { user, .. }: Caller,
+    Body(TotpEnable { code }): Body<TotpEnable>,
+) -> Result<Json<RecoveryCodes>, Refusal> {
+    app.policy().limits.codes.charge(user)?;
+    let mut tx = app.db.write().await?;
+    let pending = User::get(&mut tx, user).await?.totp_pending.ok_or_else(|| {
+        Refusal::new(409, "totp_not_set_up", "call /v1/auth/totp/setup before enabling")
+    })?;
+    let step = matching_step(&app, user, &pending, &normalise(&code))?.ok_or_else(invalid_code)?;
+    query("UPDATE users SET totp_secret = $1, totp_pending = NULL, totp_step = $2 WHERE id = $3")
+        .bind(pending)
+        .bind(step)
+        .bind(user.to_string())
+        .execute(&mut *tx)
+        .await?;
+
+    let old = query("DELETE FROM recovery_codes WHERE user_id = $1").bind(user.to_string());
+    old.execute(&mut *tx).await?;
+    let recovery_codes: Vec<_> = (0..RECOVERY_CODES).map(|_| recovery_code()).collect();
+    for code in &recovery_codes {
+        query("INSERT INTO recovery_codes (user_id, digest) VALUES ($1, $2)")
+            .bind(user.to_string())
+            .bind(digest(normalise(code).expose()))
+            .execute(&mut *tx)
+            .await?;
+    }
+    Record::new(Class::Auth, "totp_enabled").by(user).from(origin).write(&app, &mut tx).await?;
+    tx.commit().await?;
+    Ok(Json(RecoveryCodes { recovery_codes }))
+}
+
+pub(super) enum Verdict {
+    /// The code was good, or the account needs none.
+    Passed,
+    Failed(Refusal),
+}
+
+/// Checks a code and uses it up. One statement does both, so of two racers only one passes.
+pub(super) async fn spend(
+    app: &App,
+    tx: &mut Tx,
+    user: UserId,
+    code: Option<&Secret>,
+) -> Result<Verdict, Refusal> {
+    let Some(sealed) = User::get(tx, user).await?.totp_secret else {
+        return Ok(Verdict::Passed);
+    };
+    let Some(code) = code.map(normalise).filter(|code| !code.expose().is_empty()) else {
+        let detail = "this account needs the code from its authenticator, or a recovery code";
+        return Ok(Verdict::Failed(Refusal::new(401, "totp_required", detail)));
+    };
+    // By user, since someone who has the password could guess from many addresses.
+    if let Err(refusal) = app.policy().limits.codes.charge(user) {
+        return Ok(Verdict::Failed(refusal));
+    }
+    let step = matching_step(app, user, &sealed, &code)?;
+    let spend = match step {
+        Some(step) => {
+            query("UPDATE users SET totp_step = $1 WHERE totp_step < $1 AND id = $2").bind(step)
+        }
+        None => query("DELETE FROM recovery_codes WHERE digest = $1 AND user_id = $2")
+            .bind(digest(code.expose())),
+    };
+    if spend.bind(user.to_string()).execute(&mut **tx).await?.rows_affected() == 0 {
+        return Ok(Verdict::Failed(invalid_code()));
+    }
+    if step.is_none() {
+        Record::new(Class::Auth, "recovery_code_used").by(user).write(app, tx).await?;
+    }
+    Ok(Verdict::Passed)
+}
+
+/// The 30-second step whose code this is, if that is the present one or a neighbour.
+fn matching_step(
+    app: &App,
+    user: UserId,
+    sealed: &str,
+    code: &Secret,
+) -> Result<Option<i64>, Refusal> {
+    let secret = app.keys.unseal(user, sealed);
+    let secret = secret.ok_or_else(|| Refusal::internal("a TOTP secret does not decrypt"))?;
+    let seconds = app.clock.now().as_millis().unsigned_abs() / 1000;
+    Ok(generator(&secret, "account")?.check(code.expose(), seconds).map(u64::cast_signed))
+}
+
+fn generator(secret: &[u8], account: &str) -> Result<Totp, Refusal> {
+    Builder::new()
+        .with_secret(secret.to_vec())
+        .with_skew(1)
+        .with_issuer(Some("Wavry"))
+        .with_account_name(account)
+        .build()
+        .map_err(Refusal::internal)
+}
+
+/// 96 random bits, in groups that are easy to copy by hand.
+fn recovery_code() -> Secret {
+    [(); 6].map(|()| hex::encode(random_bytes::<2>())).join("-").into()
+}
+
+fn normalise(code: &Secret) -> Secret {
+    let kept = code.expose().chars().filter(|&c| !c.is_whitespace() && c != '-');
+    kept.map(|c| c.to_ascii_lowercase()).collect::<String>().into()
+}
+
+fn invalid_code() -> Refusal {
+    Refusal::new(401, "invalid_totp", "the code is wrong or has been used; wait for the next one")
+}

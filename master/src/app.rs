@@ -1,0 +1,63 @@
+//! What every route can reach.
+
+use std::sync::{Arc, PoisonError, RwLock};
+
+use anyhow::Result;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::accounts::Passwords;
+use crate::bus::Bus;
+use crate::db::Db;
+use crate::keys::Keys;
+use crate::leases::Terms;
+use crate::limits::Limits;
+use crate::metrics::Metrics;
+use crate::{Clock, Settings};
+
+pub(crate) struct App {
+    pub(crate) clock: Clock,
+    pub(crate) db: Db,
+    pub(crate) bus: Bus,
+    pub(crate) keys: Keys,
+    pub(crate) passwords: Passwords,
+    pub(crate) metrics: Metrics,
+    pub(crate) policy: RwLock<Arc<Policy>>,
+    /// Cancelled when the master is to stop.
+    pub(crate) stop: CancellationToken,
+    /// Everything that must end before the database closes.
+    pub(crate) tasks: TaskTracker,
+}
+
+impl App {
+    pub(crate) fn policy(&self) -> Arc<Policy> {
+        self.policy.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(crate) fn set_policy(&self, policy: Policy) {
+        *self.policy.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(policy);
+    }
+}
+
+/// The settings and what follows from them. A reload replaces it whole.
+pub(crate) struct Policy {
+    pub(crate) settings: Settings,
+    pub(crate) terms: Terms,
+    pub(crate) limits: Arc<Limits>,
+}
+
+impl Policy {
+    pub(crate) fn new(settings: Settings, clock: &Clock) -> Result<Self> {
+        let terms = Terms::new(&settings)?;
+        Ok(Self { limits: Arc::new(Limits::new(&settings, clock)), terms, settings })
+    }
+
+    /// What callers have used of their allowances carries on, unless the allowances change.
+    pub(crate) fn with(&self, settings: Settings, clock: &Clock) -> Result<Self> {
+        let mut next = Self::new(settings, clock)?;
+        if next.settings.limits == self.settings.limits && next.terms.life == self.terms.life {
+            next.limits = self.limits.clone();
+        }
+        Ok(next)
+    }
+}

@@ -1,0 +1,129 @@
+//! Delivery from one connection to another.
+//!
+//! Topics and events are plain data and a publisher learns nothing of who heard, so that a
+//! database's notifications can carry them between replicas.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use dashmap::DashMap;
+use tokio::sync::mpsc;
+use wavry_protocol::api::{RelayPush, Signal};
+use wavry_protocol::{NoiseKey, RelayId, SessionId};
+
+use crate::accounts::LoginId;
+use crate::devices::DeviceRef;
+use crate::signalling::SocketId;
+
+/// How many events a subscriber may fall behind before it is cut off.
+const QUEUE: usize = 256;
+pub(crate) const MAX_SUBSCRIBERS: usize = 16;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Topic {
+    /// A device's sockets.
+    Device(DeviceRef),
+    /// A relay's sockets.
+    Relay(RelayId),
+    /// The request that waits for this device's answer to an offer.
+    Offer(DeviceRef, SessionId),
+}
+
+#[derive(Debug)]
+pub(crate) enum Event {
+    /// For every socket of a device.
+    Signal(Signal),
+    /// For one of them.
+    SignalTo(SocketId, Signal),
+    LoginEnded(LoginId),
+    Push(RelayPush),
+    /// The host's session key, or `None` if it refuses.
+    Answer(Option<NoiseKey>),
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Bus(Arc<Subscribers>);
+
+#[derive(Default)]
+struct Subscribers {
+    by_topic: DashMap<Topic, Vec<Subscriber>>,
+    next_id: AtomicU64,
+}
+
+struct Subscriber {
+    id: u64,
+    queue: mpsc::Sender<Arc<Event>>,
+}
+
+impl Bus {
+    /// `None` if the topic has [`MAX_SUBSCRIBERS`] already.
+    pub(crate) fn subscribe(&self, topic: Topic) -> Option<Subscription> {
+        let mut subscribers = self.0.by_topic.entry(topic).or_default();
+        if subscribers.len() >= MAX_SUBSCRIBERS {
+            return None;
+        }
+        let id = self.0.next_id.fetch_add(1, Ordering::Relaxed);
+        let (queue, events) = mpsc::channel(QUEUE);
+        subscribers.push(Subscriber { id, queue });
+        Some(Subscription { bus: self.clone(), topic, id, events })
+    }
+
+    /// Never waits. An event that tells of a change goes through the change's transaction instead.
+    pub(crate) fn publish(&self, topic: Topic, event: Event) {
+        let event = Arc::new(event);
+        self.retain(topic, |subscriber| subscriber.queue.try_send(event.clone()).is_ok());
+    }
+
+    fn retain(&self, topic: Topic, keep: impl FnMut(&Subscriber) -> bool) {
+        self.0.by_topic.remove_if_mut(&topic, |_, subscribers| {
+            subscribers.retain(keep);
+            subscribers.is_empty()
+        });
+    }
+}
+
+pub(crate) struct Subscription {
+    bus: Bus,
+    topic: Topic,
+    id: u64,
+    events: mpsc::Receiver<Arc<Event>>,
+}
+
+impl Subscription {
+    /// `None` once the subscriber has missed an event.
+    pub(crate) async fn next(&mut self) -> Option<Arc<Event>> {
+        self.events.recv().await.filter(|_| !self.events.is_closed())
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.bus.retain(self.topic, |subscriber| subscriber.id != self.id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TOPIC: Topic = Topic::Relay(RelayId::from_bytes([1; 32]));
+
+    #[tokio::test]
+    async fn a_subscriber_that_falls_behind_is_cut_off_alone() {
+        let bus = Bus::default();
+        let (mut slow, mut quick) = (bus.subscribe(TOPIC).unwrap(), bus.subscribe(TOPIC).unwrap());
+        for _ in 0..=QUEUE {
+            bus.publish(TOPIC, Event::Answer(None));
+            assert!(quick.next().await.is_some());
+        }
+        assert!(slow.next().await.is_none());
+    }
+
+    #[test]
+    fn a_topic_with_no_subscriber_takes_no_memory() {
+        let bus = Bus::default();
+        drop(bus.subscribe(TOPIC));
+        bus.publish(TOPIC, Event::Answer(None));
+        assert!(bus.0.by_topic.is_empty());
+    }
+}

@@ -1,0 +1,50 @@
+//! Relays: admitting them, hearing from them, choosing among them and telling them what to refuse.
+
+mod caller;
+mod heartbeat;
+mod info;
+mod listing;
+mod register;
+mod relays;
+mod revocations;
+mod select;
+
+use sqlx::query;
+use utoipa_axum::routes;
+use wavry_protocol::Timestamp;
+use wavry_protocol::lease::MAX_SKEW;
+
+pub(crate) use self::relays::{Relay, RelayState, count_in};
+pub(crate) use self::revocations::revoke;
+pub(crate) use self::select::select;
+use crate::clock::DAY;
+use crate::db::Tx;
+use crate::http::Routes;
+
+const FORGET_VOLUNTEER_DAYS: u32 = 30;
+
+pub(crate) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(register::relay_challenge))
+        .routes(routes!(register::register_relay))
+        .routes(routes!(heartbeat::heartbeat))
+        .routes(routes!(revocations::list_revocations))
+        .routes(routes!(revocations::relay_socket))
+        .routes(routes!(listing::list_relays))
+}
+
+pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> sqlx::Result<()> {
+    for (statement, before) in [
+        // The margin covers a request that read its challenge just before it expired.
+        ("DELETE FROM spent_challenges WHERE expires_at < $1", now - MAX_SKEW),
+        ("DELETE FROM revocations WHERE expires_at < $1", now - MAX_SKEW),
+        (
+            "DELETE FROM relays WHERE enrolled = 0 AND heard_at < $1
+             AND id NOT IN (SELECT relay_id FROM sessions)",
+            now - FORGET_VOLUNTEER_DAYS * DAY,
+        ),
+    ] {
+        query(statement).bind(before.as_millis()).execute(&mut **tx).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,70 @@
+//! The HTTP side: the listener, TLS, and what all routes share.
+
+mod admission;
+mod endpoint;
+mod extract;
+mod openapi;
+mod origin;
+mod refusal;
+mod server;
+mod socket;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{DefaultBodyLimit, Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use utoipa_axum::router::OpenApiRouter;
+
+pub(crate) use self::endpoint::Endpoint;
+pub(crate) use self::extract::{Body, Params, bearer};
+pub(crate) use self::origin::Origin;
+pub(crate) use self::refusal::Refusal;
+pub(crate) use self::server::serve;
+pub(crate) use self::socket::{Socket, Step, Upgrade};
+use crate::app::App;
+use crate::{accounts, fleet, keys, leases, signalling, vouchers};
+
+const MAX_BODY: usize = 16 << 10;
+
+/// Routes together with their description.
+pub(crate) type Routes = OpenApiRouter<Arc<App>>;
+
+pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
+    let routes = Routes::new()
+        .merge(accounts::routes())
+        .merge(fleet::routes())
+        .merge(keys::routes())
+        .merge(leases::routes())
+        .merge(signalling::routes())
+        .merge(vouchers::routes());
+    Ok(openapi::describe(routes)?
+        .fallback(unknown_route)
+        .method_not_allowed_fallback(wrong_method)
+        .layer(DefaultBodyLimit::max(MAX_BODY))
+        .layer(middleware::from_fn_with_state(app.clone(), around))
+        .with_state(app.clone()))
+}
+
+async fn around(State(app): State<Arc<App>>, mut request: Request, next: Next) -> Response {
+    let mut response = match Origin::attach(&mut request, &app.policy().settings) {
+        Ok(()) => next.run(request).await,
+        Err(refusal) => refusal.into_response(),
+    };
+    if response.status() == StatusCode::TOO_MANY_REQUESTS {
+        app.metrics.rate_limited.inc();
+    }
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}
+
+async fn unknown_route(State(app): State<Arc<App>>, origin: Origin) -> Refusal {
+    let refusal = Refusal::new(404, "not_found", "there is no such route; see /openapi.json");
+    app.policy().limits.unauthenticated.charge_failure(origin.source(), refusal)
+}
+
+async fn wrong_method() -> Refusal {
+    Refusal::new(405, "method_not_allowed", "this route takes another method; see /openapi.json")
+}

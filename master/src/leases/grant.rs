@@ -1,0 +1,76 @@
+//! Handing a session's newest lease to its peers.
+
+use sqlx::{AnyConnection, Result};
+use wavry_protocol::Role;
+use wavry_protocol::api::{Grant, Signal};
+
+use super::sessions::Session;
+use crate::app::App;
+use crate::audit::{Class, Record};
+use crate::bus::{Event, Topic};
+use crate::db::Tx;
+use crate::devices::{self, DeviceRef};
+use crate::fleet::Relay;
+
+impl Session {
+    /// Commits the session with its new lease, pushes that to `push_to`, and returns the copy for
+    /// `asker`.
+    pub(super) async fn issue(
+        &self,
+        app: &App,
+        mut tx: Tx,
+        relay: &Relay,
+        asker: Role,
+        push_to: &[Role],
+    ) -> Result<Grant> {
+        self.save(&mut tx).await?;
+        let event = if self.generation == 1 { "session_created" } else { "lease_renewed" };
+        let peer = self.devices[asker.other().index()];
+        self.record(app, event, self.devices[asker.index()])
+            .detail(format!(
+                "jti={} relay={} peer={}",
+                self.lease.jti,
+                relay.relay_id,
+                pseudonym(app, peer)
+            ))
+            .write(app, &mut tx)
+            .await?;
+        for &role in push_to {
+            let grant = Signal::Grant(Box::new(self.grant(app, &mut tx, relay, role).await?));
+            tx.publish(Topic::Device(self.devices[role.index()]), Event::Signal(grant));
+        }
+        let grant = self.grant(app, &mut tx, relay, asker).await?;
+        tx.commit().await?;
+        app.metrics.lease_issued(relay.trusted_region());
+        Ok(grant)
+    }
+
+    pub(super) async fn grant(
+        &self,
+        app: &App,
+        db: &mut AnyConnection,
+        relay: &Relay,
+        role: Role,
+    ) -> Result<Grant> {
+        Ok(Grant {
+            peer: devices::peer(db, self.devices[role.other().index()]).await?,
+            session_id: self.lease.session_id,
+            jti: self.lease.jti,
+            generation: self.generation,
+            lease: app.keys.sign(&self.lease),
+            expires_in_ms: self.lease.exp.since(app.clock.now()).as_millis() as u64,
+            role,
+            relay: relay.contact(),
+        })
+    }
+
+    /// Begins the audit record of something that a peer did to the session.
+    pub(super) fn record(&self, app: &App, event: &'static str, peer: DeviceRef) -> Record {
+        Record::new(Class::Session, event).by(pseudonym(app, peer)).about(self.lease.session_id)
+    }
+}
+
+/// The trail outlasts the session by months, so it does not say in clear who spoke with whom.
+fn pseudonym(app: &App, device: DeviceRef) -> String {
+    app.keys.pseudonym("device", &format!("{} {}", device.user, device.id))
+}

@@ -1,0 +1,65 @@
+//! Starting a session.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use wavry_protocol::api::{EndReason, Grant, LeaseRequest, Signal};
+use wavry_protocol::{NoiseKey, Role, SessionId};
+
+use super::sessions::{self, Session, SessionState};
+use crate::accounts::Caller;
+use crate::app::App;
+use crate::bus::{Event, Topic};
+use crate::devices::{self, DeviceRef};
+use crate::http::{Body, Refusal};
+use crate::signalling::{self, Host};
+use crate::{fleet, names};
+
+/// Ask a host for a session. The answer comes once the host has consented.
+#[utoipa::path(post, path = "/v1/leases", security(("user" = [])), request_body = LeaseRequest,
+    responses((status = 201, description = "The session's first lease", body = Grant)))]
+pub(super) async fn request_lease(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    Body(request): Body<LeaseRequest>,
+) -> Result<(StatusCode, Json<Grant>), Refusal> {
+    let (policy, client) = (app.policy(), caller.device()?);
+    let mut db = app.db.read().await?;
+    let host = Host::find(&mut db, client.user, names::host(&request.host)?).await?;
+    // What cannot succeed neither troubles the host nor uses up the user's allowance.
+    fleet::select(&app, &mut db).await?;
+    let active = sessions::count_active_of(&mut db, client.user, app.clock.now()).await?;
+    if active >= i64::from(policy.settings.max_sessions_per_user) {
+        let detail = "this account has as many sessions as it may; end one first";
+        return Err(Refusal::new(403, "too_many_sessions", detail));
+    }
+    let peer = devices::peer(&mut db, client).await?;
+    drop(db);
+    policy.limits.leases.charge(client.user)?;
+
+    let session_id = SessionId::random();
+    let host_key = signalling::ask(&app, &host, session_id, peer).await?;
+    let opened =
+        open(&app, session_id, [client, host.device], [request.session_key, host_key]).await;
+    if opened.is_err() {
+        // The host has consented, and is waiting for a lease.
+        let ended = Signal::Ended { session_id, reason: EndReason::Closed };
+        app.bus.publish(Topic::Device(host.device), Event::Signal(ended));
+    }
+    Ok((StatusCode::CREATED, Json(opened?)))
+}
+
+async fn open(
+    app: &App,
+    session_id: SessionId,
+    devices: [DeviceRef; 2],
+    keys: [NoiseKey; 2],
+) -> Result<Grant, Refusal> {
+    let mut tx = app.db.write().await?;
+    let relay = fleet::select(app, &mut tx).await?;
+    let lease = app.policy().terms.first(session_id, relay.relay_id, keys, app.clock.now());
+    let session = Session { state: SessionState::Open, devices, generation: 1, lease };
+    Ok(session.issue(app, tx, &relay, Role::Client, &[Role::Host]).await?)
+}

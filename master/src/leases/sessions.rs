@@ -1,0 +1,147 @@
+//! Sessions in the database.
+
+use sqlx::{AnyConnection, Result, Row, query, query_scalar};
+use wavry_protocol::lease::Lease;
+use wavry_protocol::{Jti, Role, Timestamp, UserId};
+
+use crate::clock::DAY;
+use crate::db::{Columns, Tx, to_json};
+use crate::devices::DeviceRef;
+
+/// Longer than a lease can be renewed, so that a late peer is told that its session ended.
+const KEEP_DAYS: u32 = 2;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum SessionState {
+    Open,
+    Closed,
+    Revoked,
+}
+
+impl SessionState {
+    const ALL: [Self; 3] = [Self::Open, Self::Closed, Self::Revoked];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Open => "open",
+            Self::Closed => "closed",
+            Self::Revoked => "revoked",
+        }
+    }
+}
+
+pub(super) struct Session {
+    pub(super) state: SessionState,
+    /// By [`Role::index`].
+    pub(super) devices: [DeviceRef; 2],
+    pub(super) generation: u64,
+    /// The newest lease, which also ends last.
+    pub(super) lease: Lease,
+}
+
+impl Session {
+    /// The session that `jti` is a lease of, and when that lease ends.
+    pub(super) async fn find(
+        db: &mut AnyConnection,
+        jti: Jti,
+    ) -> Result<Option<(Self, Timestamp)>> {
+        let row = query(
+            "SELECT sessions.*, leases.expires_at AS lease_expires_at
+             FROM leases JOIN sessions ON sessions.id = leases.session_id WHERE leases.jti = $1",
+        )
+        .bind(jti.to_string())
+        .fetch_optional(db)
+        .await?;
+        let Some(row) = row else {
+            return Ok(None);
+        };
+        let state: String = row.try_get("state")?;
+        let state = SessionState::ALL.into_iter().find(|known| known.name() == state);
+        let session = Self {
+            state: state
+                .ok_or_else(|| sqlx::Error::Decode("a session's state is unknown".into()))?,
+            devices: [
+                DeviceRef { user: row.parse("client_user")?, id: row.parse("client_device")? },
+                DeviceRef { user: row.parse("host_user")?, id: row.parse("host_device")? },
+            ],
+            generation: row.count("generation")?,
+            lease: row.json("claims")?,
+        };
+        Ok(Some((session, row.time("lease_expires_at")?)))
+    }
+
+    /// `None` for a stranger. A device that is both peers is the client.
+    pub(super) fn role_of(&self, device: DeviceRef) -> Option<Role> {
+        Role::BOTH.into_iter().find(|role| self.devices[role.index()] == device)
+    }
+
+    /// Stores a session that is new or has a new lease.
+    pub(super) async fn save(&self, tx: &mut Tx) -> Result<()> {
+        let ([client, host], lease) = (self.devices, &self.lease);
+        query(
+            "INSERT INTO sessions (id, state, client_user, client_device, host_user, host_device,
+                 relay_id, generation, claims, created_at, expires_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
+             ON CONFLICT (id) DO UPDATE SET generation = $8, claims = $9, expires_at = $11",
+        )
+        .bind(lease.session_id.to_string())
+        .bind(self.state.name())
+        .bind(client.user.to_string())
+        .bind(client.id.to_string())
+        .bind(host.user.to_string())
+        .bind(host.id.to_string())
+        .bind(lease.relay_id.to_string())
+        .bind(self.generation.cast_signed())
+        .bind(to_json(lease)?)
+        .bind(lease.iat.as_millis())
+        .bind(lease.exp.as_millis())
+        .execute(&mut **tx)
+        .await?;
+        query("INSERT INTO leases (jti, session_id, expires_at) VALUES ($1, $2, $3)")
+            .bind(lease.jti.to_string())
+            .bind(lease.session_id.to_string())
+            .bind(lease.exp.as_millis())
+            .execute(&mut **tx)
+            .await
+            .map(drop)
+    }
+
+    pub(super) async fn set_state(&self, tx: &mut Tx, state: SessionState) -> Result<()> {
+        query("UPDATE sessions SET state = $1 WHERE id = $2")
+            .bind(state.name())
+            .bind(self.lease.session_id.to_string())
+            .execute(&mut **tx)
+            .await
+            .map(drop)
+    }
+}
+
+pub(crate) async fn count_active(db: &mut AnyConnection, now: Timestamp) -> Result<i64> {
+    query_scalar("SELECT COUNT(*) FROM sessions WHERE state = 'open' AND expires_at > $1")
+        .bind(now.as_millis())
+        .fetch_one(db)
+        .await
+}
+
+pub(super) async fn count_active_of(
+    db: &mut AnyConnection,
+    client: UserId,
+    now: Timestamp,
+) -> Result<i64> {
+    query_scalar(
+        "SELECT COUNT(*) FROM sessions WHERE client_user = $1 AND state = 'open' AND expires_at > $2",
+    )
+    .bind(client.to_string())
+    .bind(now.as_millis())
+    .fetch_one(db)
+    .await
+}
+
+pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> Result<()> {
+    for statement in
+        ["DELETE FROM leases WHERE expires_at < $1", "DELETE FROM sessions WHERE expires_at < $1"]
+    {
+        query(statement).bind((now - KEEP_DAYS * DAY).as_millis()).execute(&mut **tx).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,51 @@
+//! The `wavry-master` daemon.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Command;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tracing::{error, info, warn};
+use wavry_master::{Master, Settings};
+use wavry_service::settings::Source;
+use wavry_service::signals::{Signal, Signals};
+
+/// Descriptors for the database, the listeners and the metrics address's connections.
+const SPARE_FILES: u64 = 128;
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    wavry_service::exit_code(run().await)
+}
+
+async fn run() -> Result<()> {
+    let command = Command::new("wavry-master")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about(env!("CARGO_PKG_DESCRIPTION"));
+    let source = Source::<Settings>::new(command, std::env::args_os());
+    let (settings, _) = source.load()?;
+    wavry_service::logging::init(settings.log_level);
+    allow_open_files(u64::from(settings.max_connections) + SPARE_FILES);
+
+    let mut signals = Signals::install()?;
+    let master = Master::start(settings).await?;
+    while signals.next().await == Signal::Reload {
+        match source.load().and_then(|(settings, _)| master.reload(settings)) {
+            Ok(()) => info!("reloaded the settings"),
+            Err(error) => error!("kept the old settings: {error:#}"),
+        }
+    }
+    master.shutdown().await;
+    info!("stopped");
+    Ok(())
+}
+
+/// The usual soft limit of 1,024 descriptors is far below what the master's sockets need.
+fn allow_open_files(wanted: u64) {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // Whether it worked shows in the limit that is read back.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    if let Some(limit) = getrlimit(Resource::Nofile).current.filter(|&limit| limit < wanted) {
+        warn!(limit, wanted, "too few open files for max_connections; raise `ulimit -n`");
+    }
+}

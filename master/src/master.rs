@@ -1,0 +1,176 @@
+//! Starting, reloading and stopping a master.
+
+use std::fs::{File, TryLockError};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::{Arc, PoisonError, RwLock};
+
+use anyhow::{Context, Result, bail};
+use tokio::net::TcpListener;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+use tracing::{info, warn};
+use wavry_link::MasterUrl;
+use wavry_protocol::{PublicKey, Secret};
+use wavry_service::files;
+use wavry_service::monitor::Monitor;
+
+use crate::accounts::{self, Passwords};
+use crate::app::{App, Policy};
+use crate::bus::Bus;
+use crate::db::Db;
+use crate::http::{self, Endpoint};
+use crate::keys::Keys;
+use crate::metrics::Metrics;
+use crate::{Clock, Settings, admin, signalling, sweep, vouchers};
+
+/// A running master. Dropping it stops it, without waiting as [`Master::shutdown`] does.
+pub struct Master {
+    app: Arc<App>,
+    address: SocketAddr,
+    endpoint: Arc<RwLock<Endpoint>>,
+    monitor: Monitor,
+    folder_lock: File,
+    stop: DropGuard,
+}
+
+impl Master {
+    /// Opens the data folder, making what a first start needs, and begins to serve.
+    pub async fn start(settings: Settings) -> Result<Self> {
+        Self::start_with_clock(settings, Clock::default()).await
+    }
+
+    /// As [`Master::start`], by a clock that the caller can move.
+    pub async fn start_with_clock(settings: Settings, clock: Clock) -> Result<Self> {
+        let policy = Policy::new(settings.clone(), &clock)?;
+        let listener = TcpListener::bind(settings.listen)
+            .await
+            .with_context(|| format!("cannot listen on {} (listen)", settings.listen))?;
+        let address = listener.local_addr()?;
+        let folder = match &settings.data_dir {
+            Some(folder) => folder.clone(),
+            None => files::default_data_dir("wavry-master")?,
+        };
+        files::create_private_dir(&folder)?;
+        let folder_lock = lock(&folder)?;
+
+        let bus = Bus::default();
+        let db = Db::open(&folder.join("master.db"), bus.clone()).await?;
+        let keys = Keys::open(&folder.join("keys.json"), &db, clock.now()).await?;
+        let endpoint = Endpoint::new(&settings, address, keys.certificate())?;
+        let metrics = Metrics::new()?;
+        let app = Arc::new(App {
+            passwords: Passwords::new(metrics.password_hashes.clone()).await?,
+            policy: RwLock::new(Arc::new(policy)),
+            stop: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+            clock,
+            db,
+            bus,
+            keys,
+            metrics,
+        });
+        admin::make_first(&app, &folder.join("admin.token")).await?;
+        signalling::forget_sockets(&app.db).await?;
+        sweep::once(&app).await?;
+
+        let monitor = Monitor::start(settings.metrics_listen, app.clone()).await?;
+        info!(root_key = %app.keys.root_key(), "the root key is online, in the data folder");
+        info!(service = %"api", %address, url = %endpoint.url, "listening");
+        info!(service = %"metrics", address = %monitor.address(), "listening");
+        let endpoint = Arc::new(RwLock::new(endpoint));
+        app.tasks.spawn(http::serve(app.clone(), listener, endpoint.clone(), http::router(&app)?));
+        app.tasks.spawn(sweep::run(app.clone()));
+        let stop = app.stop.clone().drop_guard();
+        Ok(Self { app, address, endpoint, monitor, folder_lock, stop })
+    }
+
+    /// The URL to give to users, with the certificate's pin if they need it.
+    pub fn url(&self) -> MasterUrl {
+        self.endpoint.read().unwrap_or_else(PoisonError::into_inner).url.clone()
+    }
+
+    /// The URL that reaches the master from its own machine.
+    pub fn local_url(&self) -> MasterUrl {
+        self.endpoint.read().unwrap_or_else(PoisonError::into_inner).local_url.clone()
+    }
+
+    /// The address of the API.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The address of `/metrics`, `/healthz` and `/readyz`.
+    pub fn metrics_addr(&self) -> SocketAddr {
+        self.monitor.address()
+    }
+
+    /// The key that relays pin.
+    pub fn root_key(&self) -> PublicKey {
+        self.app.keys.root_key()
+    }
+
+    /// Whether anyone has registered.
+    pub async fn has_users(&self) -> Result<bool> {
+        Ok(accounts::any(&self.app.db).await?)
+    }
+
+    /// Makes an invitation, which admits one user within a week.
+    pub async fn invite(&self) -> Result<Secret> {
+        Ok(vouchers::invite(&self.app, None).await?)
+    }
+
+    /// Makes a token that enrols one relay as trusted within a week.
+    pub async fn enroll_token(&self) -> Result<Secret> {
+        Ok(vouchers::enroll_token(&self.app, None).await?)
+    }
+
+    /// Applies new settings and reads the certificate again. After an error nothing has changed.
+    pub fn reload(&self, mut settings: Settings) -> Result<()> {
+        let mut endpoint = self.endpoint.write().unwrap_or_else(PoisonError::into_inner);
+        let policy = self.app.policy();
+        let old = &policy.settings;
+        keep("data_dir", &mut settings.data_dir, &old.data_dir);
+        keep("listen", &mut settings.listen, &old.listen);
+        keep("metrics_listen", &mut settings.metrics_listen, &old.metrics_listen);
+        keep("log_level", &mut settings.log_level, &old.log_level);
+
+        let next = Endpoint::new(&settings, self.address, self.app.keys.certificate())?;
+        if next.tls.is_some() != endpoint.tls.is_some() {
+            bail!("these settings turn TLS on or off, which takes a restart");
+        }
+        self.app.set_policy(policy.with(settings, &self.app.clock)?);
+        *endpoint = next;
+        Ok(())
+    }
+
+    /// Closes the listeners, every connection and the database, and releases the data folder.
+    pub async fn shutdown(self) {
+        drop(self.stop);
+        self.app.tasks.close();
+        self.app.tasks.wait().await;
+        self.monitor.stop().await;
+        self.app.db.close().await;
+        // Closing the file is not enough while a child process, forked just now, has a copy.
+        let _ = self.folder_lock.unlock();
+    }
+}
+
+/// Two masters on one SQLite file would not hear each other's offers and revocations.
+fn lock(folder: &Path) -> Result<File> {
+    let path = folder.join("master.lock");
+    let cannot = || format!("cannot lock {}", path.display());
+    let file = File::options().create(true).append(true).open(&path).with_context(cannot)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => bail!("another master is using {}", folder.display()),
+        Err(TryLockError::Error(error)) => Err(error).with_context(cannot),
+    }
+}
+
+fn keep<T: PartialEq + Clone>(setting: &str, new: &mut T, old: &T) {
+    if new != old {
+        warn!(setting, "this change takes effect at the next start");
+        new.clone_from(old);
+    }
+}

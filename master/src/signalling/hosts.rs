@@ -1,0 +1,130 @@
+//! The names that an account's hosts go by.
+
+use sqlx::{AnyConnection, query, query_scalar};
+use wavry_protocol::UserId;
+use wavry_protocol::api::Signal;
+
+use super::SocketId;
+use crate::app::App;
+use crate::bus::{Event, Topic};
+use crate::db::{Columns, Db, Tx};
+use crate::devices::DeviceRef;
+use crate::http::Refusal;
+
+/// How many names an account may have online, and how many more it remembers.
+const MAX_PER_USER: i64 = 256;
+
+/// A host that is online.
+pub(crate) struct Host {
+    pub(crate) device: DeviceRef,
+    pub(super) socket: SocketId,
+}
+
+impl Host {
+    /// Looks only among `user`'s own hosts.
+    pub(crate) async fn find(
+        db: &mut AnyConnection,
+        user: UserId,
+        name: &str,
+    ) -> Result<Self, Refusal> {
+        match look_up(db, user, name).await? {
+            Some(Some(host)) => Ok(host),
+            Some(None) => Err(Refusal::new(409, "host_offline", "that host is not online")),
+            None => Err(Refusal::new(404, "unknown_host", "this account has no host of that name")),
+        }
+    }
+}
+
+/// `None` for a name that is unknown, and `Some(None)` for one that is offline.
+async fn look_up(
+    db: &mut AnyConnection,
+    user: UserId,
+    name: &str,
+) -> sqlx::Result<Option<Option<Host>>> {
+    let row = query("SELECT device_id, socket_id FROM hosts WHERE user_id = $1 AND name_key = $2")
+        .bind(user.to_string())
+        .bind(name.to_lowercase())
+        .fetch_optional(db)
+        .await?;
+    row.map(|row| {
+        let device = DeviceRef { user, id: row.parse("device_id")? };
+        Ok(row.parse_optional("socket_id")?.map(|socket| Host { device, socket }))
+    })
+    .transpose()
+}
+
+/// Gives `host` the name, in place of any that its socket had.
+pub(super) async fn claim(app: &App, host: &Host, name: &str) -> Result<(), Refusal> {
+    let user = host.device.user;
+    let mut tx = app.db.write().await?;
+    release_in(&mut tx, host.socket).await?;
+    if let Some(holder) = look_up(&mut tx, user, name).await?.flatten() {
+        if holder.device != host.device {
+            let detail = "another device of this account is online under that name";
+            return Err(Refusal::new(409, "host_name_taken", detail));
+        }
+        // Mostly the old socket is dead. If it is not, its program should know that it is unheard.
+        let notice =
+            Refusal::new(409, "host_replaced", "this device took the name on a new socket");
+        let notice = Event::SignalTo(holder.socket, Signal::Error(notice.into()));
+        tx.publish(Topic::Device(holder.device), notice);
+    } else {
+        make_room(&mut tx, user).await?;
+    }
+    query(
+        "INSERT INTO hosts (user_id, name_key, device_id, socket_id, seen_at)
+         VALUES ($1, $2, $3, $4, $5)
+         ON CONFLICT (user_id, name_key) DO UPDATE SET device_id = $3, socket_id = $4, seen_at = $5",
+    )
+    .bind(user.to_string())
+    .bind(name.to_lowercase())
+    .bind(host.device.id.to_string())
+    .bind(host.socket.to_string())
+    .bind(app.clock.now().as_millis())
+    .execute(&mut *tx)
+    .await?;
+    Ok(tx.commit().await?)
+}
+
+async fn make_room(tx: &mut Tx, user: UserId) -> Result<(), Refusal> {
+    let online: i64 =
+        query_scalar("SELECT COUNT(*) FROM hosts WHERE user_id = $1 AND socket_id IS NOT NULL")
+            .bind(user.to_string())
+            .fetch_one(&mut **tx)
+            .await?;
+    if online >= MAX_PER_USER {
+        let detail = format!("an account may have {MAX_PER_USER} hosts online");
+        return Err(Refusal::new(403, "too_many_hosts", detail));
+    }
+    query(
+        "DELETE FROM hosts WHERE user_id = $1 AND socket_id IS NULL AND name_key NOT IN
+         (SELECT name_key FROM hosts WHERE user_id = $1 ORDER BY seen_at DESC LIMIT $2)",
+    )
+    .bind(user.to_string())
+    .bind(MAX_PER_USER)
+    .execute(&mut **tx)
+    .await?;
+    Ok(())
+}
+
+/// Takes the socket's name offline, unless another socket has taken it over.
+pub(super) async fn release(db: &Db, socket: SocketId) -> sqlx::Result<()> {
+    let mut tx = db.write().await?;
+    release_in(&mut tx, socket).await?;
+    tx.commit().await
+}
+
+async fn release_in(tx: &mut Tx, socket: SocketId) -> sqlx::Result<()> {
+    let release = query("UPDATE hosts SET socket_id = NULL WHERE socket_id = $1");
+    release.bind(socket.to_string()).execute(&mut **tx).await.map(drop)
+}
+
+/// Takes every name offline. A master that has just started has no sockets, whatever the one
+/// before it left in the table.
+pub(crate) async fn forget_sockets(db: &Db) -> sqlx::Result<()> {
+    let mut tx = db.write().await?;
+    query("UPDATE hosts SET socket_id = NULL WHERE socket_id IS NOT NULL")
+        .execute(&mut *tx)
+        .await?;
+    tx.commit().await
+}

@@ -1,0 +1,38 @@
+//! Asking a host for its consent.
+
+use std::time::Duration;
+
+use tokio::time::timeout;
+use wavry_protocol::api::{Peer, Signal};
+use wavry_protocol::{NoiseKey, SessionId};
+
+use super::Host;
+use crate::app::App;
+use crate::bus::{Event, Topic};
+use crate::http::Refusal;
+
+/// The key that the host made for the session, if it consents in time.
+pub(crate) async fn ask(
+    app: &App,
+    host: &Host,
+    session_id: SessionId,
+    peer: Peer,
+) -> Result<NoiseKey, Refusal> {
+    // The topic names the device, so no other's answer arrives here.
+    let answers = app.bus.subscribe(Topic::Offer(host.device, session_id));
+    let mut answers = answers.ok_or_else(|| Refusal::internal("a session id came up twice"))?;
+    let offer = Event::SignalTo(host.socket, Signal::Offer { session_id, peer });
+    app.bus.publish(Topic::Device(host.device), offer);
+
+    let patience = Duration::from_secs(app.policy().settings.consent_timeout_secs);
+    let answer = app
+        .stop
+        .run_until_cancelled(timeout(patience, answers.next()))
+        .await
+        .ok_or_else(|| Refusal::unavailable("the master is stopping"))?
+        .map_err(|_| Refusal::new(504, "host_timeout", "the host did not answer in time"))?;
+    match answer.as_deref() {
+        Some(Event::Answer(Some(session_key))) => Ok(*session_key),
+        _ => Err(Refusal::new(403, "host_refused", "the host refused the session")),
+    }
+}

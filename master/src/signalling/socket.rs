@@ -1,0 +1,97 @@
+//! One device's socket, from its opening to its end.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::response::Response;
+use tracing::warn;
+use wavry_protocol::api::{DeviceMessage, Signal};
+
+use super::{Host, SocketId, hosts};
+use crate::accounts::{self, Caller, LoginId};
+use crate::app::App;
+use crate::bus::{Event, Topic};
+use crate::devices::DeviceRef;
+use crate::http::{Refusal, Socket, Step, Upgrade};
+use crate::names;
+
+/// Open the WebSocket on which a device sends `DeviceMessage`s and receives `Signal`s.
+#[utoipa::path(get, path = "/v1/ws", security(("user" = [])),
+    responses((status = 101, description = "The socket is open")))]
+pub(super) async fn device_socket(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    upgrade: Upgrade,
+) -> Result<Response, Refusal> {
+    let device = caller.device()?;
+    let line =
+        Line { app: app.clone(), id: SocketId::new_v4(), login: caller.id, device, named: false };
+    upgrade.accept(&app, Topic::Device(device), move |socket| line.run(socket))
+}
+
+struct Line {
+    app: Arc<App>,
+    id: SocketId,
+    login: LoginId,
+    device: DeviceRef,
+    /// Whether the socket may hold a host's name.
+    named: bool,
+}
+
+impl Line {
+    async fn run(mut self, mut socket: Socket) {
+        self.converse(&mut socket).await;
+        if self.named
+            && let Err(error) = hosts::release(&self.app.db, self.id).await
+        {
+            warn!(%error, "cannot mark a host as offline");
+        }
+        socket.close().await;
+    }
+
+    async fn converse(&mut self, socket: &mut Socket) -> Option<()> {
+        // A logout between checking the token and subscribing would have gone unheard.
+        self.check_login().await?;
+        loop {
+            match socket.next().await? {
+                Step::Tick => self.check_login().await?,
+                Step::Received(text) => match self.obey(&text).await {
+                    Ok(None) => {}
+                    Ok(Some(answer)) => socket.send(&answer).await?,
+                    Err(refusal) => socket.send(&Signal::Error(refusal.into())).await?,
+                },
+                Step::Event(event) => match &*event {
+                    Event::Signal(signal) => socket.send(signal).await?,
+                    Event::SignalTo(id, signal) if *id == self.id => socket.send(signal).await?,
+                    Event::LoginEnded(login) if *login == self.login => return None,
+                    _ => {}
+                },
+            }
+        }
+    }
+
+    /// `None` if the login is over, or the database cannot say that it is not.
+    async fn check_login(&self) -> Option<()> {
+        accounts::is_live(&self.app, self.login).await.ok()?.then_some(())
+    }
+
+    async fn obey(&mut self, text: &str) -> Result<Option<Signal>, Refusal> {
+        let message = serde_json::from_str(text)
+            .map_err(|error| Refusal::new(400, "invalid_message", error.to_string()))?;
+        let (session_id, answer) = match message {
+            DeviceMessage::Host { name } => return self.host(&name).await.map(Some),
+            DeviceMessage::Consent { session_id, session_key } => (session_id, Some(session_key)),
+            DeviceMessage::Refuse { session_id } => (session_id, None),
+        };
+        self.app.bus.publish(Topic::Offer(self.device, session_id), Event::Answer(answer));
+        Ok(None)
+    }
+
+    async fn host(&mut self, name: &str) -> Result<Signal, Refusal> {
+        let name = names::host(name)?;
+        self.app.policy().limits.host_names.charge(self.login)?;
+        self.named = true;
+        hosts::claim(&self.app, &Host { device: self.device, socket: self.id }, name).await?;
+        Ok(Signal::Hosting { name: name.to_owned() })
+    }
+}

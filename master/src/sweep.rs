@@ -1,0 +1,31 @@
+//! Deleting what has run out. Nothing is valid merely because it has not been swept yet.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tracing::warn;
+
+use crate::app::App;
+use crate::{accounts, audit, fleet, leases, vouchers};
+
+const INTERVAL: Duration = Duration::from_secs(5 * 60);
+
+pub(crate) async fn run(app: Arc<App>) {
+    while app.stop.run_until_cancelled(tokio::time::sleep(INTERVAL)).await.is_some() {
+        app.policy().limits.prune();
+        if let Err(error) = once(&app).await {
+            warn!(%error, "cannot delete expired rows");
+        }
+    }
+}
+
+pub(crate) async fn once(app: &App) -> sqlx::Result<()> {
+    let now = app.clock.now();
+    let mut tx = app.db.write().await?;
+    accounts::sweep(&mut tx, now).await?;
+    vouchers::sweep(&mut tx, now).await?;
+    leases::sweep(&mut tx, now).await?;
+    fleet::sweep(&mut tx, now).await?;
+    audit::sweep(&mut tx, now).await?;
+    tx.commit().await
+}
