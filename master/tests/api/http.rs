@@ -1,0 +1,177 @@
+//! What holds for every route and connection.
+
+use std::time::Duration;
+
+use reqwest::Method;
+use serde_json::Value;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use wavry_protocol::Jti;
+use wavry_protocol::api::{KEY_DOCUMENT_PATH, Problem};
+
+use crate::world::*;
+
+async fn problem(request: reqwest::RequestBuilder) -> String {
+    let response = request.send().await.unwrap();
+    assert_eq!(response.headers()["content-type"], "application/problem+json");
+    let status = response.status();
+    let problem: Problem = response.json().await.unwrap();
+    assert_eq!(status, problem.status);
+    format!("{} {}", problem.status, problem.code)
+}
+
+/// Each operation's method, path and description.
+async fn operations(world: &World) -> Vec<(Method, String, Value)> {
+    let document: Value = world.link.get("/openapi.json").send().await.unwrap();
+    for reference in document.to_string().split("\"#/components/schemas/").skip(1) {
+        let name = reference.split('"').next().unwrap();
+        assert!(document["components"]["schemas"][name].is_object(), "no schema for {name}");
+    }
+    let mut operations = Vec::new();
+    for (path, methods) in document["paths"].as_object().unwrap() {
+        for (method, operation) in methods.as_object().unwrap() {
+            let path = path.replace("{jti}", &Jti::random().to_string());
+            operations.push((method.to_uppercase().parse().unwrap(), path, operation.clone()));
+        }
+    }
+    operations
+}
+
+/// Sends `bytes`, and returns all that comes back before the master hangs up.
+async fn exchange(world: &World, bytes: &[u8]) -> String {
+    let mut stream = TcpStream::connect(world.master.local_addr()).await.unwrap();
+    // Either may meet a reset, which is one way of hanging up.
+    let _ = stream.write_all(bytes).await;
+    let mut answer = Vec::new();
+    let _ = tokio::time::timeout(PATIENCE, stream.read_to_end(&mut answer)).await.unwrap();
+    String::from_utf8(answer).unwrap()
+}
+
+#[tokio::test]
+async fn every_route_takes_only_its_own_kind_of_token() {
+    let (world, elsewhere) = (World::new().await, World::new().await);
+    let tokens = [
+        ("user", world.user("ada").await.access_token),
+        ("relay", world.relay().await.token),
+        ("admin", world.admin()),
+        ("another master's user", elsewhere.user("ada").await.access_token),
+        ("another master's admin", elsewhere.admin()),
+        ("nobody", "".into()),
+    ];
+    let mut open = Vec::new();
+    for (method, path, operation) in operations(&world).await {
+        let Some(scheme) = operation["security"][0].as_object() else {
+            open.push(path);
+            continue;
+        };
+        for (kind, token) in tokens.iter().filter(|(kind, _)| !scheme.contains_key(*kind)) {
+            let request = browser().request(method.clone(), world.url(&path));
+            let answer = problem(request.bearer_auth(token.expose())).await;
+            assert_eq!(answer, "401 invalid_token", "{kind} at {path}");
+        }
+    }
+    open.sort();
+    let auth = ["/v1/auth/login", "/v1/auth/refresh", "/v1/auth/register"];
+    let relays = ["/v1/relays/challenge", "/v1/relays/register"];
+    assert_eq!(open, [&[KEY_DOCUMENT_PATH, "/openapi.json"][..], &auth, &relays].concat());
+}
+
+#[tokio::test]
+async fn every_route_answers_a_bad_body_with_a_problem_document() {
+    let world = World::new().await;
+    let (user, relay) = (world.user("ada").await.access_token, world.relay().await.token);
+    let operations = operations(&world).await;
+    let oversize = format!("\"{}\"", "x".repeat(16 << 10));
+    for (method, path, operation) in operations.iter().filter(|o| o.2["requestBody"].is_object()) {
+        let token = if operation["security"][0]["relay"].is_array() { &relay } else { &user };
+        for (media_type, body, expected) in [
+            ("application/json", "{", "400 invalid_json"),
+            ("application/json", "{}", "400 invalid_json"),
+            ("application/json", "\0", "400 invalid_json"),
+            ("application/json", &oversize, "413 body_too_large"),
+            ("text/plain", "{}", "415 json_required"),
+        ] {
+            let request = browser().request(method.clone(), world.url(path));
+            let request = request.bearer_auth(token.expose()).header("content-type", media_type);
+            assert_eq!(problem(request.body(body.to_owned())).await, expected, "{path}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_wrong_path_or_method_gets_a_problem_document() {
+    let world = World::new().await;
+    let token = world.user("ada").await.access_token;
+    for (method, path, expected) in [
+        (Method::GET, "/v1/nothing", "404 not_found"),
+        (Method::PUT, "/v1/me", "405 method_not_allowed"),
+        (Method::POST, "/v1/leases/%ff/renew", "404 unknown_lease"),
+        (Method::GET, "/v1/ws", "400 websocket_required"),
+    ] {
+        let request = browser().request(method, world.url(path)).bearer_auth(token.expose());
+        assert_eq!(problem(request).await, expected);
+    }
+}
+
+#[tokio::test]
+async fn guessing_tokens_is_limited_without_hindering_their_holders() {
+    let world = World::with(|s| s.limits.unauthenticated_per_minute = 1).await;
+    let mut ada = world.user("ada").await;
+    assert_eq!(refusal(world.me(&"guess".into()).await), "401 invalid_token");
+    assert_eq!(refusal(world.me(&"guess".into()).await), "429 rate_limited");
+    let guess = world.link.post("/v1/admin/invites").bearer(&"guess".into()).send::<Value>().await;
+    assert_eq!(refusal(guess), "429 rate_limited");
+    world.me(&ada.access_token).await.unwrap();
+    world.relays("").await.unwrap();
+    ada.refresh_token = "guess.guess".into();
+    assert_eq!(refusal(world.refresh(&ada).await), "429 rate_limited");
+}
+
+#[tokio::test]
+async fn forwarded_for_headers_count_only_from_a_trusted_proxy() {
+    for header in ["x-forwarded-for", "x-real-ip"] {
+        for (proxy, second) in
+            [("10.0.0.0/8", "429 rate_limited"), ("127.0.0.0/8", "404 not_found")]
+        {
+            let world = World::with(|s| {
+                s.trusted_proxies = vec![proxy.parse().unwrap()];
+                s.limits.unauthenticated_per_minute = 1;
+            })
+            .await;
+            let from = |address| problem(browser().get(world.url("/x")).header(header, address));
+            assert_eq!(from("192.0.2.1").await, "404 not_found");
+            assert_eq!(from("192.0.2.2").await, second);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_slow_or_oversize_request_is_cut_off() {
+    let mut world = World::new().await;
+    let padding = "x".repeat(64 << 10);
+    let long = format!("GET /openapi.json HTTP/1.1\r\nConnection: close\r\nX: {padding}\r\n\r\n");
+    assert!(!exchange(&world, long.as_bytes()).await.contains("200 OK"));
+
+    world.reload(|s| s.read_timeout_secs = 1);
+    let started = std::time::Instant::now();
+    exchange(&world, b"GET /v1/me HTTP/1.1\r\nHost").await;
+    assert!(started.elapsed() >= Duration::from_secs(1));
+    let head =
+        "POST /v1/auth/login HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: 9";
+    let stalled = format!("{head}\r\n\r\n{{");
+    until(true, async || exchange(&world, stalled.as_bytes()).await.contains("request_timeout"))
+        .await;
+}
+
+#[tokio::test]
+async fn an_open_websocket_counts_against_the_limit_on_connections() {
+    let world = World::new().await;
+    let ada = world.user("ada").await;
+    let mut world = world.restart().await;
+    world.reload(|s| s.max_connections = 1);
+    let socket = world.host(&ada, "desk").await;
+    let request = b"GET /openapi.json HTTP/1.1\r\nConnection: close\r\n\r\n";
+    assert_eq!(exchange(&world, request).await, "");
+    drop(socket);
+    until(true, async || exchange(&world, request).await.contains("200 OK")).await;
+}

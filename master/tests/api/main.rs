@@ -1,0 +1,14 @@
+//! The master as its callers meet it: a real listener and a real database.
+
+#![allow(clippy::panic, clippy::unwrap_used)]
+
+mod accounts;
+mod daemon;
+mod fleet;
+mod http;
+mod leases;
+mod second_factor;
+mod signalling;
+mod storage;
+mod tls;
+mod world;
