@@ -1,1 +1,39 @@
-//! x
+//! Streams datagrams between two devices, end-to-end encrypted, through a Wavry relay.
+//!
+//! Log in for a [`Client`]. One device calls [`Client::host`] and accepts; the other calls
+//! [`Client::connect`]. Each gets a [`Connection`], which renews its lease and finds its way back
+//! after a change of address or a relay's restart.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), wavry_client::Error> {
+//! use wavry_client::{Client, Home};
+//!
+//! let client = Client::open(Home::locate()?)?; // as saved by `wavry login`
+//! let connection = client.connect("desk").await?;
+//! connection.send(b"hello").await?;
+//! let answer = connection.recv().await?;
+//! # Ok(()) }
+//! ```
+//!
+//! A program with its own event loop, or its own backend for leases, can drive a
+//! [`session::Session`], which does no I/O.
+
+mod account;
+mod client;
+mod connection;
+mod driver;
+mod error;
+mod home;
+mod listener;
+pub mod session;
+mod signalling;
+
+pub use bytes::Bytes;
+pub use client::{Client, Credentials};
+pub use connection::Connection;
+pub use error::{Ending, Error};
+pub use home::{Device, Home};
+pub use listener::{Listener, Offer};
+pub use wavry_link::{LinkError, MasterUrl};
+pub use wavry_protocol::Secret;
+pub use wavry_protocol::api::Peer;

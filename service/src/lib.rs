@@ -4,12 +4,15 @@
 //! This crate serves the workspace's own binaries. Its interface is not stable.
 
 pub mod files;
+#[cfg(feature = "daemon")]
 pub mod logging;
+#[cfg(feature = "daemon")]
 pub mod monitor;
+#[cfg(feature = "daemon")]
 pub mod settings;
+#[cfg(feature = "daemon")]
 pub mod signals;
 
-use std::process::ExitCode;
 use std::time::SystemTime;
 
 use wavry_protocol::Timestamp;
@@ -20,7 +23,10 @@ pub fn wall_clock() -> Timestamp {
 }
 
 /// Ends a program: flushes the log, prints an error with its causes, and gives the exit status.
-pub fn exit_code(result: anyhow::Result<()>) -> ExitCode {
+#[cfg(feature = "daemon")]
+pub fn exit_code(result: anyhow::Result<()>) -> std::process::ExitCode {
+    use std::process::ExitCode;
+
     logging::finish();
     let Err(error) = result else {
         return ExitCode::SUCCESS;

@@ -1,0 +1,104 @@
+//! A session's dealings with the master.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+use wavry_link::Backoff;
+use wavry_protocol::Jti;
+use wavry_protocol::api::Grant;
+
+use super::Driver;
+use crate::account::{Account, retry_after};
+use crate::session::MAX_ADDRESSES;
+use crate::signalling::Route;
+use crate::{Ending, Error};
+
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Keeps the session in leases until it ends, then tells the master that it has.
+pub(crate) async fn keep_lease(driver: Arc<Driver>, account: Arc<Account>, mut route: Route) {
+    let ending = tokio::select! {
+        ending = driver.ended() => ending,
+        ending = renewals(&driver, &account, &mut route) => {
+            driver.update(|session, now| session.end(now, ending));
+            return;
+        }
+    };
+    if !matches!(ending, Ending::Revoked) {
+        let path = format!("/v1/leases/{}", driver.read(|session| session.jti()));
+        // If the master does not hear, the lease runs out.
+        let _: Result<(), _> =
+            account.authorised(|token| account.link.delete(&path).bearer(&token).send()).await;
+    }
+}
+
+/// Returns when the master says that the session is over.
+async fn renewals(driver: &Driver, account: &Arc<Account>, route: &mut Route) -> Ending {
+    loop {
+        let news = tokio::select! {
+            news = renew_when_wanted(driver, account) => news,
+            Ok(()) = route.news.changed() => match route.news.borrow_and_update().clone() {
+                Some(news) => news,
+                None => continue,
+            },
+        };
+        match news {
+            Ok(grant) => {
+                // If the name does not resolve just now, the session keeps the addresses it has.
+                let addresses = resolve(account, &grant).await.unwrap_or_default();
+                driver.update(|session, now| session.renew(now, &grant, addresses));
+            }
+            Err(ending) => return ending,
+        }
+    }
+}
+
+async fn renew_when_wanted(driver: &Driver, account: &Arc<Account>) -> Result<Grant, Ending> {
+    let mut backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(10));
+    loop {
+        let jti = driver
+            .wait_on(&driver.turned, |session| session.wants_lease().then(|| session.jti()))
+            .await;
+        let error = match renew(account, jti).await {
+            Ok(grant) => return Ok(grant),
+            Err(error) => error,
+        };
+        let Some(pause) = retry_after(&error) else {
+            return Err(match (error.code(), &error) {
+                (Some("lease_revoked"), _) => Ending::Revoked,
+                (Some("session_ended"), _) => Ending::Closed,
+                (_, Error::Master(error)) => Ending::NotRenewed(error.clone()),
+                _ => Ending::LoggedOut,
+            });
+        };
+        sleep(pause + backoff.delay()).await;
+    }
+}
+
+pub(crate) async fn renew(account: &Arc<Account>, jti: Jti) -> Result<Grant, Error> {
+    let path = format!("/v1/leases/{jti}/renew");
+    account.authorised(|token| account.link.post(&path).bearer(&token).send()).await
+}
+
+/// The relay's addresses. It is an error only if none of them resolves.
+pub(crate) async fn resolve(account: &Account, grant: &Grant) -> io::Result<Vec<SocketAddr>> {
+    let mut found = Vec::new();
+    for address in grant.relay.addresses.iter().take(MAX_ADDRESSES) {
+        let host = if address.starts_with(':') { account.link.url().host() } else { "" };
+        if let Ok(Ok(addresses)) =
+            timeout(LOOKUP_TIMEOUT, tokio::net::lookup_host(format!("{host}{address}"))).await
+        {
+            found.extend(addresses);
+        }
+    }
+    if found.is_empty() {
+        return Err(io::Error::other(format!(
+            "cannot resolve the relay's address {:?}",
+            grant.relay.addresses
+        )));
+    }
+    Ok(found)
+}

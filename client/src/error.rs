@@ -1,0 +1,84 @@
+//! What can go wrong, and how sessions end.
+
+use std::io;
+
+use wavry_link::LinkError;
+use wavry_protocol::packet::RejectCode;
+
+use crate::session::MAX_DATAGRAM;
+
+/// A call failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The master could not be reached, or refused.
+    #[error(transparent)]
+    Master(#[from] LinkError),
+    /// The session is over.
+    #[error(transparent)]
+    Ended(#[from] Ending),
+    /// The datagram is longer than [`MAX_DATAGRAM`]. The session goes on.
+    #[error("a datagram of {0} bytes is over the limit of {MAX_DATAGRAM}")]
+    TooLarge(usize),
+    /// There is no saved login, or it has ended.
+    #[error("this device is not logged in; run `wavry login`")]
+    NotLoggedIn,
+    /// The device's files could not be read or written.
+    #[error("{0}")]
+    Files(String),
+    /// A socket could not be opened, or the relay's name could not be resolved.
+    #[error("{0}")]
+    Network(#[from] io::Error),
+}
+
+impl Error {
+    /// The master's stable code, such as `totp_required` or `host_offline`, if it refused.
+    pub fn code(&self) -> Option<&str> {
+        match self {
+            Self::Master(error) | Self::Ended(Ending::NotRenewed(error)) => error.code(),
+            _ => None,
+        }
+    }
+}
+
+/// Why a session is over.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum Ending {
+    /// This end or the other closed it.
+    #[error("the session was closed")]
+    Closed,
+    /// The master revoked it.
+    #[error("the master revoked the session")]
+    Revoked,
+    /// The login that it depended on has ended.
+    #[error("this device's login has ended; run `wavry login`")]
+    LoggedOut,
+    /// The master refused, for good, to renew its lease.
+    #[error("the master will not renew the lease: {0}")]
+    NotRenewed(LinkError),
+    /// Nothing ever came from the relay.
+    #[error("the relay does not answer; UDP may be blocked on this network or at the relay")]
+    RelayUnreachable,
+    /// The relay never accepted the lease.
+    #[error("the relay refused the lease: {}", explain(*.0))]
+    RelayRefused(RejectCode),
+    /// The other device never came, or has been silent for too long.
+    #[error("the other device does not answer")]
+    PeerUnreachable,
+    /// Whoever answered does not hold the key that the master named.
+    #[error("the other end is not the device that the master named")]
+    WrongPeer,
+}
+
+fn explain(code: RejectCode) -> &'static str {
+    match code {
+        RejectCode::Expired => "it has expired, or the relay's clock is ahead",
+        RejectCode::Invalid => "it is not valid there",
+        RejectCode::WrongRelay => "it is for another relay",
+        RejectCode::Full => "the relay is full or stopping",
+        RejectCode::Revoked => "it was revoked",
+        RejectCode::RateLimited => "too many attempts came from this address",
+        RejectCode::NotYetValid => "it is not yet valid, so the relay's clock is behind",
+    }
+}

@@ -1,0 +1,360 @@
+//! Getting bound at a relay, and staying bound.
+//!
+//! Two things run side by side. A [`Path`] is a binding that the relay has accepted; it carries
+//! data and is watched with PINGs. A [`Quest`] is an attempt at a new one. The old path is used
+//! until the new is accepted, so that neither a renewal nor a forged packet interrupts it.
+
+mod path;
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use wavry_protocol::binding::{Presentation, Presenter, Terms};
+use wavry_protocol::packet::{
+    self, BODY_OFFSET, CloseCode, Content, Cookie, Header, Kind, MIN_PING_BODY, Packet, RejectCode,
+};
+use wavry_protocol::{NoiseKey, Secret};
+
+use self::path::{Due, Path};
+use super::channel::Carrier;
+use super::outbox::Outbox;
+use super::retry::Retry;
+use super::{MAX_ADDRESSES, Stats};
+
+/// Unanswered repeats of a presentation before asking for a fresh cookie.
+const REPEATS: u32 = 5;
+/// Refusals in a row before the lease is doubted.
+const REFUSALS: u32 = 2;
+
+enum Quest {
+    Hello(Retry),
+    Present {
+        to: SocketAddr,
+        presentation: Box<Presentation>,
+        retry: Retry,
+        /// A different cookie that has come since. It may be forged, so it waits its turn.
+        newer_cookie: Option<Cookie>,
+        /// Whether the last copy was refused, which may be forged too.
+        refused: bool,
+    },
+}
+
+pub(super) struct Binding {
+    presenter: Presenter,
+    lease: Secret,
+    addresses: Vec<SocketAddr>,
+    path: Option<Path>,
+    quest: Option<Quest>,
+    /// The number of the last tagged packet, and of the last presentation. Neither ever restarts.
+    counter: u64,
+    attempt: u64,
+    refusals: u32,
+    last_refusal: Option<RejectCode>,
+    doubt: bool,
+    answered: bool,
+    bindings: u64,
+    jitter: fastrand::Rng,
+    pub(super) outbox: Outbox,
+}
+
+impl Binding {
+    pub(super) fn new(
+        now: Instant,
+        presenter: Presenter,
+        lease: Secret,
+        addresses: Vec<SocketAddr>,
+        seed: u64,
+    ) -> Self {
+        Self {
+            presenter,
+            lease,
+            addresses: tidy(addresses),
+            path: None,
+            quest: Some(Quest::Hello(Retry::at(now))),
+            counter: 0,
+            attempt: 0,
+            refusals: 0,
+            last_refusal: None,
+            doubt: false,
+            answered: false,
+            bindings: 0,
+            jitter: fastrand::Rng::with_seed(seed),
+            outbox: Outbox::default(),
+        }
+    }
+
+    pub(super) fn renew(
+        &mut self,
+        now: Instant,
+        lease: Secret,
+        relay_key: NoiseKey,
+        addresses: Vec<SocketAddr>,
+    ) {
+        (self.lease, self.presenter.relay_key, self.refusals) = (lease, relay_key, 0);
+        if !addresses.is_empty() {
+            self.addresses = tidy(addresses);
+        }
+        self.start_over(now);
+    }
+
+    pub(super) fn start_over(&mut self, now: Instant) {
+        self.quest = Some(Quest::Hello(Retry::at(now)));
+    }
+
+    pub(super) fn close(&mut self, now: Instant) {
+        self.send_tagged(now, Kind::Close, 2, |body| {
+            body.copy_from_slice(&(CloseCode::Done as u16).to_be_bytes())
+        });
+    }
+
+    /// Notes that the other device's packets are getting here.
+    pub(super) fn heard(&mut self, now: Instant) {
+        if let Some(path) = &mut self.path {
+            path.heard(now);
+        }
+    }
+
+    pub(super) fn has_path(&self) -> bool {
+        self.path.as_ref().is_some_and(|path| !path.closed)
+    }
+
+    /// Whether anything has ever come from the relay's address.
+    pub(super) fn has_been_answered(&self) -> bool {
+        self.answered
+    }
+
+    pub(super) fn last_refusal(&self) -> Option<RejectCode> {
+        self.last_refusal
+    }
+
+    /// Whether the relay has given cause to ask the master, since this was last called.
+    pub(super) fn take_doubt(&mut self) -> bool {
+        std::mem::take(&mut self.doubt)
+    }
+
+    pub(super) fn stats(&self, now: Instant) -> Stats {
+        let path = self.path.as_ref();
+        Stats {
+            bindings: self.bindings,
+            bound: path.is_some_and(Path::is_answering),
+            relay_rtt: path.and_then(|path| path.rtt),
+            relay_stops_in: path
+                .and_then(|path| path.stops_at)
+                .map(|at| at.saturating_duration_since(now)),
+            ..Stats::default()
+        }
+    }
+
+    pub(super) fn receive(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        packet: &Packet<'_>,
+        datagram: &[u8],
+    ) {
+        let from = canonical(from);
+        let known = self.addresses.contains(&from)
+            || self.path.as_ref().is_some_and(|path| path.to == from);
+        if !known
+            || packet.header
+                != Header::to_peer(packet.header.kind, self.presenter.role, self.presenter.session)
+        {
+            return;
+        }
+        self.answered = true;
+        match (packet.content, &mut self.quest) {
+            (Content::Cookie { cookie, .. }, Some(Quest::Hello(_)))
+                if self.addresses.contains(&from) =>
+            {
+                self.present(now, from, cookie)
+            }
+            (
+                Content::Cookie { cookie, .. },
+                Some(Quest::Present { to, presentation, newer_cookie, .. }),
+            ) => {
+                if from == *to && cookie != presentation.cookie() {
+                    *newer_cookie = Some(cookie);
+                }
+            }
+            (Content::Cookie { cookie, .. }, _) => {
+                if let Some(path) = self.path.as_mut().filter(|path| path.to == from) {
+                    path.suspect(now, cookie);
+                }
+            }
+            (Content::Ack, Some(Quest::Present { to, presentation, .. })) => {
+                if let Ok(terms) = presentation.finish(datagram) {
+                    let to = *to;
+                    self.accepted(now, to, terms);
+                }
+            }
+            (
+                Content::Reject { cookie, code },
+                Some(Quest::Present { presentation, retry, refused, .. }),
+            ) => {
+                if cookie == presentation.cookie() && !std::mem::replace(refused, true) {
+                    self.refusals = self.refusals.saturating_add(1);
+                    self.last_refusal = Some(code);
+                    self.doubt |= self.refusals >= REFUSALS;
+                    // Each refusal costs the relay public-key work, and may count against us.
+                    retry.due +=
+                        Duration::from_secs(self.refusals.saturating_sub(REFUSALS).min(8).into());
+                }
+            }
+            (Content::Tagged { seq, body }, _) => {
+                self.tagged(now, packet.header.kind, seq, body, datagram)
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn next_timer(&self) -> Instant {
+        let quest = self
+            .quest
+            .as_ref()
+            .map(|(Quest::Hello(retry) | Quest::Present { retry, .. })| retry.due);
+        let path = self.path.as_ref().filter(|path| !path.closed).map(Path::next_timer);
+        quest.into_iter().chain(path).min().expect("without an open path there is always a quest")
+    }
+
+    pub(super) fn run_timers(&mut self, now: Instant) {
+        let path = self.path.as_mut().filter(|path| !path.closed);
+        if let Some((to, due)) = path.and_then(|path| Some((path.to, path.poll(now)?))) {
+            match due {
+                Due::Ping => {}
+                _ if self.quest.is_some() => {}
+                Due::Present(cookie) if self.addresses.contains(&to) => {
+                    self.present(now, to, cookie)
+                }
+                Due::Present(_) | Due::Hello => self.start_over(now),
+            }
+            // Its own number comes back in the PONG, which tells one PING's from another's.
+            let number = self.counter + 1;
+            self.send_tagged(now, Kind::Ping, MIN_PING_BODY, |body| {
+                body[..8].copy_from_slice(&number.to_be_bytes())
+            });
+            self.path.iter_mut().for_each(|path| path.pinged(now, number));
+        }
+        self.pursue(now);
+    }
+
+    fn pursue(&mut self, now: Instant) {
+        match &mut self.quest {
+            Some(Quest::Hello(retry)) if now >= retry.due => {
+                // A renewal stays with the address that works. Otherwise the first to answer wins.
+                let working = self
+                    .path
+                    .as_ref()
+                    .filter(|path| path.is_answering() && self.addresses.contains(&path.to));
+                let hello = packet::hello(self.presenter.role, self.presenter.session);
+                for &to in
+                    self.addresses.iter().filter(|&&to| working.is_none_or(|path| path.to == to))
+                {
+                    self.outbox.push(to, &hello);
+                }
+                retry.tried(now, 1.0 - self.jitter.f64() / 4.0);
+            }
+            Some(Quest::Present { to, presentation, retry, newer_cookie, refused })
+                if now >= retry.due =>
+            {
+                if let Some(cookie) = newer_cookie.filter(|_| retry.tries >= 2) {
+                    let to = *to;
+                    return self.present(now, to, cookie);
+                }
+                if retry.tries >= REPEATS {
+                    self.start_over(now);
+                    return self.pursue(now);
+                }
+                *refused = false;
+                self.outbox.push(*to, presentation.datagram());
+                retry.tried(now, 1.0 - self.jitter.f64() / 4.0);
+            }
+            _ => {}
+        }
+    }
+
+    fn present(&mut self, now: Instant, to: SocketAddr, cookie: Cookie) {
+        self.attempt += 1;
+        match self.presenter.present(cookie, self.attempt, self.lease.expose()) {
+            Ok(presentation) => {
+                let (presentation, retry) = (Box::new(presentation), Retry::at(now));
+                self.quest = Some(Quest::Present {
+                    to,
+                    presentation,
+                    retry,
+                    newer_cookie: None,
+                    refused: false,
+                });
+                self.pursue(now);
+            }
+            // The lease does not fit in a packet, and only the master can mend that.
+            Err(_) => (self.doubt, self.last_refusal) = (true, Some(RejectCode::Invalid)),
+        }
+    }
+
+    fn accepted(&mut self, now: Instant, to: SocketAddr, terms: Terms) {
+        self.path = Some(Path::new(now, to, terms.tag_key, self.path.take()));
+        (self.quest, self.refusals, self.last_refusal) = (None, 0, None);
+        self.bindings += 1;
+    }
+
+    fn tagged(&mut self, now: Instant, kind: Kind, seq: u64, body: &[u8], datagram: &[u8]) {
+        let Some(path) = self.path.as_mut() else {
+            return;
+        };
+        if !path.authenticates(seq, datagram) {
+            return;
+        }
+        match (kind, body) {
+            (Kind::Pong, _) => {
+                path.ponged(now, body.first_chunk().copied().map_or(0, u64::from_be_bytes))
+            }
+            (Kind::Drain, &[a, b, c, d, ..]) => {
+                path.stops_at =
+                    Some(now + Duration::from_millis(u32::from_be_bytes([a, b, c, d]).into()));
+            }
+            // An older CLOSE may be for a binding that has been replaced since.
+            (Kind::Close, &[high, low, ..]) if path.is_newest(seq) => {
+                path.closed = true;
+                let code = CloseCode::from_wire(u16::from_be_bytes([high, low]));
+                self.doubt |= matches!(code, Some(CloseCode::Expired | CloseCode::Revoked));
+                // The pause spreads out the peers that one relay has closed together.
+                let pause = Duration::from_millis(self.jitter.u64(50..250));
+                self.quest.get_or_insert(Quest::Hello(Retry::at(now + pause)));
+            }
+            _ => {}
+        }
+    }
+
+    fn send_tagged(&mut self, now: Instant, kind: Kind, len: usize, fill: impl FnOnce(&mut [u8])) {
+        let Some(path) = self.path.as_mut().filter(|path| !path.closed) else {
+            return;
+        };
+        path.sent = now;
+        if let Some(packet) = self.outbox.reserve(path.to, BODY_OFFSET + len) {
+            fill(&mut packet[BODY_OFFSET..]);
+            self.counter += 1;
+            path.key.seal(
+                &Header::from_peer(kind, self.presenter.role, self.presenter.session),
+                self.counter,
+                packet,
+            );
+        }
+    }
+}
+
+impl Carrier for Binding {
+    fn carry(&mut self, now: Instant, len: usize, fill: impl FnOnce(&mut [u8])) {
+        self.send_tagged(now, Kind::Forward, len, fill);
+    }
+}
+
+fn canonical(address: SocketAddr) -> SocketAddr {
+    match address.ip().to_canonical() {
+        ip if ip.is_ipv4() => (ip, address.port()).into(),
+        _ => address,
+    }
+}
+
+fn tidy(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    addresses.into_iter().take(MAX_ADDRESSES).map(canonical).collect()
+}

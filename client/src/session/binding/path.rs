@@ -1,0 +1,142 @@
+//! An accepted binding, and whether it still works.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use wavry_protocol::packet::Cookie;
+use wavry_protocol::{ReplayWindow, TagKey, WindowSize};
+
+const HEARD_NOTHING: Duration = Duration::from_secs(1);
+const SENT_NOTHING: Duration = Duration::from_secs(10);
+const UNANSWERED_PINGS: u32 = 3;
+/// After a PONG has shown a COOKIE to be false, more of them are ignored for this long.
+const COOKIE_PAUSE: Duration = Duration::from_millis(100);
+
+/// What has fallen due. A PING goes with each.
+pub(super) enum Due {
+    Ping,
+    /// A PING drew a COOKIE and no PONG.
+    Present(Cookie),
+    /// Three PINGs drew nothing.
+    Hello,
+}
+
+pub(super) struct Path {
+    pub(super) to: SocketAddr,
+    pub(super) key: TagKey,
+    window: ReplayWindow,
+    /// The relay has unbound this peer. The window is kept, for the key may be given again.
+    pub(super) closed: bool,
+    pub(super) sent: Instant,
+    heard: Instant,
+    /// The number of the PING that awaits its PONG, and when it left.
+    ping: Option<(u64, Instant)>,
+    /// When to check the path whatever is heard or sent.
+    check_at: Option<Instant>,
+    unanswered: u32,
+    suspicion: Option<Cookie>,
+    cookies_ignored_until: Instant,
+    pub(super) rtt: Option<Duration>,
+    pub(super) stops_at: Option<Instant>,
+}
+
+impl Path {
+    /// A path to be checked at once. The relay's counter restarts exactly when the key changes.
+    pub(super) fn new(now: Instant, to: SocketAddr, key: TagKey, previous: Option<Self>) -> Self {
+        let rtt = previous.as_ref().filter(|path| path.to == to).and_then(|path| path.rtt);
+        let window =
+            previous.filter(|path| path.key == key).map(|path| path.window).unwrap_or_default();
+        Self {
+            to,
+            key,
+            window,
+            closed: false,
+            sent: now,
+            heard: now,
+            ping: None,
+            check_at: Some(now),
+            unanswered: 0,
+            suspicion: None,
+            cookies_ignored_until: now,
+            rtt,
+            stops_at: None,
+        }
+    }
+
+    pub(super) fn is_answering(&self) -> bool {
+        !self.closed && self.unanswered < UNANSWERED_PINGS
+    }
+
+    pub(super) fn authenticates(&mut self, seq: u64, datagram: &[u8]) -> bool {
+        self.key.verifies(datagram) && self.window.accept(seq, WindowSize::DEFAULT)
+    }
+
+    pub(super) fn is_newest(&self, seq: u64) -> bool {
+        seq == self.window.highest()
+    }
+
+    pub(super) fn heard(&mut self, now: Instant) {
+        self.heard = now;
+    }
+
+    /// A COOKIE came unasked. Either the relay has lost this binding, or it is forged.
+    pub(super) fn suspect(&mut self, now: Instant, cookie: Cookie) {
+        if now >= self.cookies_ignored_until {
+            self.suspicion = Some(cookie);
+            if self.ping.is_none() {
+                self.check_at = Some(now);
+            }
+        }
+    }
+
+    pub(super) fn pinged(&mut self, now: Instant, number: u64) {
+        (self.ping, self.check_at) = (Some((number, now)), None);
+    }
+
+    pub(super) fn ponged(&mut self, now: Instant, number: u64) {
+        (self.heard, self.unanswered) = (now, 0);
+        match self.ping.take() {
+            Some((awaited, sent)) if awaited == number => {
+                self.rtt = Some(now.saturating_duration_since(sent))
+            }
+            // It answers an earlier PING, so the wait was too short.
+            Some(_) => self.rtt = Some(self.pong_wait()),
+            None => {}
+        }
+        if self.suspicion.take().is_some() {
+            self.cookies_ignored_until = now + COOKIE_PAUSE;
+        }
+    }
+
+    pub(super) fn next_timer(&self) -> Instant {
+        match self.ping {
+            Some((_, sent)) if self.unanswered >= UNANSWERED_PINGS => sent + HEARD_NOTHING,
+            Some((_, sent)) => sent + self.pong_wait(),
+            None => {
+                self.check_at.unwrap_or((self.heard + HEARD_NOTHING).min(self.sent + SENT_NOTHING))
+            }
+        }
+    }
+
+    pub(super) fn poll(&mut self, now: Instant) -> Option<Due> {
+        if now < self.next_timer() {
+            return None;
+        }
+        if self.ping.is_none() {
+            return Some(Due::Ping);
+        }
+        self.unanswered = self.unanswered.saturating_add(1);
+        Some(match self.suspicion.take() {
+            Some(cookie) => Due::Present(cookie),
+            None if self.unanswered >= UNANSWERED_PINGS => Due::Hello,
+            None => Due::Ping,
+        })
+    }
+
+    /// Two round trips and a margin. With no COOKIE to suggest a fault it is slower to conclude
+    /// one, since a peer may present only ten times a minute.
+    fn pong_wait(&self) -> Duration {
+        let margin = Duration::from_millis(if self.suspicion.is_some() { 30 } else { 250 });
+        (2 * self.rtt.unwrap_or(Duration::from_millis(100)) + margin).min(2 * HEARD_NOTHING)
+    }
+}

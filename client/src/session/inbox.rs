@@ -1,0 +1,56 @@
+//! Datagrams that have arrived and wait for the program.
+
+use std::collections::VecDeque;
+
+use bytes::{Bytes, BytesMut};
+
+const MAX_DATAGRAMS: usize = 16_384;
+const MAX_BYTES: usize = 16 << 20;
+/// Datagrams are cut from blocks of this size, to spare an allocation for each.
+const BLOCK: usize = 32 << 10;
+
+#[derive(Default)]
+pub(super) struct Inbox {
+    queue: VecDeque<Bytes>,
+    bytes: usize,
+    block: BytesMut,
+    pub(super) received: u64,
+    pub(super) overflowed: u64,
+}
+
+impl Inbox {
+    pub(super) fn push(&mut self, datagram: &[u8]) {
+        self.received += 1;
+        if self.queue.len() >= MAX_DATAGRAMS || self.bytes + datagram.len() > MAX_BYTES {
+            self.overflowed += 1;
+            return;
+        }
+        if self.block.capacity() < datagram.len() {
+            self.block.reserve(BLOCK.max(datagram.len()));
+        }
+        self.block.extend_from_slice(datagram);
+        self.bytes += datagram.len();
+        self.queue.push_back(self.block.split().freeze());
+    }
+
+    pub(super) fn pop(&mut self) -> Option<Bytes> {
+        self.queue.pop_front().inspect(|datagram| self.bytes -= datagram.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_program_that_never_reads_costs_bounded_memory() {
+        for (len, kept) in [(0, MAX_DATAGRAMS), (1 << 15, MAX_BYTES >> 15)] {
+            let mut inbox = Inbox::default();
+            (0..kept + 5).for_each(|_| inbox.push(&vec![7; len]));
+            assert_eq!((inbox.queue.len(), inbox.overflowed), (kept, 5));
+            inbox.pop();
+            inbox.push(&vec![7; len]);
+            assert_eq!(inbox.overflowed, 5);
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! When to ask the master for a new lease.
+
+use std::time::{Duration, Instant};
+
+use wavry_protocol::api::Grant;
+use wavry_protocol::lease::MAX_LIFE;
+use wavry_protocol::{Jti, Role};
+
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+
+pub(super) struct Renewal {
+    jti: Jti,
+    generation: u64,
+    count: u64,
+    /// `None` while a lease is wanted.
+    due: Option<Instant>,
+    /// Refusals can be forged, so they bring a renewal forward ever less often.
+    doubts_wait_until: Instant,
+    pause: Duration,
+}
+
+impl Renewal {
+    pub(super) fn new(now: Instant, grant: &Grant) -> Self {
+        Self {
+            jti: grant.jti,
+            generation: grant.generation,
+            count: 0,
+            due: Some(due(now, grant)),
+            doubts_wait_until: now,
+            pause: FIRST_PAUSE,
+        }
+    }
+
+    pub(super) fn jti(&self) -> Jti {
+        self.jti
+    }
+
+    pub(super) fn count(&self) -> u64 {
+        self.count
+    }
+
+    pub(super) fn is_wanted(&self) -> bool {
+        self.due.is_none()
+    }
+
+    pub(super) fn next_timer(&self) -> Option<Instant> {
+        self.due
+    }
+
+    pub(super) fn run_timers(&mut self, now: Instant) {
+        self.due.take_if(|due| now >= *due);
+    }
+
+    /// The relay will not have the lease; the master may know why.
+    pub(super) fn doubt(&mut self, now: Instant) {
+        let at = now.max(self.doubts_wait_until);
+        if self.due.is_some_and(|due| at < due) {
+            if now > self.doubts_wait_until + LONGEST_PAUSE {
+                self.pause = FIRST_PAUSE;
+            }
+            (self.due, self.doubts_wait_until) = (Some(at), at + self.pause);
+            self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+        }
+    }
+
+    /// Says whether `grant` is newer than the one held.
+    pub(super) fn take(&mut self, now: Instant, grant: &Grant) -> bool {
+        if grant.generation <= self.generation {
+            self.due.get_or_insert(due(now, grant).max(now + FIRST_PAUSE));
+            return false;
+        }
+        (self.jti, self.generation, self.due) =
+            (grant.jti, grant.generation, Some(due(now, grant)));
+        self.count += 1;
+        true
+    }
+}
+
+/// The client renews at 80% of the lease. The master pushes that to the host, which asks for
+/// itself only if it has heard nothing by 90%.
+fn due(now: Instant, grant: &Grant) -> Instant {
+    let life = Duration::from_millis(grant.expires_in_ms).min(MAX_LIFE);
+    now + life.mul_f64(if grant.role == Role::Client { 0.8 } else { 0.9 })
+}

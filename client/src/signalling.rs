@@ -1,0 +1,181 @@
+//! The WebSocket to the master, kept open, and its messages sorted by session.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+use wavry_link::{Backoff, LinkError};
+use wavry_protocol::api::{DeviceMessage, EndReason, Grant, Peer, Signal};
+use wavry_protocol::{Role, SessionId};
+
+use crate::account::{Account, retry_after};
+use crate::{Ending, Error};
+
+/// Messages that may wait for the socket, and offers that may wait for the program.
+pub(crate) const BACKLOG: usize = 64;
+/// A socket that lasted this long was not part of a loop of failures.
+const STEADY: Duration = Duration::from_secs(30);
+
+/// The latest word from the master about one session.
+pub(crate) type News = Option<Result<Grant, Ending>>;
+
+/// What a host hears.
+pub(crate) enum HostEvent {
+    Hosting,
+    Offer(SessionId, Peer),
+    /// The last event.
+    Failed(Error),
+}
+
+pub(crate) struct Hosting {
+    pub(crate) name: String,
+    pub(crate) events: mpsc::Sender<HostEvent>,
+}
+
+#[derive(Default)]
+struct Routes(Mutex<HashMap<SessionId, (Role, watch::Sender<News>)>>);
+
+/// The socket stays open, or is opened again, for as long as this lives.
+pub(crate) struct Signalling {
+    routes: Arc<Routes>,
+    outgoing: mpsc::Sender<DeviceMessage>,
+    _task: JoinSet<()>,
+}
+
+/// One session's news. Dropping it stops them.
+pub(crate) struct Route {
+    signalling: Arc<Signalling>,
+    session: SessionId,
+    pub(crate) news: watch::Receiver<News>,
+}
+
+impl Signalling {
+    pub(crate) fn start(account: Arc<Account>, hosting: Option<Hosting>) -> Arc<Self> {
+        let (routes, (outgoing, queue)) = (Arc::<Routes>::default(), mpsc::channel(BACKLOG));
+        let mut task = JoinSet::new();
+        task.spawn(
+            Switchboard { account, routes: routes.clone(), queue, hosting, hosted: false }.run(),
+        );
+        Arc::new(Self { routes, outgoing, _task: task })
+    }
+
+    pub(crate) fn route(self: &Arc<Self>, session: SessionId, role: Role) -> Route {
+        let (sender, news) = watch::channel(None);
+        self.routes.lock().insert(session, (role, sender));
+        Route { signalling: self.clone(), session, news }
+    }
+
+    /// A message that does not fit is lost, and the master's wait for it runs out.
+    pub(crate) fn send(&self, message: DeviceMessage) {
+        let _ = self.outgoing.try_send(message);
+    }
+}
+
+impl Drop for Route {
+    fn drop(&mut self) {
+        self.signalling.routes.lock().remove(&self.session);
+    }
+}
+
+impl Routes {
+    fn lock(&self) -> MutexGuard<'_, HashMap<SessionId, (Role, watch::Sender<News>)>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn deliver(&self, session: SessionId, news: Result<Grant, Ending>) {
+        let routes = self.lock();
+        // A device that is both ends of a session hears both grants.
+        let route = routes
+            .get(&session)
+            .filter(|(role, _)| news.as_ref().map_or(true, |grant| grant.role == *role));
+        if let Some((_, sender)) =
+            route.filter(|(_, sender)| !matches!(*sender.borrow(), Some(Err(_))))
+        {
+            sender.send_replace(Some(news));
+        }
+    }
+}
+
+struct Switchboard {
+    account: Arc<Account>,
+    routes: Arc<Routes>,
+    queue: mpsc::Receiver<DeviceMessage>,
+    hosting: Option<Hosting>,
+    /// Whether the name was ever granted. Until then, any failure goes to the caller.
+    hosted: bool,
+}
+
+impl Switchboard {
+    async fn run(mut self) {
+        let mut backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(20));
+        loop {
+            let began = Instant::now();
+            let Err(error) = self.serve().await;
+            let Some(pause) = retry_after(&error).filter(|_| self.hosted || self.hosting.is_none())
+            else {
+                // Sessions go on without pushes: each learns its fate when it next renews.
+                if let Some(hosting) = self.hosting {
+                    let _ = hosting.events.send(HostEvent::Failed(error)).await;
+                }
+                return;
+            };
+            if began.elapsed() > STEADY {
+                backoff.reset();
+            }
+            tokio::time::sleep(pause + backoff.delay()).await;
+        }
+    }
+
+    async fn serve(&mut self) -> Result<Infallible, Error> {
+        let link = &self.account.link;
+        let mut socket = self
+            .account
+            .authorised(|token| async move { link.socket("/v1/ws", &token).await })
+            .await?;
+        self.hosting.take_if(|hosting| hosting.events.is_closed());
+        if let Some(Hosting { name, .. }) = &self.hosting {
+            socket.send(&DeviceMessage::Host { name: name.clone() }).await?;
+        }
+        let mut claiming = self.hosting.is_some();
+        loop {
+            let signal = tokio::select! {
+                signal = socket.recv() => signal?,
+                Some(message) = self.queue.recv() => {
+                    socket.send(&message).await?;
+                    continue;
+                }
+            };
+            match signal {
+                Signal::Hosting { .. } => {
+                    claiming = false;
+                    if !std::mem::replace(&mut self.hosted, true) {
+                        self.tell_host(HostEvent::Hosting);
+                    }
+                }
+                Signal::Error(problem) if claiming => {
+                    return Err(LinkError::Refused { problem, retry_after: None }.into());
+                }
+                Signal::Offer { session_id, peer } => {
+                    if !self.tell_host(HostEvent::Offer(session_id, peer)) {
+                        socket.send(&DeviceMessage::Refuse { session_id }).await?;
+                    }
+                }
+                Signal::Grant(grant) => self.routes.deliver(grant.session_id, Ok(*grant)),
+                Signal::Ended { session_id, reason: EndReason::Closed } => {
+                    self.routes.deliver(session_id, Err(Ending::Closed))
+                }
+                Signal::Ended { session_id, .. } => {
+                    self.routes.deliver(session_id, Err(Ending::Revoked))
+                }
+                Signal::Error(_) | Signal::Unknown => {}
+            }
+        }
+    }
+
+    fn tell_host(&self, event: HostEvent) -> bool {
+        self.hosting.as_ref().is_some_and(|hosting| hosting.events.try_send(event).is_ok())
+    }
+}
