@@ -1,7 +1,7 @@
 //! Logins and their tokens.
 //!
 //! A refresh token is two random parts. The first names the login for as long as it lasts, and the
-//! second changes at each use. So any earlier token is known for a reused one, with no list of them.
+//! second changes at each use. So reuse shows without a list of spent tokens.
 
 use std::time::Duration;
 

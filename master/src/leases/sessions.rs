@@ -129,7 +129,8 @@ pub(super) async fn count_active_of(
     now: Timestamp,
 ) -> Result<i64> {
     query_scalar(
-        "SELECT COUNT(*) FROM sessions WHERE client_user = $1 AND state = 'open' AND expires_at > $2",
+        "SELECT COUNT(*) FROM sessions
+         WHERE client_user = $1 AND state = 'open' AND expires_at > $2",
     )
     .bind(client.to_string())
     .bind(now.as_millis())

@@ -74,7 +74,8 @@ pub(super) async fn claim(app: &App, host: &Host, name: &str) -> Result<(), Refu
     query(
         "INSERT INTO hosts (user_id, name_key, device_id, socket_id, seen_at)
          VALUES ($1, $2, $3, $4, $5)
-         ON CONFLICT (user_id, name_key) DO UPDATE SET device_id = $3, socket_id = $4, seen_at = $5",
+         ON CONFLICT (user_id, name_key)
+         DO UPDATE SET device_id = $3, socket_id = $4, seen_at = $5",
     )
     .bind(user.to_string())
     .bind(name.to_lowercase())
