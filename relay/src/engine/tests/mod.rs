@@ -1,1 +1,12 @@
+//! The engine on virtual time.
 
+mod admission;
+mod bandwidth;
+mod forwarding;
+mod lifecycle;
+mod network;
+mod rig;
+mod simulation;
+mod strangers;
+
+pub(crate) use rig::{Pair, Rig};

@@ -1,0 +1,8 @@
+//! The protocol crate against its specification, public vectors and models.
+#![cfg(test)]
+
+mod documents;
+mod lease;
+mod properties;
+mod vectors;
+mod wire;

@@ -1,0 +1,301 @@
+//! A virtual network on which the client library's sessions meet the relay's engine.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use wavry_client::Ending;
+use wavry_client::session::{Session, Stats, Status};
+use wavry_protocol::api::{Grant, Peer, RelayContact};
+use wavry_protocol::lease::Lease;
+use wavry_protocol::*;
+
+use super::rig::{RELAY_ID, Rig, at, issuer, noise_secret, secs};
+
+pub(super) const RELAY: &str = "203.0.113.1:7444";
+const START: Duration = Duration::from_secs(1_900_000_000);
+
+/// What befalls each packet.
+#[derive(Clone, Copy)]
+pub(super) struct Weather {
+    pub(super) loss: f64,
+    pub(super) duplication: f64,
+    pub(super) delay: Duration,
+    /// Added at random, which reorders.
+    pub(super) jitter: Duration,
+}
+
+pub(super) const CALM: Weather = Weather {
+    loss: 0.0,
+    duplication: 0.0,
+    delay: Duration::from_millis(10),
+    jitter: Duration::ZERO,
+};
+
+pub(super) struct End {
+    pub(super) session: Session,
+    pub(super) address: SocketAddr,
+    /// While set, it hears nothing, does nothing, and its clock stands still.
+    pub(super) asleep: bool,
+    clock: Instant,
+    pub(super) sent: u64,
+    pub(super) received: BTreeSet<u64>,
+}
+
+/// Signs a lease for whoever asks, and pushes it to the other end.
+pub(super) struct Master {
+    pub(super) up: bool,
+    pub(super) revoked: bool,
+    pub(super) lease: Lease,
+    pub(super) issued_at: Vec<Duration>,
+}
+
+pub(super) struct Network {
+    pub(super) now: Duration,
+    pub(super) weather: Weather,
+    pub(super) relay: Option<Rig>,
+    pub(super) ends: [End; 2],
+    pub(super) master: Master,
+    /// Every packet that any party has sent.
+    pub(super) capture: Vec<Vec<u8>>,
+    in_flight: BTreeMap<(Duration, usize), (SocketAddr, SocketAddr, Vec<u8>)>,
+    rng: fastrand::Rng,
+}
+
+fn device_key(role: Role) -> NoiseSecret {
+    NoiseSecret::from_bytes([0x10 << role.index(); 32])
+}
+
+pub(super) fn payload(number: u64, len: usize) -> Vec<u8> {
+    number
+        .to_be_bytes()
+        .into_iter()
+        .chain(b"plaintext!".iter().copied().cycle())
+        .take(len)
+        .collect()
+}
+
+impl Master {
+    fn grant(&self, role: Role) -> Grant {
+        let noise_key = device_key(role.other()).public_key();
+        Grant {
+            session_id: self.lease.session_id,
+            jti: self.lease.jti,
+            generation: self.issued_at.len() as u64,
+            lease: self.lease.sign(&issuer()).into(),
+            expires_in_ms: 300_000,
+            role,
+            relay: RelayContact {
+                relay_id: RELAY_ID,
+                noise_key: noise_secret().public_key(),
+                addresses: vec![RELAY.into()],
+            },
+            peer: Peer {
+                user_id: UserId::random(),
+                username: String::new(),
+                device_id: DeviceId::of(&noise_key),
+                noise_key,
+            },
+        }
+    }
+}
+
+impl Network {
+    pub(super) fn new(seed: u64, weather: Weather) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let keys = Role::BOTH.map(|_| NoiseSecret::from_bytes(std::array::from_fn(|_| rng.u8(..))));
+        let lease = Lease::new(
+            SessionId::random(),
+            RELAY_ID,
+            keys.each_ref().map(NoiseSecret::public_key),
+            Timestamp::from_millis(0) + START,
+        );
+        let master = Master { up: true, revoked: false, lease, issued_at: vec![Duration::ZERO] };
+        let ends = Role::BOTH.map(|role| {
+            let clock = Instant::now();
+            End {
+                session: Session::new(
+                    clock,
+                    &master.grant(role),
+                    vec![at(RELAY)],
+                    keys[role.index()].clone(),
+                    device_key(role),
+                ),
+                address: at(["192.0.2.1:1000", "[2001:db8::1]:2000"][role.index()]),
+                asleep: false,
+                clock,
+                sent: 0,
+                received: BTreeSet::new(),
+            }
+        });
+        Self {
+            now: Duration::ZERO,
+            weather,
+            relay: Some(Rig::new()),
+            ends,
+            master,
+            capture: Vec::new(),
+            in_flight: BTreeMap::new(),
+            rng,
+        }
+    }
+
+    /// A network on which both ends have opened.
+    pub(super) fn open(seed: u64, weather: Weather) -> Self {
+        let mut network = Self::new(seed, weather);
+        while !network.is_open() {
+            network.run(secs(1) / 100);
+            assert!(
+                network.now < secs(20),
+                "seed {seed}: {:?}",
+                network.ends.each_ref().map(|end| end.session.status())
+            );
+        }
+        network
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.ends.iter().all(|end| matches!(end.session.status(), Status::Open))
+    }
+
+    pub(super) fn stats(&self) -> [Stats; 2] {
+        self.ends.each_ref().map(|end| end.session.stats(end.clock))
+    }
+
+    pub(super) fn start_relay(&mut self) {
+        let mut relay = Rig::new();
+        relay.now.wall = self.wall();
+        self.relay = Some(relay);
+    }
+
+    pub(super) fn send(&mut self, role: Role, len: usize) {
+        let end = &mut self.ends[role.index()];
+        end.sent += 1;
+        end.session.send(end.clock, &payload(end.sent, len)).unwrap();
+    }
+
+    /// Both ends send a datagram every `interval`.
+    pub(super) fn stream(&mut self, time: Duration, interval: Duration) {
+        for _ in 0..time.as_millis() / interval.as_millis() {
+            Role::BOTH.into_iter().for_each(|role| self.send(role, 100));
+            self.run(interval);
+        }
+    }
+
+    /// Streams from `role` alone, and returns how long it took for a datagram to get through.
+    pub(super) fn time_to_deliver(&mut self, role: Role) -> Duration {
+        let (began, first) = (self.now, self.ends[role.index()].sent + 1);
+        while self.ends[role.other().index()].received.last() < Some(&first) {
+            self.send(role, 100);
+            self.run(secs(1) / 200);
+            assert!(self.now - began < secs(60), "the stream never came back");
+        }
+        self.now - began
+    }
+
+    /// How many datagrams have not arrived, once those in flight have had time to.
+    pub(super) fn lost(&mut self) -> u64 {
+        self.run(secs(1));
+        self.ends.iter().map(|end| end.sent).sum::<u64>()
+            - self.ends.iter().map(|end| end.received.len() as u64).sum::<u64>()
+    }
+
+    /// Lets time pass, jumping from one event to the next.
+    pub(super) fn run(&mut self, time: Duration) {
+        let until = self.now + time;
+        loop {
+            self.act();
+            let timers = self.ends.iter().filter(|end| !end.asleep).filter_map(|end| {
+                Some(end.session.next_timer()?.saturating_duration_since(end.clock))
+            });
+            let relay = self
+                .relay
+                .as_ref()
+                .and_then(|relay| Some(relay.next_timer()?.since(relay.now.moment)));
+            let arrival = self.in_flight.keys().next().map(|(due, _)| *due - self.now);
+            let step = timers.chain(relay).chain(arrival).fold(until - self.now, Duration::min);
+            if self.now == until {
+                return;
+            }
+            self.now += step;
+            self.ends.iter_mut().filter(|end| !end.asleep).for_each(|end| end.clock += step);
+            self.relay.iter_mut().for_each(|relay| relay.advance(step));
+        }
+    }
+
+    pub(super) fn launch(&mut self, from: SocketAddr, to: SocketAddr, datagram: &[u8]) {
+        let Weather { loss, duplication, delay, jitter } = self.weather;
+        for _ in 0..1 + u8::from(self.rng.f64() < duplication) {
+            self.capture.push(datagram.to_vec());
+            if self.rng.f64() >= loss {
+                let due = self.now + delay + jitter.mul_f64(self.rng.f64());
+                self.in_flight.insert((due, self.capture.len()), (from, to, datagram.to_vec()));
+            }
+        }
+    }
+
+    fn wall(&self) -> Timestamp {
+        Timestamp::from_millis(0) + START + self.now
+    }
+
+    fn act(&mut self) {
+        let mut outgoing = Vec::new();
+        while let Some(entry) =
+            self.in_flight.first_entry().filter(|entry| entry.key().0 <= self.now)
+        {
+            let (from, to, datagram) = entry.remove();
+            if let Some(end) = self.ends.iter_mut().find(|end| end.address == to && !end.asleep) {
+                end.session.receive(end.clock, from, &datagram);
+            } else if let Some(relay) = self.relay.as_mut().filter(|_| to == at(RELAY)) {
+                let mut sent = relay.receive(from, &datagram);
+                relay.sent.append(&mut sent);
+            }
+        }
+        outgoing.extend(
+            self.relay
+                .iter_mut()
+                .flat_map(|relay| relay.sent.drain(..))
+                .map(|(to, datagram)| (at(RELAY), to, datagram)),
+        );
+        self.ends
+            .iter_mut()
+            .filter(|end| !end.asleep)
+            .for_each(|end| end.session.run_timers(end.clock));
+        self.serve_leases();
+        for end in &mut self.ends {
+            while let Some(transmit) = end.session.transmit() {
+                outgoing.extend(
+                    transmit.packets().map(|packet| (end.address, transmit.to, packet.to_vec())),
+                );
+                end.session.transmitted();
+            }
+            while let Some(datagram) = end.session.recv() {
+                let number = u64::from_be_bytes(*datagram.first_chunk().unwrap());
+                assert!(end.received.insert(number), "datagram {number} arrived twice");
+                assert_eq!(datagram, payload(number, datagram.len()));
+            }
+        }
+        outgoing.into_iter().for_each(|(from, to, datagram)| self.launch(from, to, &datagram));
+    }
+
+    fn serve_leases(&mut self) {
+        if !self.master.up || !self.ends.iter().any(|end| !end.asleep && end.session.wants_lease())
+        {
+            return;
+        }
+        self.master.lease = Lease::new(
+            self.master.lease.session_id,
+            RELAY_ID,
+            self.master.lease.peers,
+            self.wall(),
+        );
+        self.master.issued_at.push(self.now);
+        for (end, role) in self.ends.iter_mut().zip(Role::BOTH).filter(|(end, _)| !end.asleep) {
+            match self.master.revoked {
+                false => end.session.renew(end.clock, &self.master.grant(role), Vec::new()),
+                true if end.session.wants_lease() => end.session.end(end.clock, Ending::Revoked),
+                true => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! The client's state machine against the relay's.
+
+use std::time::Duration;
+
+use wavry_client::Ending;
+use wavry_client::session::Status;
+use wavry_protocol::packet::{self, Header, Kind, RejectCode};
+use wavry_protocol::{Role, TagKey};
+
+use super::network::*;
+use super::rig::{Pair, Rig, at, secs};
+use crate::engine::{DropReason, Order};
+
+const STORM: Weather =
+    Weather { loss: 0.1, duplication: 0.1, jitter: Duration::from_millis(60), ..CALM };
+
+fn millis(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+fn endings(network: &Network) -> [Option<Ending>; 2] {
+    network.ends.each_ref().map(|end| match end.session.status() {
+        Status::Ended(ending) => Some(ending.clone()),
+        _ => None,
+    })
+}
+
+#[test]
+fn no_packet_is_lost_across_renewals_at_80_percent_and_changes_of_key() {
+    let mut network = Network::open(1, CALM);
+    network.stream(secs(1000), millis(50));
+    assert_eq!(network.lost(), 0);
+    assert_eq!(network.master.issued_at, [0, 240, 480, 720, 960].map(secs));
+    for stats in network.stats() {
+        assert_eq!(
+            (stats.renewals, stats.bindings, stats.rekeys, stats.relay_rtt),
+            (4, 5, 8, Some(millis(20)))
+        );
+    }
+    assert!(
+        !network.capture.iter().any(|packet| packet.windows(9).any(|bytes| bytes == b"plaintext"))
+    );
+}
+
+#[test]
+fn duplication_and_reordering_lose_nothing_and_deliver_nothing_twice() {
+    for seed in 0..4 {
+        let mut network = Network::open(seed, Weather { loss: 0.0, ..STORM });
+        for round in 0..600 {
+            network.send(Role::BOTH[round % 2], [8, 1139, 1140, 9000][round / 2 % 4]);
+            network.stream(millis(500), millis(100));
+        }
+        assert_eq!(network.lost(), 0, "seed {seed}");
+        assert!(network.relay.unwrap().dropped(DropReason::Replay) > 100);
+    }
+}
+
+#[test]
+fn a_session_opens_through_a_storm() {
+    for seed in 0..100 {
+        let mut network = Network::open(seed, Weather { loss: 0.2, ..STORM });
+        assert!(network.time_to_deliver(Role::Host) < secs(2), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_storm_costs_only_the_packets_that_it_takes() {
+    for seed in 0..6 {
+        let mut network = Network::open(seed, STORM);
+        network.stream(secs(600), millis(100));
+        // Each of two legs loses 10% of packets, less those that it doubled: 17.4% in all.
+        let lost = network.lost() as f64 / 12_000.0;
+        assert!((0.15..0.19).contains(&lost), "seed {seed}: {lost}");
+        assert!(
+            network.is_open()
+                && network.stats().iter().all(|stats| stats.renewals == 2 && stats.rekeys >= 4)
+        );
+    }
+}
+
+#[test]
+fn a_sender_whose_port_changes_is_back_within_a_few_round_trips() {
+    let mut network = Network::open(1, CALM);
+    network.stream(secs(2), millis(20));
+    network.ends[0].address.set_port(1001);
+    let outage = network.time_to_deliver(Role::Client);
+    assert!(outage <= 7 * millis(20), "{outage:?}");
+}
+
+#[test]
+fn a_receiver_whose_address_changes_finds_out_in_a_second() {
+    let mut network = Network::open(1, CALM);
+    network.stream(secs(2), millis(20));
+    network.ends[0].address = at("198.51.100.9:9");
+    let outage = network.time_to_deliver(Role::Host);
+    assert!(outage <= millis(1200), "{outage:?}");
+}
+
+#[test]
+fn a_stream_is_back_within_two_seconds_of_a_relay_restarting() {
+    for (seed, down) in
+        [0, 100, 400, 900, 1300, 1700, 2500, 4000, 20_000, 70_000].into_iter().enumerate()
+    {
+        for role in Role::BOTH {
+            let mut network = Network::open(seed as u64, CALM);
+            network.stream(secs(2), millis(20));
+            network.relay = None;
+            network.run(millis(down));
+            network.start_relay();
+            let outage = network.time_to_deliver(role);
+            assert!(outage <= millis(1500), "down {down} ms: {outage:?}");
+            network.run(secs(10));
+            assert!(network.stats().iter().all(|stats| stats.bound && stats.bindings == 2));
+        }
+    }
+}
+
+#[test]
+fn a_drain_is_heard_and_the_stream_resumes_on_the_next_start() {
+    let mut network = Network::open(1, CALM);
+    let relay = network.relay.as_mut().unwrap();
+    relay.order(Order::Drain { until: relay.now.moment + secs(5) });
+    network.stream(secs(3), millis(20));
+    assert!(
+        network.lost() == 0 && network.stats().iter().all(|stats| stats.relay_stops_in.is_some())
+    );
+    network.relay.as_mut().unwrap().order(Order::Stop);
+    network.run(millis(20));
+    assert!(network.stats().iter().all(|stats| !stats.bound));
+    network.start_relay();
+    assert!(network.time_to_deliver(Role::Client) < secs(1));
+}
+
+#[test]
+fn forged_cookies_rejects_and_closes_disturb_nothing() {
+    let mut network = Network::open(1, CALM);
+    let session = network.master.lease.session_id;
+    for round in 0..4000_u32 {
+        for role in Role::BOTH {
+            // Someone on the path can read the cookie in a presentation, and echo it.
+            let presented = network
+                .capture
+                .iter()
+                .rev()
+                .take(50)
+                .find(|packet| packet[2..4] == [1, role as u8]);
+            let cookie = presented.map_or([0; 16], |packet| packet[20..36].try_into().unwrap());
+            let to = network.ends[role.index()].address;
+            network.launch(at(RELAY), to, &packet::cookie(role, session, [round as u8; 16], to));
+            network.launch(
+                at(RELAY),
+                to,
+                &packet::reject(role, session, cookie, RejectCode::Revoked),
+            );
+            network.launch(
+                at(RELAY),
+                to,
+                &TagKey::generate().packet(
+                    &Header::to_peer(Kind::Close, role, session),
+                    1 << 40,
+                    &[0, 5],
+                ),
+            );
+        }
+        network.stream(millis(90), millis(90));
+    }
+    assert_eq!(network.lost(), 0);
+    assert!(
+        network.stats().iter().all(|stats| stats.bound && stats.bindings == 2),
+        "{:?}",
+        network.stats()
+    );
+}
+
+#[test]
+fn a_device_that_sleeps_past_its_lease_comes_back() {
+    for role in Role::BOTH {
+        let mut network = Network::open(1, CALM);
+        network.ends[role.index()].asleep = true;
+        network.run(secs(700));
+        network.ends[role.index()].asleep = false;
+        assert!(network.time_to_deliver(role) < secs(3));
+        assert!(network.time_to_deliver(role.other()) < secs(1));
+    }
+}
+
+#[test]
+fn a_session_outlasts_a_master_that_is_away_past_its_lease() {
+    let mut network = Network::open(1, CALM);
+    network.master.up = false;
+    network.stream(secs(325), secs(1));
+    assert_eq!(network.lost(), 0);
+    network.run(secs(200));
+    assert!(network.is_open() && network.stats().iter().all(|stats| !stats.bound));
+    network.master.up = true;
+    assert!(network.time_to_deliver(Role::Client) < secs(1));
+}
+
+#[test]
+fn a_revocation_at_the_relay_sends_both_ends_to_the_master() {
+    let mut network = Network::open(1, CALM);
+    network.master.revoked = true;
+    let session = network.master.lease.session_id;
+    network.relay.as_mut().unwrap().revoke(|revoked| _ = revoked.sessions.insert(session));
+    network.run(millis(20));
+    assert!(matches!(endings(&network), [Some(Ending::Revoked), Some(Ending::Revoked)]));
+}
+
+#[test]
+fn blocked_udp_and_a_full_relay_are_each_named() {
+    let mut network = Network::new(1, Weather { loss: 1.0, ..CALM });
+    network.run(secs(5));
+    assert!(matches!(endings(&network)[0], Some(Ending::RelayUnreachable)));
+
+    let mut network = Network::new(1, CALM);
+    Pair::bound(network.relay.insert(Rig::with(|settings| settings.max_sessions = 1)), 1);
+    network.run(secs(20));
+    assert!(matches!(endings(&network)[0], Some(Ending::RelayRefused(RejectCode::Full))));
+    assert!(network.master.issued_at.len() <= 10, "{:?}", network.master.issued_at);
+}
+
+#[test]
+fn an_idle_session_stays_bound_and_a_vanished_peer_is_given_up() {
+    let mut network = Network::open(1, CALM);
+    network.run(secs(2000));
+    assert!(network.time_to_deliver(Role::Host) <= millis(20));
+    network.ends[1].asleep = true;
+    network.run(secs(15 * 60 + 1));
+    assert!(matches!(endings(&network)[0], Some(Ending::PeerUnreachable)));
+}
