@@ -1,0 +1,105 @@
+//! `wavry register`, `login` and `logout`.
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::json;
+use wavry_client::{Client, Credentials, Home, MasterUrl};
+
+use crate::prompt::Prompt;
+
+#[derive(Args)]
+struct Account {
+    /// The master's URL
+    #[arg(long, value_name = "URL", env = "WAVRY_MASTER")]
+    master: MasterUrl,
+    /// The account's email address
+    #[arg(long, env = "WAVRY_EMAIL")]
+    email: String,
+    #[command(flatten)]
+    prompt: Prompt,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Register {
+    #[command(flatten)]
+    account: Account,
+    /// The name that other users see
+    #[arg(long)]
+    username: String,
+    /// An invitation, unless the master lets anyone register
+    #[arg(long, value_name = "CODE", env = "WAVRY_INVITE", hide_env_values = true)]
+    invite: Option<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct Login {
+    #[command(flatten)]
+    account: Account,
+    /// What to call this device, the first time [default: the machine's name]
+    #[arg(long, value_name = "NAME")]
+    device_name: Option<String>,
+}
+
+pub(crate) async fn register(Register { account, username, invite }: Register) -> Result<()> {
+    let credentials = Credentials::new(&account.email, account.prompt.new_password()?);
+    let user_id =
+        Client::register(&account.master, &credentials, &username, invite.map(Into::into)).await?;
+    if account.json {
+        println!("{}", json!({ "user_id": user_id }));
+    } else {
+        let (master, email) =
+            (shell_word(&account.master.to_string()), shell_word(account.email.trim()));
+        println!(
+            "Registered. On each of your devices, run:\n\n    wavry login --master {master} --email {email}"
+        );
+    }
+    Ok(())
+}
+
+pub(crate) async fn login(Login { account, device_name }: Login) -> Result<()> {
+    let (home, name) = (Home::locate()?, device_name.unwrap_or_else(machine_name));
+    let attempt = async |credentials| {
+        Client::login_and_save(&account.master, &credentials, home.clone(), &name).await
+    };
+    let credentials = Credentials::new(&account.email, account.prompt.secret("password")?);
+    let client = match attempt(credentials.clone()).await {
+        Err(error) if error.code() == Some("totp_required") => {
+            attempt(credentials.with_totp_code(account.prompt.secret("second factor's code")?))
+                .await?
+        }
+        outcome => outcome?,
+    };
+    let (profile, device_id) = (client.profile().await?, client.device().id());
+    if account.json {
+        println!(
+            "{}",
+            json!({ "device_id": device_id, "user_id": profile.user_id, "username": profile.username })
+        );
+    } else {
+        println!("Logged in as {}. This is device {device_id}.", profile.username.escape_debug());
+    }
+    Ok(())
+}
+
+pub(crate) async fn logout() -> Result<()> {
+    Client::open(Home::locate()?)?.logout().await?;
+    println!("Logged out.");
+    Ok(())
+}
+
+fn machine_name() -> String {
+    let name: String =
+        rustix::system::uname().nodename().to_string_lossy().chars().take(64).collect();
+    if name.is_empty() { "device".into() } else { name }
+}
+
+/// Quotes `text` if a shell would not take it as one plain word.
+pub(crate) fn shell_word(text: &str) -> String {
+    match text.chars().all(|c| c.is_ascii_alphanumeric() || "@%+=:,./_-".contains(c)) {
+        true => text.to_owned(),
+        false => format!("'{}'", text.replace('\'', r"'\''")),
+    }
+}

@@ -1,0 +1,47 @@
+//! The `wavry` command.
+
+mod account;
+mod demo;
+mod prompt;
+mod up;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+/// Stream between two devices through a relay that can read none of it.
+#[derive(Parser)]
+#[command(name = "wavry", version)]
+enum Command {
+    /// Stream through a throwaway master and relay on this machine, and try their guards
+    Demo(demo::Options),
+    /// Run a master and one trusted relay, with lasting state
+    #[command(disable_help_flag = true)]
+    Up {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        settings: Vec<OsString>,
+    },
+    /// Make an account at a master
+    Register(account::Register),
+    /// Log this device in
+    Login(account::Login),
+    /// End this device's login
+    Logout,
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    wavry_service::exit_code(run(Command::parse()).await)
+}
+
+async fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Demo(options) => demo::run(options).await,
+        Command::Up { settings } => up::run(settings).await,
+        Command::Register(options) => account::register(options).await,
+        Command::Login(options) => account::login(options).await,
+        Command::Logout => account::logout().await,
+    }
+}

@@ -1,0 +1,47 @@
+//! Getting secrets from a person or a pipe, never from the command line.
+
+use std::io::{BufRead, Read};
+
+use anyhow::{Context, Result, ensure};
+use wavry_protocol::Secret;
+
+const MAX_LINE: u64 = 4096;
+
+/// Where secrets come from.
+#[derive(Clone, Copy, clap::Args)]
+pub(crate) struct Prompt {
+    /// Read the password from standard input's first line, and any code from its second
+    #[arg(long)]
+    password_stdin: bool,
+}
+
+impl Prompt {
+    /// Asks for `what`, such as "password".
+    pub(crate) fn secret(self, what: &str) -> Result<Secret> {
+        if !self.password_stdin {
+            let typed = rpassword::prompt_password(format!("Enter the {what}: "));
+            return Ok(typed
+                .with_context(|| {
+                    format!("cannot ask for the {what}; in a script, use --password-stdin")
+                })?
+                .into());
+        }
+        let mut line = String::new();
+        let read = std::io::stdin().lock().take(MAX_LINE).read_line(&mut line);
+        read.with_context(|| format!("cannot read the {what} from standard input as UTF-8"))?;
+        let line = Secret::from(line);
+        let text = line.expose().trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
+        ensure!(!text.is_empty(), "standard input has no line for the {what}");
+        Ok(text.into())
+    }
+
+    /// Asks for a password twice, if a person is typing it.
+    pub(crate) fn new_password(self) -> Result<Secret> {
+        let password = self.secret("password")?;
+        ensure!(
+            self.password_stdin || self.secret("password again")? == password,
+            "the two passwords differ"
+        );
+        Ok(password)
+    }
+}

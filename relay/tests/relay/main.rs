@@ -1,0 +1,12 @@
+//! The relay's binary, on loopback: alone, and with a real master and the client library.
+#![cfg(all(test, target_os = "linux"))]
+
+mod command_line;
+mod deployment;
+mod lacking;
+mod peer;
+mod process;
+mod standalone;
+mod streams;
+mod tap;
+mod with_master;
