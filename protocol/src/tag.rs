@@ -66,10 +66,11 @@ impl TagKey {
         let len = (BODY_OFFSET + body.len()) as u32;
         let covered: [u8; 32] = concat(&[&front[..TAG_OFFSET], &len.to_be_bytes()]);
         let mut hasher = SipHasher24::new_with_key(&self.0);
-        hasher.write(&covered);
-        if front[2] != Kind::Forward as u8 {
-            hasher.write(body);
+        if front[2] == Kind::Forward as u8 {
+            return hasher.hash(&covered);
         }
+        hasher.write(&covered);
+        hasher.write(body);
         hasher.finish()
     }
 }

@@ -20,7 +20,7 @@ pub(crate) mod tests;
 mod trust;
 mod verdict;
 
-pub(crate) use forwarder::{Forwarder, Outgoing};
+pub(crate) use forwarder::{Forwarder, Outlet};
 pub(crate) use lanes::{Lanes, Presented};
 pub(crate) use limits::Limits;
 pub(crate) use messages::{Command, Effect, Note, Order, Output};

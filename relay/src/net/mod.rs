@@ -15,10 +15,10 @@ use std::sync::Arc;
 
 pub(crate) use self::listen::{Features, Listeners};
 use self::outbox::Outbox;
-use crate::engine::{Outgoing, Path};
+use crate::engine::{Outlet, Path};
 
 /// Reads in one batch.
-const BATCH: usize = 64;
+pub(crate) const BATCH: usize = 64;
 /// Room for the largest coalesced read. The odd size keeps the slots' first lines from all
 /// falling in one cache set.
 const SLOT: usize = 65_536 + 5 * 64;
@@ -65,6 +65,19 @@ pub(crate) struct Calls {
     pub(crate) counts: IoCounts,
 }
 
+/// A datagram's place in the receive buffer, from which it can be sent on.
+pub(crate) struct Place<'a> {
+    outbox: &'a mut Outbox,
+    start: usize,
+}
+
+impl Outlet for Place<'_> {
+    #[inline]
+    fn send(self, to: &Path, len: usize) {
+        self.outbox.push(to, self.start, len);
+    }
+}
+
 impl Io {
     pub(crate) fn new(sockets: Arc<[Socket]>, features: Features) -> Self {
         Self {
@@ -81,13 +94,13 @@ impl Io {
     }
 
     /// Reads what is waiting on one socket, has `decide` judge every datagram, and sends the
-    /// results. It never waits for a batch to fill.
+    /// results. It never waits for a batch to fill. Returns how many reads there were.
     #[inline]
     pub(crate) fn relay(
         &mut self,
         socket: usize,
-        mut decide: impl FnMut(&Path, &mut [u8]) -> Option<Outgoing>,
-    ) {
+        mut decide: impl FnMut(&Path, &mut [u8], Place<'_>),
+    ) -> usize {
         self.reads.clear();
         self.calls.receive(socket, &mut self.buffer, &mut self.reads);
         for read in &self.reads {
@@ -97,13 +110,13 @@ impl Io {
             }
             loop {
                 let next = end.min(start + read.segment);
-                if let Some(Outgoing { to, len }) =
-                    decide(&read.from, &mut self.buffer[start..next])
-                {
-                    self.outbox.push(&to, start, len);
-                    if self.outbox.is_full() {
-                        self.calls.send(&mut self.outbox, &self.buffer);
-                    }
+                decide(
+                    &read.from,
+                    &mut self.buffer[start..next],
+                    Place { outbox: &mut self.outbox, start },
+                );
+                if self.outbox.is_full() {
+                    self.calls.send(&mut self.outbox, &self.buffer);
                 }
                 if next == end {
                     break;
@@ -112,6 +125,7 @@ impl Io {
             }
         }
         self.calls.send(&mut self.outbox, &self.buffer);
+        self.reads.len()
     }
 
     /// Sends one datagram that did not come from the receive buffer.

@@ -31,9 +31,11 @@ fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
 fn relay(io: &mut Io, count: usize, mut route: impl FnMut(&Path, &[u8]) -> Option<Path>) {
     let (mut judged, began) = (0, Instant::now());
     while judged < count {
-        io.relay(0, |from, datagram| {
+        io.relay(0, |from, datagram, place| {
             judged += 1;
-            route(from, datagram).map(|to| Outgoing { to, len: datagram.len() })
+            if let Some(to) = route(from, datagram) {
+                place.send(&to, datagram.len());
+            }
         });
         assert!(began.elapsed() < PATIENCE);
     }

@@ -10,7 +10,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::{Clock, Inbox, Surroundings};
 use crate::engine::{Command, Effect, Forwarder};
 use crate::metrics::WorkerMetrics;
-use crate::net::{Io, Socket};
+use crate::net::{BATCH, Io, Socket};
 
 /// Commands that may wait before the clerk does.
 const COMMANDS: usize = 256;
@@ -87,30 +87,44 @@ impl Worker {
         if poll(sources, patience.as_ref()).is_err() {
             return true;
         }
-        let now = self.clock.now();
         let mut go_on = true;
         for (index, _) in
             sources.iter().enumerate().filter(|(_, source)| !source.revents().is_empty())
         {
             if index < self.sockets.len() {
-                self.forwarder.begin_batch(now);
-                self.io.relay(index, |from, datagram| self.forwarder.handle(from, datagram));
-                self.forwarder.end_batch();
+                self.forward(index);
             } else {
                 go_on = !matches!((&commands.bell).read(&mut [0; COMMANDS]), Ok(0));
                 for command in commands.queue.try_iter().take(COMMANDS) {
                     go_on &= !matches!(command, Command::Stop);
-                    self.forwarder.apply(now, command);
+                    self.forwarder.apply(self.clock.now(), command);
                 }
             }
         }
-        self.forwarder.run_timers(now);
+        self.forwarder.run_timers(self.clock.now());
         self.carry_out_effects();
         self.metrics.add(
             std::mem::take(&mut self.forwarder.counts),
             std::mem::take(&mut self.io.calls.counts),
         );
         go_on
+    }
+
+    /// Under load, more has come by the time that a batch is sent, and reading again is cheaper
+    /// than asking first. After a full batch's worth, the other sockets and the bell get a turn.
+    fn forward(&mut self, socket: usize) {
+        let mut reads = 0;
+        while reads < BATCH {
+            self.forwarder.begin_batch(self.clock.now());
+            let read = self.io.relay(socket, |from, datagram, place| {
+                self.forwarder.handle(from, datagram, place)
+            });
+            self.forwarder.end_batch();
+            if read == 0 {
+                return;
+            }
+            reads += read;
+        }
     }
 
     fn carry_out_effects(&mut self) {

@@ -16,11 +16,11 @@ use self::strangers::LimitedSources;
 use super::budget::RelayCredit;
 use super::{Counts, DropReason, Effect, Limits, Moment, Note, Order, Path, Shared};
 
-/// Send the first `len` bytes of the datagram just handled. An answer is written over its
-/// request, so none can be longer than what was received.
-pub(crate) struct Outgoing {
-    pub(crate) to: Path,
-    pub(crate) len: usize,
+/// Where the datagram in hand can be sent: the sockets' outbox, or a test's list.
+pub(crate) trait Outlet {
+    /// Sends its first `len` bytes. An answer is written over its request, so none can be longer
+    /// than what was received.
+    fn send(self, to: &Path, len: usize);
 }
 
 pub(crate) struct Forwarder {
@@ -74,32 +74,37 @@ impl Forwarder {
 
     /// Decides what becomes of one datagram.
     #[inline]
-    pub(crate) fn handle(&mut self, from: &Path, datagram: &mut [u8]) -> Option<Outgoing> {
+    pub(crate) fn handle(&mut self, from: &Path, datagram: &mut [u8], outlet: impl Outlet) {
         let Ok(Packet { header: header @ Header { from_relay: false, .. }, content }) =
             Packet::parse(datagram)
         else {
             return self.count(DropReason::Malformed);
         };
-        match content {
+        let len = datagram.len();
+        let earns_cookie = match content {
             Content::Tagged { seq, .. } => match self.tagged(from, &header, seq, datagram) {
-                Ok(outgoing) => outgoing,
-                Err(reason) => self.dropped(reason, from, &header, datagram),
+                Ok(Some(to)) => return outlet.send(to, len),
+                Ok(None) => false,
+                Err(reason) => self.dropped(reason, from, len),
             },
-            Content::Hello => self.hello(from, &header, datagram),
+            Content::Hello => self.hello(from, &header, len),
             Content::Present { cookie } => self.presented(from, &header, cookie, datagram),
-            _ => self.count(DropReason::Malformed),
+            _ => return self.count(DropReason::Malformed),
+        };
+        if earns_cookie {
+            self.answer_with_cookie(from, &header, datagram, outlet);
         }
     }
 
-    /// Find, authenticate, window, bucket, send.
+    /// Find, authenticate, window, bucket. Returns where to send the packet.
     #[inline(always)]
-    fn tagged(
-        &mut self,
-        from: &Path,
+    fn tagged<'a>(
+        &'a mut self,
+        from: &'a Path,
         header: &Header,
         seq: u64,
         datagram: &mut [u8],
-    ) -> Result<Option<Outgoing>, DropReason> {
+    ) -> Result<Option<&'a Path>, DropReason> {
         let Self { now, credit, .. } = self;
         let (role, len) = (header.role, datagram.len());
         let session = self.sessions.get_mut(&header.session).ok_or(DropReason::UnknownSession)?;
@@ -107,7 +112,7 @@ impl Forwarder {
         if *now >= allowance.deadline {
             return Err(if session.revoked { DropReason::Revoked } else { DropReason::Expired });
         }
-        let partner = session.path(role.other());
+        let has_partner = session.path(role.other()).is_some();
         let sender = session.peers[role.index()].as_mut().filter(|peer| peer.is_at(from));
         let sender = sender.ok_or(DropReason::UnboundAddress)?;
         if !sender.key.verifies(datagram) {
@@ -118,30 +123,30 @@ impl Forwarder {
         }
         sender.heard = *now;
 
-        let to = match header.kind {
-            Kind::Forward => partner.ok_or(DropReason::NoPeer)?,
-            Kind::Ping => *from,
+        match header.kind {
+            Kind::Forward if !has_partner => return Err(DropReason::NoPeer),
+            Kind::Forward | Kind::Ping => {
+                session.budget.charge(*now, role, len, allowance.hard, credit)?
+            }
             _ => {
                 session.unbind(role, CloseCode::Done, &mut self.effects);
                 return Ok(None);
             }
-        };
-        session.budget.charge(*now, role, len, allowance.hard, credit)?;
+        }
         if session.budget.is_over(allowance.soft) && !std::mem::replace(&mut session.warned, true) {
             self.effects.push(Effect::Order(Order::Note(Note::OverSoftCap(header.session))));
         }
         if header.kind == Kind::Ping {
             sender.seal(&Header::to_peer(Kind::Pong, role, header.session), datagram);
-        } else {
-            session.bytes += len as u64;
-            self.counts.packets += 1;
-            self.counts.bytes += len as u64;
+            return Ok(Some(from));
         }
-        Ok(Some(Outgoing { to, len }))
+        session.bytes += len as u64;
+        self.counts.packets += 1;
+        self.counts.bytes += len as u64;
+        Ok(session.path(role.other()))
     }
 
-    fn count(&mut self, reason: DropReason) -> Option<Outgoing> {
+    fn count(&mut self, reason: DropReason) {
         self.counts.dropped[reason as usize] += 1;
-        None
     }
 }

@@ -56,8 +56,8 @@ impl Session {
     }
 
     #[inline]
-    pub(super) fn path(&self, role: Role) -> Option<Path> {
-        self.peers[role.index()].as_ref()?.path
+    pub(super) fn path(&self, role: Role) -> Option<&Path> {
+        self.peers[role.index()].as_ref()?.path.as_ref()
     }
 
     pub(super) fn is_empty(&self) -> bool {

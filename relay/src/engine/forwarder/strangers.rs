@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use wavry_protocol::packet::{self, COOKIE_LEN, Cookie, Header};
 
-use super::{Forwarder, Outgoing};
+use super::{Forwarder, Outlet};
 use crate::engine::door::Knock;
 use crate::engine::lanes::Lane;
 use crate::engine::moment::MINUTE;
@@ -20,36 +20,25 @@ pub(super) struct LimitedSources {
     next_report: Moment,
 }
 
+/// The first three each say whether the packet has earned a COOKIE.
 impl Forwarder {
-    /// Counts a dropped tagged packet. If binding again could help its sender, says so with a
-    /// COOKIE.
-    pub(super) fn dropped(
-        &mut self,
-        reason: DropReason,
-        from: &Path,
-        header: &Header,
-        datagram: &mut [u8],
-    ) -> Option<Outgoing> {
+    /// Counts a dropped tagged packet, whose sender may need to bind again.
+    pub(super) fn dropped(&mut self, reason: DropReason, from: &Path, len: usize) -> bool {
         use DropReason::{Expired, Revoked, UnboundAddress, UnknownSession};
         self.count(reason);
-        let answer = matches!(reason, UnknownSession | UnboundAddress | Expired | Revoked)
-            && datagram.len() >= COOKIE_LEN
-            && self.admits(from, Knock::Other, datagram.len())
-            && self.shared.door.admits_stray(self.now, &self.limits);
-        if answer { self.cookie(from, header, datagram) } else { None }
+        matches!(reason, UnknownSession | UnboundAddress | Expired | Revoked)
+            && len >= COOKIE_LEN
+            && self.admits(from, Knock::Other, len)
+            && self.shared.door.admits_stray(self.now, &self.limits)
     }
 
     #[inline(never)]
-    pub(super) fn hello(
-        &mut self,
-        from: &Path,
-        header: &Header,
-        datagram: &mut [u8],
-    ) -> Option<Outgoing> {
-        if self.is_bound(from, header) || self.admits(from, Knock::Hello, datagram.len()) {
-            return self.cookie(from, header, datagram);
+    pub(super) fn hello(&mut self, from: &Path, header: &Header, len: usize) -> bool {
+        let admitted = self.is_bound(from, header) || self.admits(from, Knock::Hello, len);
+        if !admitted {
+            self.count(DropReason::SourceLimit);
         }
-        self.count(DropReason::SourceLimit)
+        admitted
     }
 
     #[inline(never)]
@@ -58,19 +47,17 @@ impl Forwarder {
         from: &Path,
         header: &Header,
         cookie: Cookie,
-        datagram: &mut [u8],
-    ) -> Option<Outgoing> {
+        datagram: &[u8],
+    ) -> bool {
         if self.shared.shard_of(header.session) != self.shard {
-            return self.count(DropReason::Misdirected);
+            self.count(DropReason::Misdirected);
+            return false;
         }
         if !self.shared.door.honours(self.now, from, header, &cookie) {
             self.count(DropReason::BadCookie);
-            let answer =
-                self.is_bound(from, header) || self.admits(from, Knock::Other, datagram.len());
-            return if answer { self.cookie(from, header, datagram) } else { None };
+            return self.is_bound(from, header) || self.admits(from, Knock::Other, datagram.len());
         }
-        let lane = self.lane(from, header);
-        let datagram = datagram.to_vec();
+        let (lane, datagram) = (self.lane(from, header), datagram.to_vec());
         self.effects.push(Effect::Present(Presented {
             lane,
             from: *from,
@@ -78,7 +65,23 @@ impl Forwarder {
             cookie,
             datagram,
         }));
-        None
+        false
+    }
+
+    #[inline(never)]
+    pub(super) fn answer_with_cookie(
+        &mut self,
+        from: &Path,
+        header: &Header,
+        datagram: &mut [u8],
+        outlet: impl Outlet,
+    ) {
+        if let Some(answer) = datagram.first_chunk_mut() {
+            let cookie = self.shared.door.cookie(self.now, from, header);
+            *answer = packet::cookie(header.role, header.session, cookie, from.peer(false));
+            self.counts.cookies += 1;
+            outlet.send(from, COOKIE_LEN);
+        }
     }
 
     /// An offending address may be a carrier's NAT, so its peers keep the first lane. They get it
@@ -125,13 +128,5 @@ impl Forwarder {
             self.limited = LimitedSources { packets: 0, next_report: self.now + MINUTE };
         }
         false
-    }
-
-    fn cookie(&mut self, from: &Path, header: &Header, datagram: &mut [u8]) -> Option<Outgoing> {
-        let cookie = self.shared.door.cookie(self.now, from, header);
-        *datagram.first_chunk_mut()? =
-            packet::cookie(header.role, header.session, cookie, from.peer(false));
-        self.counts.cookies += 1;
-        Some(Outgoing { to: *from, len: COOKIE_LEN })
     }
 }

@@ -30,6 +30,12 @@ pub(super) fn at(text: &str) -> SocketAddr {
     text.parse().unwrap()
 }
 
+impl Outlet for &mut Option<(SocketAddr, usize)> {
+    fn send(self, to: &Path, len: usize) {
+        *self = Some((to.peer(false), len));
+    }
+}
+
 pub(crate) struct Rig {
     pub(super) now: Now,
     pub(super) shared: Arc<Shared>,
@@ -72,11 +78,9 @@ impl Rig {
     ) -> Vec<(SocketAddr, Vec<u8>)> {
         let (mut datagram, before) = (datagram.to_vec(), self.sent.len());
         self.forwarder.begin_batch(self.now.moment);
-        if let Some(Outgoing { to, len }) =
-            self.forwarder.handle(&Path::new(from, 0), &mut datagram)
-        {
-            self.sent.push((to.peer(false), datagram[..len].to_vec()));
-        }
+        let mut outgoing = None;
+        self.forwarder.handle(&Path::new(from, 0), &mut datagram, &mut outgoing);
+        self.sent.extend(outgoing.map(|(to, len)| (to, datagram[..len].to_vec())));
         self.forwarder.end_batch();
         self.settle();
         self.sent.split_off(before)
