@@ -54,14 +54,10 @@ fn measure(options: &Options, machine: &Machine, relays: &[Relay]) -> Result<Vec
     for workload in options.workloads() {
         let mut trials: Vec<_> = relays.iter().map(|relay| (relay.kind, Vec::new())).collect();
         for round in 0..options.rounds {
-            // Each round begins with another relay, so that none always follows the same pause.
-            for turn in round..round + relays.len() {
-                let index = turn % relays.len();
-                let relay = &relays[index];
-                let trial = trial::run(relay, workload, options.seconds, machine)
-                    .with_context(|| format!("{workload} through {}", relay.kind))?;
+            let round_trials = trial::run(relays, workload, options.seconds, machine)?;
+            for ((relay, (_, trials)), trial) in relays.iter().zip(&mut trials).zip(round_trials) {
                 show_progress(workload, (round + 1, options.rounds), relay, &trial);
-                trials[index].1.push(trial);
+                trials.push(trial);
             }
         }
         results.push(WorkloadResult::new(workload, trials));

@@ -61,9 +61,9 @@ fn chosen<T: ValueEnum + PartialEq>(named: &[T]) -> impl Iterator<Item = T> {
 }
 
 fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    // Hosts only listen, so a whole trial must end before a relay unbinds them at 60 s.
-    let seconds = text.parse().ok().filter(|seconds| (0.01..=10.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("expected a number from 0.01 to 10")
+    // Hosts only listen, so a whole round must end before a relay unbinds them at 60 s.
+    let seconds = text.parse().ok().filter(|seconds| (0.01..=2.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("expected a number from 0.01 to 2")
 }
 
 /// Catches a mistyped path before the run, not after it.

@@ -79,8 +79,8 @@ impl Spread {
         Some(Self { median, min, max })
     }
 
-    /// How many times faster `ours` was than `theirs`, round by round. Trials of one round are
-    /// seconds apart, so a slow spell of the machine tends to cancel.
+    /// How many times faster `ours` was than `theirs`, round by round. Trials of one round share
+    /// the same seconds, so a slow spell of the machine cancels.
     pub(super) fn of_ratios(ours: &[Trial], theirs: &[Trial]) -> Option<Self> {
         Self::of(ours.iter().zip(theirs).filter_map(|(ours, theirs)| {
             Some(ours.best()?.per_cpu_second / theirs.best()?.per_cpu_second)

@@ -46,6 +46,15 @@ pub(crate) struct Tally {
     pub(crate) elapsed: Duration,
 }
 
+impl std::ops::AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.sent += other.sent;
+        self.delivered += other.delivered;
+        self.stray += other.stray;
+        self.elapsed += other.elapsed;
+    }
+}
+
 pub(crate) struct Generator<'a> {
     peers: &'a Peers,
     path: &'a Path,

@@ -72,7 +72,7 @@ pub(crate) struct Place<'a> {
 }
 
 impl Outlet for Place<'_> {
-    #[inline]
+    #[inline(always)]
     fn send(self, to: &Path, len: usize) {
         self.outbox.push(to, self.start, len);
     }

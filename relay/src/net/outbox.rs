@@ -49,7 +49,7 @@ impl Outbox {
     }
 
     /// Adds the `len` bytes at `start` of the buffer. The outbox must not be full.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, to: &Path, start: usize, len: usize) {
         let newest = &mut self.newest[hash(to)];
         let run = self.runs.len();
