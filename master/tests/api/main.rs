@@ -1,6 +1,6 @@
 //! The master as its callers meet it: a real listener and a real database.
 
-#![allow(clippy::panic, clippy::unwrap_used)]
+#![cfg(test)]
 
 mod accounts;
 mod daemon;

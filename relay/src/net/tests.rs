@@ -185,9 +185,9 @@ mod on_linux {
         )
         .unwrap();
         for n in 0..30_u32 {
-            let datagram = [&[0xff; 16][..], &(n << 8 | n / 2).to_be_bytes()].concat();
+            let datagram = [&[0xff; 16][..], &(n * 256 + n / 2).to_be_bytes()].concat();
             peer("127.0.0.1:0").send_to(&datagram, listeners.addresses[n as usize % 2]).unwrap();
-            let socket = &listeners.workers[(n << 8 | n / 2) as usize % 3][n as usize % 2].udp;
+            let socket = &listeners.workers[(n * 256 + n / 2) as usize % 3][n as usize % 2].udp;
             socket.set_nonblocking(false).unwrap();
             socket.set_read_timeout(Some(PATIENCE)).unwrap();
             assert_eq!(receive(socket).0, datagram);

@@ -1,5 +1,6 @@
 //! The relay's binary, on loopback: alone, and with a real master and the client library.
-#![cfg(all(test, target_os = "linux"))]
+#![cfg(test)]
+#![cfg(target_os = "linux")]
 
 mod command_line;
 mod deployment;

@@ -172,9 +172,8 @@ impl Binding {
                 Content::Cookie { cookie, .. },
                 Some(Quest::Present { to, presentation, newer_cookie, .. }),
             ) => {
-                if from == *to && cookie != presentation.cookie() {
-                    *newer_cookie = Some(cookie);
-                }
+                let differs = from == *to && cookie != presentation.cookie();
+                *newer_cookie = differs.then_some(cookie).or(*newer_cookie);
             }
             (Content::Cookie { cookie, .. }, _) => {
                 if let Some(path) = self.path.as_mut().filter(|path| path.to == from) {
@@ -190,15 +189,14 @@ impl Binding {
             (
                 Content::Reject { cookie, code },
                 Some(Quest::Present { presentation, retry, refused, .. }),
-            ) => {
-                if cookie == presentation.cookie() && !std::mem::replace(refused, true) {
-                    self.refusals = self.refusals.saturating_add(1);
-                    self.last_refusal = Some(code);
-                    self.doubt |= self.refusals >= REFUSALS;
-                    // Each refusal costs the relay public-key work, and may count against us.
-                    retry.due +=
-                        Duration::from_secs(self.refusals.saturating_sub(REFUSALS).min(8).into());
-                }
+            ) if cookie == presentation.cookie() && !*refused => {
+                *refused = true;
+                self.refusals = self.refusals.saturating_add(1);
+                self.last_refusal = Some(code);
+                self.doubt |= self.refusals >= REFUSALS;
+                // Each refusal costs the relay public-key work, and may count against us.
+                retry.due +=
+                    Duration::from_secs(self.refusals.saturating_sub(REFUSALS).min(8).into());
             }
             (Content::Tagged { seq, body }, _) => {
                 self.tagged(now, packet.header.kind, seq, body, datagram)
