@@ -89,6 +89,7 @@ pub struct Session {
     renewal: Renewal,
     inbox: Inbox,
     closing_at: Option<Instant>,
+    met_stranger: bool,
     sent: u64,
 }
 
@@ -117,6 +118,7 @@ impl Session {
             renewal: Renewal::new(now, grant),
             inbox: Inbox::default(),
             closing_at: None,
+            met_stranger: false,
             sent: 0,
         }
     }
@@ -129,12 +131,11 @@ impl Session {
         match (packet.header.kind, packet.content) {
             _ if self.is_over() => {}
             // Only the relay could check a FORWARD's header, so its body must speak for itself.
-            (Kind::Forward, Content::Tagged { body, .. }) => self.forwarded(now, body),
+            (Kind::Forward, Content::Tagged { body, .. }) if self.binding.knows(from) => {
+                self.forwarded(now, body)
+            }
             _ => {
                 self.binding.receive(now, from, &packet, datagram);
-                if self.binding.take_doubt() {
-                    self.renewal.doubt(now);
-                }
                 self.run_timers(now);
             }
         }
@@ -191,6 +192,7 @@ impl Session {
         }
         if now >= self.give_up_at() {
             let ending = match self.binding.last_refusal() {
+                _ if self.met_stranger && !self.has_opened() => Ending::WrongPeer,
                 _ if self.binding.stats(now).bindings > 0 => Ending::PeerUnreachable,
                 Some(code) => Ending::RelayRefused(code),
                 None => Ending::RelayUnreachable,
@@ -198,6 +200,9 @@ impl Session {
             return self.finish(now, ending);
         }
         self.binding.run_timers(now);
+        if self.binding.take_doubt() {
+            self.renewal.doubt(now);
+        }
         self.renewal.run_timers(now);
         if self.binding.has_path() {
             self.channel.run_timers(now, &mut self.binding);
@@ -274,7 +279,8 @@ impl Session {
             Heard::Nothing => {}
             Heard::Peer => self.binding.heard(now),
             Heard::Close => self.finish(now, Ending::Closed),
-            Heard::Stranger => self.finish(now, Ending::WrongPeer),
+            // Anyone on the path can answer a first handshake, so that alone ends nothing.
+            Heard::Stranger => self.met_stranger = true,
         }
     }
 

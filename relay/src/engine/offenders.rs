@@ -11,10 +11,13 @@ use super::{Limits, Moment, Path};
 
 /// Entries in each table. While one is full of live entries, new offenders go uncounted.
 pub(super) const MAX_ENTRIES: usize = 65_536;
+const FRUITLESS_FACTOR: u32 = 10;
 
 #[derive(Default, Clone, Copy)]
 struct Record {
     invalid: Tally,
+    /// Presentations that took public-key work and bound nobody, whatever the reason.
+    fruitless: Tally,
     blocked_until: Moment,
 }
 
@@ -28,6 +31,18 @@ impl Offenders {
     /// Whether this address has used up its invalid presentations for the minute.
     pub(super) fn is_offending(&self, now: Moment, from: &Path, limits: &Limits) -> bool {
         self.sources.get(from.source()).invalid.count(now) >= limits.source_invalid
+    }
+
+    /// Whether this address belongs in the slow lane. A genuine lease that is stale or expired
+    /// costs as much to refuse as a forged one, so those count too, if more leniently.
+    pub(super) fn is_slowed(&self, now: Moment, from: &Path, limits: &Limits) -> bool {
+        let record = self.sources.get(from.source());
+        record.invalid.count(now) >= limits.source_invalid
+            || record.fruitless.count(now) >= limits.source_invalid.saturating_mul(FRUITLESS_FACTOR)
+    }
+
+    pub(super) fn record_fruitless(&self, now: Moment, from: &Path) {
+        self.sources.update(now, from.source(), |source| source.fruitless.add(now));
     }
 
     pub(super) fn is_blocked(&self, now: Moment, from: &Path) -> bool {
@@ -73,7 +88,8 @@ impl Table {
             if now.0 >= self.next_sweep.load(Relaxed) {
                 self.next_sweep.store((now + 10 * SECOND).0, Relaxed);
                 self.records.retain(|_, record| {
-                    record.invalid.count(now) > 0 || now < record.blocked_until
+                    record.invalid.count(now).max(record.fruitless.count(now)) > 0
+                        || now < record.blocked_until
                 });
             }
             if self.records.len() >= MAX_ENTRIES {

@@ -25,6 +25,7 @@ use super::{MAX_ADDRESSES, Stats};
 const REPEATS: u32 = 5;
 /// Refusals in a row before the lease is doubted.
 const REFUSALS: u32 = 2;
+const UNANSWERED_HELLOS: u32 = 2;
 
 enum Quest {
     Hello(Retry),
@@ -114,6 +115,12 @@ impl Binding {
         }
     }
 
+    /// Whether `from` is the relay.
+    pub(super) fn knows(&self, from: SocketAddr) -> bool {
+        let from = canonical(from);
+        self.path.as_ref().is_some_and(|path| path.to == from) || self.addresses.contains(&from)
+    }
+
     pub(super) fn has_path(&self) -> bool {
         self.path.as_ref().is_some_and(|path| !path.closed)
     }
@@ -153,9 +160,7 @@ impl Binding {
         datagram: &[u8],
     ) {
         let from = canonical(from);
-        let known = self.addresses.contains(&from)
-            || self.path.as_ref().is_some_and(|path| path.to == from);
-        if !known
+        if !self.knows(from)
             || packet.header
                 != Header::to_peer(packet.header.kind, self.presenter.role, self.presenter.session)
         {
@@ -249,6 +254,8 @@ impl Binding {
                 {
                     self.outbox.push(to, &hello);
                 }
+                // The relay may have gone, or moved to an address that only the master knows.
+                self.doubt |= self.path.is_some() && retry.tries >= UNANSWERED_HELLOS;
                 retry.tried(now, 1.0 - self.jitter.f64() / 4.0);
             }
             Some(Quest::Present { to, presentation, retry, newer_cookie, refused })

@@ -19,6 +19,8 @@ pub(super) const EPOCH_LIFE: Duration = Duration::from_secs(120);
 const HEADER_LEN: usize = 5;
 /// A spoiled copy of message 1 looks like another message 1, so the host answers a few at once.
 const CANDIDATES: usize = 4;
+const LAST_REPEATS: u32 = 8;
+const AFTER_FAILURE: Duration = Duration::from_millis(500);
 
 /// What to do about a handshake message.
 pub(super) enum Step {
@@ -102,8 +104,16 @@ impl Handshakes {
 
     /// The message that the client is due to send, if any.
     pub(super) fn poll(&mut self, now: Instant) -> Option<Vec<u8>> {
-        if matches!(self.state, State::Resting(until) if now >= until) {
-            self.state = State::Resting(now + Duration::from_secs(1));
+        let begin = match &self.state {
+            State::Resting(until) => now >= *until,
+            // Forged first messages may have crowded this handshake out at the host.
+            State::SentLast { retry, .. } => {
+                self.epoch == 0 && retry.tries >= LAST_REPEATS && now >= retry.due
+            }
+            _ => false,
+        };
+        if begin {
+            self.state = State::Resting(now + AFTER_FAILURE);
             let mut noise = Box::new(self.start(Role::Client).ok()?);
             let message = write(&mut noise, 1, self.epoch).ok()?;
             self.state = State::SentFirst { noise, message, retry: Retry::at(now) };
@@ -122,7 +132,12 @@ impl Handshakes {
 
     /// Something has come under new keys. Says whether that ends a handshake of the client's.
     pub(super) fn confirm(&mut self, now: Instant) -> bool {
-        let waiting = matches!(self.state, State::SentLast { .. });
+        let waiting = match self.state {
+            State::SentLast { .. } => true,
+            State::Answering { .. } => false,
+            // The host did finish the handshake that was given up on.
+            _ => self.epoch == 0,
+        };
         if waiting {
             (self.state, self.epoch) = (State::Resting(now + EPOCH_LIFE), self.epoch + 1);
         }
@@ -164,7 +179,7 @@ impl Handshakes {
             read(noise, message)?;
         }
         let State::SentFirst { mut noise, .. } =
-            std::mem::replace(&mut self.state, State::Resting(now))
+            std::mem::replace(&mut self.state, State::Resting(now + AFTER_FAILURE))
         else {
             return Ok(Step::Ignore);
         };

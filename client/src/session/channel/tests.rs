@@ -157,6 +157,20 @@ fn spoiled_copies_do_not_wedge_the_handshake() {
 }
 
 #[test]
+fn a_handshake_that_forgeries_crowd_out_is_begun_again() {
+    let mut now = Instant::now();
+    let (mut client, mut host) = ends(now);
+    let forgeries = || (1..=4).map(|n| [&[1, 0, 0, 0, 0][..], &[n; 32]].concat()).collect();
+    converse(now, &mut client, &mut host, |body| if body[0] == 3 { forgeries() } else { vec![] });
+    assert_eq!(host.channel.handshakes(), 0);
+    for _ in 0..8 {
+        now += Duration::from_secs(1);
+        converse(now, &mut client, &mut host, |_| vec![]);
+    }
+    assert_eq!((client.channel.handshakes(), host.channel.handshakes()), (1, 1));
+}
+
+#[test]
 fn a_later_handshake_in_the_open_is_ignored() {
     let now = Instant::now();
     let (_, mut host) = open_pair(now);

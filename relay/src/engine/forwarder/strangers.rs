@@ -92,7 +92,7 @@ impl Forwarder {
             .sessions
             .get_mut(&header.session)
             .filter(|session| now < session.allowance.deadline);
-        if !self.shared.offenders.is_offending(now, from, &self.limits) {
+        if !self.shared.offenders.is_slowed(now, from, &self.limits) {
             return if session.is_some() { Lane::Held } else { Lane::New };
         }
         let Some(peer) = session.and_then(|session| session.peers[header.role.index()].as_mut())

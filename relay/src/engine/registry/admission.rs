@@ -55,7 +55,9 @@ impl Registry {
         self.run_timers(now.moment);
         let Presented { from, header, cookie, .. } = presented;
         let offending = self.shared.offenders.is_offending(now.moment, &from, &self.limits);
-        if offending && presented.lane == Lane::New {
+        if presented.lane == Lane::New
+            && self.shared.offenders.is_slowed(now.moment, &from, &self.limits)
+        {
             return Some(Presented { lane: Lane::Slow, ..presented });
         }
         let digest = Sha256::digest(&presented.datagram).into();
@@ -69,7 +71,11 @@ impl Registry {
         }
         let hide_cause = offending && binding.is_none();
 
-        match self.admit(now, &presented, digest) {
+        let outcome = self.admit(now, &presented, digest);
+        if outcome.is_err() {
+            self.shared.offenders.record_fruitless(now.moment, &from);
+        }
+        match outcome {
             Ok(()) => self.note(Note::Accepted),
             Err(Refusal::Stale) => self.note(Note::Dropped(DropReason::StaleAttempt)),
             Err(Reject(cause, why)) => {
@@ -102,10 +108,23 @@ impl Registry {
             .map_err(|_| invalid("it does not decrypt"))?;
         let (lease, kid) = self.authenticate(now, header, &opened)?;
         if self.trust.revoked.jtis.contains(&lease.jti) {
+            self.remember(now, &lease, &kid);
             self.revoke(header.session);
         }
         let presentations = self.authorise(now, header, &lease, opened.attempt)?;
         self.bind(now, presented, digest, opened, (lease, kid), presentations)
+    }
+
+    /// Makes a record with nobody bound, if there is none and there is room.
+    fn remember(&mut self, now: Now, lease: &Lease, kid: &Kid) {
+        if !self.records.contains_key(&lease.session_id)
+            && let Some(held) = self.shared.held.take(self.limits.max_held())
+        {
+            let record =
+                Record::new(lease, kid.clone(), allowance(now, lease, self.limits.skew), held);
+            self.vacant.insert((record.keep_until, lease.session_id));
+            self.records.insert(lease.session_id, Box::new(record));
+        }
     }
 
     /// Checks that a trusted key signed the lease, for this session, this peer and this relay.
@@ -226,7 +245,7 @@ impl Registry {
             (record.allowance, record.kid, record.keep_until) =
                 (allowance, kid, allowance.deadline);
         }
-        record.adopt(now, &lease, limits.skew, &shared.jtis);
+        record.adopt(now.moment, &lease, &shared.jtis);
         let (path, key) = (presented.from, terms.tag_key);
         let binding = Some(Binding { path, digest, ack: ack.as_slice().into() });
         record.peers[role.index()] =

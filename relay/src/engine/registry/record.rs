@@ -1,7 +1,5 @@
 //! What the registry remembers of one session.
 
-use std::time::Duration;
-
 use dashmap::DashMap;
 use wavry_protocol::lease::Lease;
 use wavry_protocol::{Jti, Kid, NoiseKey, SessionId, TagKey, Timestamp};
@@ -9,9 +7,9 @@ use wavry_protocol::{Jti, Kid, NoiseKey, SessionId, TagKey, Timestamp};
 use crate::engine::messages::Allowance;
 use crate::engine::moment::Tally;
 use crate::engine::shared::Seat;
-use crate::engine::{Moment, Now, Path};
+use crate::engine::{Moment, Path};
 
-/// Unexpired leases remembered for one session. Renewing at 80% needs two.
+/// Leases remembered for one session: two hours' worth.
 const MAX_LEASES: usize = 32;
 
 pub(super) struct Record {
@@ -86,21 +84,14 @@ impl Record {
         self.position(lease) == Err(self.leases.len())
     }
 
-    /// Remembers `lease`, and lets go of those that can no longer be presented.
-    pub(super) fn adopt(
-        &mut self,
-        now: Now,
-        lease: &Lease,
-        skew: Duration,
-        jtis: &DashMap<Jti, SessionId>,
-    ) {
-        let Err(gap) = self.position(lease) else {
-            return;
-        };
-        self.leases.insert(gap, Seen { jti: lease.jti, exp: lease.exp, at: now.moment });
-        let expired = self.leases.partition_point(|seen| now.wall >= seen.exp + skew);
-        for seen in self.leases.drain(..expired.max(self.leases.len().saturating_sub(MAX_LEASES))) {
-            jtis.remove(&seen.jti);
+    /// Remembers `lease`. Expired ones stay, since revoking any of them revokes the session, and
+    /// the first stays for good, since it is the one that an operator is likeliest to have.
+    pub(super) fn adopt(&mut self, now: Moment, lease: &Lease, jtis: &DashMap<Jti, SessionId>) {
+        if let Err(gap) = self.position(lease) {
+            self.leases.insert(gap, Seen { jti: lease.jti, exp: lease.exp, at: now });
+        }
+        if self.leases.len() > MAX_LEASES {
+            jtis.remove(&self.leases.remove(1).jti);
         }
     }
 

@@ -104,6 +104,18 @@ fn revoking_a_session_or_any_of_its_leases_ends_it_and_its_renewals() {
 }
 
 #[test]
+fn a_long_session_is_still_revoked_by_its_first_lease() {
+    let rig = &mut Rig::new();
+    let mut pair = Pair::bound(rig, 1);
+    for _ in 0..40 {
+        pair.idle(rig, 20);
+        pair.client.present(rig, &pair.renewal(rig)).unwrap();
+    }
+    rig.revoke(|revoked| _ = revoked.jtis.insert(pair.lease.jti));
+    assert!(!pair.client.forward(rig, 100));
+}
+
+#[test]
 fn a_lease_revoked_before_it_is_seen_is_refused() {
     let rig = &mut Rig::new();
     let (mut first, mut second, mut live) =
@@ -115,6 +127,7 @@ fn a_lease_revoked_before_it_is_seen_is_refused() {
     });
     assert_eq!(first.client.present(rig, &first.lease), Err(RejectCode::Revoked));
     assert_eq!(second.client.present(rig, &second.lease), Err(RejectCode::Revoked));
+    assert_eq!(second.host.present(rig, &second.renewal(rig)), Err(RejectCode::Revoked));
     let presentation = live.client.presentation(rig, &renewal.sign(&issuer()));
     rig.receive(live.client.address, presentation.datagram());
     assert!(!live.host.forward(rig, 100));
@@ -163,7 +176,7 @@ fn an_ended_session_leaves_no_state_and_no_timer() {
         renewed.idle(rig, 240);
         renewed.client.present(rig, &renewed.renewal(rig)).unwrap();
     }
-    assert_eq!(rig.shared.jtis.len(), 3);
+    assert_eq!(rig.shared.jtis.len(), 6);
     rig.advance(secs(400));
     assert!(rig.forwarder.is_empty() && rig.shared.jtis.is_empty());
     assert_eq!((rig.next_timer(), rig.shared.held.taken()), (None, 0));

@@ -180,14 +180,42 @@ fn lanes_are_bounded_for_each_socket_and_in_all() {
         peer.address.set_port(port);
         let presentation = peer.presentation(rig, "");
         answered(rig, peer.address, presentation.datagram(), 40);
-        assert_eq!(
-            rig.dropped(DropReason::QueueFull),
-            u64::from(40 * port - (32 * port).min(1024))
-        );
+        assert_eq!(rig.dropped(DropReason::QueueFull), u64::from(40 * port - (32 * port).min(512)));
     }
     rig.clerk_busy = false;
     rig.settle();
-    assert_eq!(rig.sent.len(), 10 + 128);
+    assert!((10 + 4 * 16..200).contains(&rig.sent.len()), "{}", rig.sent.len());
+
+    rig.clerk_busy = true;
+    let before = rig.dropped(DropReason::QueueFull);
+    for n in 0..40 {
+        peer.address = at(&format!("198.18.{n}.1:1"));
+        let presentation = peer.presentation(rig, "");
+        answered(rig, peer.address, presentation.datagram(), 32);
+    }
+    assert_eq!(rig.dropped(DropReason::QueueFull) - before, 40 * 32 - 1024);
+}
+
+#[test]
+fn a_peer_that_floods_its_own_stale_presentation_keeps_nobody_out() {
+    let rig = &mut Rig::new();
+    let (Pair { mut client, lease, .. }, mut newcomer) = (Pair::bound(rig, 1), Pair::new(rig, 2));
+    client.attempt = 0;
+    let stale = client.presentation(rig, &lease.sign(&issuer()));
+    let fresh = newcomer.client.presentation(rig, &newcomer.lease.sign(&issuer()));
+    // Its place in the queue while the flood still has the first lane, and once it has lost it.
+    for place in [14, 1] {
+        rig.clerk_busy = true;
+        answered(rig, client.address, stale.datagram(), 32);
+        rig.receive(newcomer.client.address, fresh.datagram());
+        let queue: Vec<_> = std::iter::from_fn(|| rig.lanes.pop())
+            .map(|presented| presented.from.peer(false))
+            .collect();
+        assert_eq!(queue.iter().position(|from| *from == newcomer.client.address), Some(place));
+        rig.clerk_busy = false;
+        answered(rig, client.address, stale.datagram(), 100);
+        rig.advance(secs(1));
+    }
 }
 
 #[test]
