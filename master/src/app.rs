@@ -1,6 +1,7 @@
 //! What every route can reach.
 
 use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
 
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
@@ -30,6 +31,29 @@ pub(crate) struct App {
 }
 
 impl App {
+    /// Opens the database and the keys, making what a first start needs. It serves nothing.
+    pub(crate) async fn open(settings: Settings, clock: Clock) -> Result<Arc<Self>> {
+        let (folder, bus, metrics) = (settings.folder()?, Bus::default(), Metrics::new()?);
+        let policy = Policy::new(settings, &clock)?;
+        let db = Db::open(&policy.settings, bus.clone()).await?;
+        Ok(Arc::new(Self {
+            keys: Keys::open(&folder.join("keys.json"), &db, clock.now()).await?,
+            passwords: Passwords::new(metrics.password_hashes.clone()).await?,
+            policy: RwLock::new(Arc::new(policy)),
+            stop: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+            clock,
+            db,
+            bus,
+            metrics,
+        }))
+    }
+
+    /// Sleeps, and says whether the master is still running.
+    pub(crate) async fn pause(&self, time: Duration) -> bool {
+        self.stop.run_until_cancelled(tokio::time::sleep(time)).await.is_some()
+    }
+
     pub(crate) fn policy(&self) -> Arc<Policy> {
         self.policy.read().unwrap_or_else(PoisonError::into_inner).clone()
     }

@@ -1,12 +1,13 @@
 //! Delivery from one connection to another.
 //!
-//! Topics and events are plain data and a publisher learns nothing of who heard, so that a
-//! database's notifications can carry them between replicas.
+//! This is one replica's part. Events come through [`Db`](crate::db::Db), which also carries them
+//! to the other replicas, so they are plain data and a publisher learns nothing of who heard.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use dashmap::DashMap;
+use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use wavry_protocol::api::{RelayPush, Signal};
 use wavry_protocol::{NoiseKey, RelayId, SessionId};
@@ -19,7 +20,7 @@ use crate::signalling::SocketId;
 const QUEUE: usize = 256;
 pub(crate) const MAX_SUBSCRIBERS: usize = 16;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Topic {
     /// A device's sockets.
     Device(DeviceRef),
@@ -27,9 +28,15 @@ pub(crate) enum Topic {
     Relay(RelayId),
     /// The request that waits for this device's answer to an offer.
     Offer(DeviceRef, SessionId),
+    /// Every [`Topic::Device`].
+    Devices,
+    /// Every [`Topic::Relay`].
+    Relays,
+    /// Each replica's own tasks.
+    Replicas,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Event {
     /// For every socket of a device.
     Signal(Signal),
@@ -39,6 +46,8 @@ pub(crate) enum Event {
     Push(RelayPush),
     /// The host's session key, or `None` if it refuses.
     Answer(Option<NoiseKey>),
+    /// Something has changed, or an event may have been missed: look in the database.
+    Resync,
 }
 
 #[derive(Clone, Default)]
@@ -68,10 +77,22 @@ impl Bus {
         Some(Subscription { bus: self.clone(), topic, id, events })
     }
 
-    /// Never waits. An event that tells of a change goes through the change's transaction instead.
+    /// Delivers on this replica alone, and never waits.
     pub(crate) fn publish(&self, topic: Topic, event: Event) {
         let event = Arc::new(event);
-        self.retain(topic, |subscriber| subscriber.queue.try_send(event.clone()).is_ok());
+        let deliver = |subscriber: &Subscriber| subscriber.queue.try_send(event.clone()).is_ok();
+        if !matches!(topic, Topic::Devices | Topic::Relays) {
+            return self.retain(topic, deliver);
+        }
+        self.0.by_topic.retain(|member, subscribers| {
+            if matches!(
+                (topic, member),
+                (Topic::Devices, Topic::Device(_)) | (Topic::Relays, Topic::Relay(_))
+            ) {
+                subscribers.retain(deliver);
+            }
+            !subscribers.is_empty()
+        });
     }
 
     fn retain(&self, topic: Topic, keep: impl FnMut(&Subscriber) -> bool) {

@@ -11,7 +11,7 @@ const REMEMBERED: i64 = 256;
 
 /// A device of one account. The same key in two accounts is two devices, since anyone can claim
 /// a public key.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) struct DeviceRef {
     pub(crate) user: UserId,
     pub(crate) id: DeviceId,

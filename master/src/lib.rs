@@ -1,8 +1,9 @@
 //! Wavry's control plane. The master knows accounts and relays, asks a host whether it will take a
 //! client, and signs the lease that lets the two meet at a relay. `docs/master.md` is its manual.
 //!
-//! Each domain (`accounts`, `admin`, `devices`, `fleet`, `keys`, `leases`, `signalling`) holds its
-//! own routes, rules and queries. They share the database, the audit trail and the bus.
+//! Each domain (`accounts`, `admin`, `devices`, `fleet`, `keys`, `leases`, `signalling`,
+//! `switches`) holds its own routes, rules and queries. They share the database, the audit trail
+//! and the bus.
 
 mod accounts;
 mod admin;
@@ -10,21 +11,28 @@ mod app;
 mod audit;
 mod bus;
 mod clock;
+mod commands;
 mod db;
 mod devices;
 mod fleet;
 mod http;
+mod jobs;
 mod keys;
 mod leases;
 mod limits;
 mod master;
 mod metrics;
 mod names;
+mod replicas;
 mod settings;
 mod signalling;
 mod sweep;
+mod switches;
 mod vouchers;
 
+pub use accounts::AccountSettings;
 pub use clock::Clock;
+pub use commands::Command;
+pub use keys::KeySettings;
 pub use master::Master;
 pub use settings::{RateLimits, Registration, Settings};

@@ -1,5 +1,6 @@
 //! Rate limits.
 
+use std::fmt::Display;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::num::NonZeroU32;
 use std::time::Duration;
@@ -8,29 +9,34 @@ use governor::clock::Clock as _;
 use governor::middleware::NoOpMiddleware;
 use governor::state::keyed::DashMapStateStore;
 use governor::{Quota, RateLimiter};
+use sqlx::query;
 
+use crate::app::App;
+use crate::clock::DAY;
 use crate::http::Refusal;
 use crate::{Clock, Settings};
 
 /// Callers are hashed to this many buckets under a secret key. That caps a limiter's memory with
 /// no rule for when it is full; the price is that two callers now and then share an allowance.
 const BUCKETS: u64 = 1 << 20;
+const MINUTE_MICROS: i64 = 60_000_000;
 const PER_LOGIN: u32 = 60;
 /// Both peers may renew each lease, and each may have to ask twice.
 const RENEWALS_PER_LEASE: u64 = 4;
 
 pub(crate) struct Limits {
     /// By source address.
-    pub(crate) auth: Limiter,
+    pub(crate) auth: SharedLimiter,
     pub(crate) unauthenticated: Limiter,
     pub(crate) unknown_relays: Limiter,
     /// By user.
     pub(crate) api: Limiter,
-    pub(crate) codes: Limiter,
-    pub(crate) leases: Limiter,
+    pub(crate) codes: SharedLimiter,
+    pub(crate) leases: SharedLimiter,
     /// By login.
     pub(crate) refreshes: Limiter,
     pub(crate) host_names: Limiter,
+    pub(crate) answers: Limiter,
     /// By session.
     pub(crate) renewals: Limiter,
     /// By relay.
@@ -41,16 +47,19 @@ impl Limits {
     pub(crate) fn new(settings: &Settings, clock: &Clock) -> Self {
         let limits = &settings.limits;
         let limiter = |per_minute| Limiter::new(per_minute, clock);
+        let shared =
+            |name, per_minute| SharedLimiter { name, per_minute, local: limiter(per_minute) };
         let due = (60 * RENEWALS_PER_LEASE / settings.lease_life_secs.max(1)) as u32;
         Self {
-            auth: limiter(limits.auth_per_minute),
+            auth: shared("auth", limits.auth_per_minute),
             unauthenticated: limiter(limits.unauthenticated_per_minute),
             unknown_relays: limiter(limits.relay_calls_per_minute),
             api: limiter(limits.api_per_minute),
-            codes: limiter(limits.auth_per_minute),
-            leases: limiter(limits.leases_per_minute),
+            codes: shared("codes", limits.auth_per_minute),
+            leases: shared("leases", limits.leases_per_minute),
             refreshes: limiter(PER_LOGIN),
             host_names: limiter(PER_LOGIN),
+            answers: limiter(limits.leases_per_minute.saturating_mul(10)),
             renewals: limiter(limits.renewals_per_minute.saturating_add(due)),
             relays: limiter(limits.relay_calls_per_minute),
         }
@@ -59,14 +68,15 @@ impl Limits {
     /// Forgets the callers whose allowance is whole again.
     pub(crate) fn prune(&self) {
         for limiter in [
-            &self.auth,
+            &self.auth.local,
             &self.unauthenticated,
             &self.unknown_relays,
             &self.api,
-            &self.codes,
-            &self.leases,
+            &self.codes.local,
+            &self.leases.local,
             &self.refreshes,
             &self.host_names,
+            &self.answers,
             &self.renewals,
             &self.relays,
         ] {
@@ -91,16 +101,72 @@ impl Limiter {
     /// Counts one call by `caller`, or refuses it.
     pub(crate) fn charge(&self, caller: impl Hash) -> Result<(), Refusal> {
         let bucket = self.hasher.hash_one(caller) % BUCKETS;
-        self.buckets.check_key(&bucket).map_err(|until| {
-            Refusal::new(429, "rate_limited", "too many requests; wait, then try again")
-                .retry_after(until.wait_time_from(self.buckets.clock().now()))
-        })
+        self.buckets
+            .check_key(&bucket)
+            .map_err(|until| limited(until.wait_time_from(self.buckets.clock().now())))
     }
 
     /// Counts a call that has failed anyway. Past the limit, that becomes the answer.
     pub(crate) fn charge_failure(&self, caller: impl Hash, failure: Refusal) -> Refusal {
         self.charge(caller).err().unwrap_or(failure)
     }
+}
+
+/// A limit that holds across replicas. Each replica's own memory answers first, so that a flood
+/// does not reach the database.
+pub(crate) struct SharedLimiter {
+    name: &'static str,
+    per_minute: u32,
+    local: Limiter,
+}
+
+impl SharedLimiter {
+    /// Counts one call by `caller`, or refuses it.
+    pub(crate) async fn charge(
+        &self,
+        app: &App,
+        caller: impl Hash + Display,
+    ) -> Result<(), Refusal> {
+        self.local.charge(&caller)?;
+        if !app.db.is_shared() {
+            return Ok(());
+        }
+        let (now, cost) = (app.clock.now(), MINUTE_MICROS / i64::from(self.per_minute.max(1)));
+        // The day is hashed in, so that an address has no lasting name. Allowances restart with it,
+        // and when the rate is changed.
+        let day = now.as_millis() / DAY.as_millis() as i64;
+        let caller = app
+            .keys
+            .pseudonym(&format!("{} {} {day}", self.name, self.per_minute), &caller.to_string());
+        let charged = query(
+            "INSERT INTO allowances (caller, whole_at) VALUES ($1, $2 + $3)
+             ON CONFLICT (caller) DO UPDATE SET whole_at = GREATEST(allowances.whole_at, $2) + $3
+             WHERE allowances.whole_at + $3 <= $2 + $4",
+        )
+        .bind(caller)
+        .bind(now.as_millis() * 1000)
+        .bind(cost)
+        .bind(MINUTE_MICROS)
+        .execute(&mut *app.db.read().await?)
+        .await?;
+        (charged.rows_affected() == 1)
+            .then_some(())
+            .ok_or_else(|| limited(Duration::from_micros(cost.unsigned_abs())))
+    }
+}
+
+/// Forgets the shared allowances that are whole again. It runs outside the write lock, as charges do.
+pub(crate) async fn sweep(app: &App) -> sqlx::Result<()> {
+    let whole = query("DELETE FROM allowances WHERE whole_at < $1")
+        .bind(app.clock.now().as_millis() * 1000);
+    if app.db.is_shared() {
+        whole.execute(&mut *app.db.read().await?).await?;
+    }
+    Ok(())
+}
+
+fn limited(wait: Duration) -> Refusal {
+    Refusal::new(429, "rate_limited", "too many requests; wait, then try again").retry_after(wait)
 }
 
 struct Monotonic(Clock);

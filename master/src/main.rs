@@ -3,10 +3,10 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Command;
+use clap::{FromArgMatches, Subcommand};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{error, info, warn};
-use wavry_master::{Master, Settings};
+use wavry_master::{Command, Master, Settings};
 use wavry_service::settings::Source;
 use wavry_service::signals::{Signal, Signals};
 
@@ -19,12 +19,16 @@ async fn main() -> ExitCode {
 }
 
 async fn run() -> Result<()> {
-    let command = Command::new("wavry-master")
+    let command = Command::augment_subcommands(clap::Command::new("wavry-master"))
         .version(env!("CARGO_PKG_VERSION"))
-        .about(env!("CARGO_PKG_DESCRIPTION"));
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .long_about(None);
     let source = Source::<Settings>::new(command, std::env::args_os());
-    let (settings, _) = source.load()?;
+    let (settings, matches) = source.load()?;
     wavry_service::logging::init(settings.log_level);
+    if matches.subcommand().is_some() {
+        return Command::from_arg_matches(&matches)?.run(settings).await;
+    }
     allow_open_files(u64::from(settings.max_connections) + SPARE_FILES);
 
     let mut signals = Signals::install()?;

@@ -7,22 +7,16 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use anyhow::{Context, Result, bail};
 use tokio::net::TcpListener;
-use tokio_util::sync::{CancellationToken, DropGuard};
-use tokio_util::task::TaskTracker;
+use tokio_util::sync::DropGuard;
 use tracing::{info, warn};
 use wavry_link::MasterUrl;
 use wavry_protocol::{PublicKey, Secret};
 use wavry_service::files;
 use wavry_service::monitor::Monitor;
 
-use crate::accounts::{self, Passwords};
-use crate::app::{App, Policy};
-use crate::bus::Bus;
-use crate::db::Db;
+use crate::app::App;
 use crate::http::{self, Endpoint};
-use crate::keys::Keys;
-use crate::metrics::Metrics;
-use crate::{Clock, Settings, admin, signalling, sweep, vouchers};
+use crate::{Clock, Settings, accounts, admin, replicas, sweep, vouchers};
 
 /// A running master. Dropping it stops it, without waiting as [`Master::shutdown`] does.
 pub struct Master {
@@ -42,36 +36,19 @@ impl Master {
 
     /// As [`Master::start`], by a clock that the caller can move.
     pub async fn start_with_clock(settings: Settings, clock: Clock) -> Result<Self> {
-        let policy = Policy::new(settings.clone(), &clock)?;
         let listener = TcpListener::bind(settings.listen)
             .await
             .with_context(|| format!("cannot listen on {} (listen)", settings.listen))?;
         let address = listener.local_addr()?;
-        let folder = match &settings.data_dir {
-            Some(folder) => folder.clone(),
-            None => files::default_data_dir("wavry-master")?,
-        };
+        let folder = settings.folder()?;
         files::create_private_dir(&folder)?;
         let folder_lock = lock(&folder)?;
 
-        let bus = Bus::default();
-        let db = Db::open(&folder.join("master.db"), bus.clone()).await?;
-        let keys = Keys::open(&folder.join("keys.json"), &db, clock.now()).await?;
-        let endpoint = Endpoint::new(&settings, address, keys.certificate())?;
-        let metrics = Metrics::new()?;
-        let app = Arc::new(App {
-            passwords: Passwords::new(metrics.password_hashes.clone()).await?,
-            policy: RwLock::new(Arc::new(policy)),
-            stop: CancellationToken::new(),
-            tasks: TaskTracker::new(),
-            clock,
-            db,
-            bus,
-            keys,
-            metrics,
-        });
+        let app = App::open(settings.clone(), clock).await?;
+        let endpoint = Endpoint::new(&settings, address, app.keys.certificate())?;
         admin::make_first(&app, &folder.join("admin.token")).await?;
-        signalling::forget_sockets(&app.db).await?;
+        let notices = app.db.listen().await.context("cannot listen for other replicas")?;
+        replicas::join(&app).await?;
         sweep::once(&app).await?;
 
         let monitor = Monitor::start(settings.metrics_listen, app.clone()).await?;
@@ -81,6 +58,7 @@ impl Master {
         let endpoint = Arc::new(RwLock::new(endpoint));
         app.tasks.spawn(http::serve(app.clone(), listener, endpoint.clone(), http::router(&app)?));
         app.tasks.spawn(sweep::run(app.clone()));
+        app.tasks.spawn(replicas::run(app.clone(), notices));
         let stop = app.stop.clone().drop_guard();
         Ok(Self { app, address, endpoint, monitor, folder_lock, stop })
     }
@@ -131,6 +109,7 @@ impl Master {
         let policy = self.app.policy();
         let old = &policy.settings;
         keep("data_dir", &mut settings.data_dir, &old.data_dir);
+        keep("database_url", &mut settings.database_url, &old.database_url);
         keep("listen", &mut settings.listen, &old.listen);
         keep("metrics_listen", &mut settings.metrics_listen, &old.metrics_listen);
         keep("log_level", &mut settings.log_level, &old.log_level);

@@ -72,7 +72,7 @@ async fn read_gauges(app: &App) -> sqlx::Result<()> {
     let mut db = app.db.read().await?;
     app.metrics.sessions_active.set(leases::count_active(&mut db, app.clock.now()).await?);
     for state in RelayState::ALL {
-        let count = fleet::count_in(&mut db, state).await?;
+        let count = fleet::count_in(&mut db, state, app.clock.now()).await?;
         app.metrics.relays_by_state.with_label_values(&[state.name()]).set(count);
     }
     Ok(())

@@ -42,6 +42,12 @@ pub(crate) fn host(text: &str) -> Result<&str, Refusal> {
     printable(text, 64).ok_or(Refusal::new(400, "invalid_host_name", rule))
 }
 
+/// Why an admin did something.
+pub(crate) fn reason(text: &str) -> Result<&str, Refusal> {
+    let rule = "a reason is 1 to 500 printable characters";
+    printable(text, 500).ok_or(Refusal::new(400, "invalid_reason", rule))
+}
+
 /// Whether `text` is 1 to `max` ASCII letters, digits and `marks`.
 pub(crate) fn is_word(text: &str, max: usize, marks: &str) -> bool {
     (1..=max).contains(&text.len())

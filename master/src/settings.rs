@@ -9,7 +9,9 @@ use std::path::PathBuf;
 use clap::{Args, ValueEnum, value_parser};
 use ipnet::IpNet;
 use wavry_link::MasterUrl;
-use wavry_protocol::{Kbps, WindowSize};
+use wavry_protocol::{Kbps, Secret, WindowSize};
+
+use crate::{AccountSettings, KeySettings};
 
 /// The master's settings.
 #[derive(Debug, Clone, Args)]
@@ -18,6 +20,10 @@ pub struct Settings {
     /// The folder for keys and the database [default: wavry-master in the user's data folder]
     #[arg(long, value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
+
+    /// A PostgreSQL URL, for several replicas [default: SQLite in the data folder]
+    #[arg(long, value_name = "URL")]
+    pub database_url: Option<Secret>,
 
     /// Where to serve the API
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7443")]
@@ -126,6 +132,14 @@ pub struct Settings {
     /// How often callers may call.
     #[command(flatten)]
     pub limits: RateLimits,
+
+    /// Passwords, lockout and how long records are kept.
+    #[command(flatten)]
+    pub accounts: AccountSettings,
+
+    /// Where keys are kept, and when they rotate.
+    #[command(flatten)]
+    pub keys: KeySettings,
 }
 
 /// How often callers may call. An IPv6 /64 counts as one address.
@@ -177,6 +191,12 @@ impl Default for Settings {
 }
 
 impl Settings {
+    pub(crate) fn folder(&self) -> anyhow::Result<PathBuf> {
+        self.data_dir
+            .clone()
+            .map_or_else(|| wavry_service::files::default_data_dir("wavry-master"), Ok)
+    }
+
     pub(crate) fn trusts(&self, proxy: IpAddr) -> bool {
         self.trusted_proxies.iter().any(|network| network.contains(&proxy))
     }

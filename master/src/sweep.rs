@@ -6,12 +6,12 @@ use std::time::Duration;
 use tracing::warn;
 
 use crate::app::App;
-use crate::{accounts, audit, fleet, leases, vouchers};
+use crate::{accounts, audit, fleet, jobs, leases, limits, switches, vouchers};
 
 const INTERVAL: Duration = Duration::from_secs(5 * 60);
 
 pub(crate) async fn run(app: Arc<App>) {
-    while app.stop.run_until_cancelled(tokio::time::sleep(INTERVAL)).await.is_some() {
+    while app.pause(INTERVAL).await {
         app.policy().limits.prune();
         if let Err(error) = once(&app).await {
             warn!(%error, "cannot delete expired rows");
@@ -21,7 +21,12 @@ pub(crate) async fn run(app: Arc<App>) {
 
 pub(crate) async fn once(app: &App) -> sqlx::Result<()> {
     let now = app.clock.now();
+    limits::sweep(app).await?;
     let mut tx = app.db.write().await?;
+    if !jobs::is_due(&mut tx, "sweep", INTERVAL, now).await? {
+        return Ok(());
+    }
+    switches::sweep(&mut tx, now).await?;
     accounts::sweep(&mut tx, now).await?;
     vouchers::sweep(&mut tx, now).await?;
     leases::sweep(&mut tx, now).await?;

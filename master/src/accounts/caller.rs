@@ -12,6 +12,7 @@ use crate::app::App;
 use crate::devices::DeviceRef;
 use crate::http::{Origin, Refusal, bearer};
 use crate::keys::{Claims, TokenError};
+use crate::switches::{self, Target};
 
 /// A login, and the claims of its access tokens. Taking one from a request checks that the login
 /// is live, and counts against the user's limit on calls.
@@ -54,7 +55,16 @@ impl FromRequestParts<Arc<App>> for Unmetered {
         let invalid = |detail| Refusal::new(401, "invalid_token", detail);
         let refusal = match app.keys.read_token::<Caller>(bearer(&parts.headers), app.clock.now()) {
             Ok((caller, _)) if is_live(app, caller.id).await? => return Ok(Self(caller)),
-            Ok(_) => invalid("this login is over; log in again"),
+            Ok((caller, _)) => {
+                // A ban ends its user's logins, so only one that is over need be asked about.
+                switches::check_ban(
+                    &mut *app.db.read().await?,
+                    Target::User(caller.user),
+                    app.clock.now(),
+                )
+                .await?;
+                invalid("this login is over; log in again")
+            }
             Err(TokenError::Foreign) => invalid("this route needs an access token; log in"),
             // Not counted: a noisy neighbour must not hide from a device that it should refresh.
             Err(TokenError::Expired) => return Err(invalid("the access token has expired")),

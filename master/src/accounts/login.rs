@@ -15,6 +15,7 @@ use crate::app::App;
 use crate::audit::{self, Class, Record};
 use crate::db::Tx;
 use crate::http::{Body, Origin, Refusal};
+use crate::switches::{self, Target};
 use crate::{devices, names};
 
 /// Log in.
@@ -68,7 +69,7 @@ pub(super) struct Proof<'a> {
 impl Proof<'_> {
     /// The account, and the transaction in which the code is spent. A failure is audited.
     pub(super) async fn check(self, app: &App, origin: Origin) -> Result<(UserId, Tx), Refusal> {
-        app.policy().limits.auth.charge(origin.source())?;
+        app.policy().limits.auth.charge(app, origin.source()).await?;
         // No account has the empty address, which thus stands for any that is malformed.
         let email = names::email(self.email).unwrap_or_default();
         let user = User::by_email(&mut *app.db.read().await?, &email).await?;
@@ -80,6 +81,12 @@ impl Proof<'_> {
         let (reason, refusal) = match &user {
             None => ("user_not_found", wrong()),
             Some(_) if !password_matches => ("invalid_password", wrong()),
+            Some(user)
+                if let Err(refusal) =
+                    switches::check_ban(&mut tx, Target::User(user.id), app.clock.now()).await =>
+            {
+                ("account_banned", refusal)
+            }
             Some(user) => match totp::spend(app, &mut tx, user.id, self.code.as_ref()).await? {
                 Verdict::Passed => {
                     app.metrics.auth_attempt(true);

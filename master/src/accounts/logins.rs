@@ -103,6 +103,15 @@ pub(super) async fn end(tx: &mut Tx, login: Caller) -> Result<()> {
     Ok(())
 }
 
+/// Ends every login of `user`.
+pub(crate) async fn end_all(tx: &mut Tx, user: UserId) -> Result<()> {
+    let logins = query("SELECT id, user_id, device_id FROM logins WHERE user_id = $1");
+    for row in logins.bind(user.to_string()).fetch_all(&mut **tx).await? {
+        end(tx, read(row)?).await?;
+    }
+    Ok(())
+}
+
 pub(crate) async fn is_live(app: &App, login: LoginId) -> Result<bool> {
     let row = query("SELECT id FROM logins WHERE id = $1 AND expires_at > $2")
         .bind(login.to_string())

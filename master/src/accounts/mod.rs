@@ -6,14 +6,16 @@ mod logins;
 mod passwords;
 mod refresh;
 mod register;
+mod settings;
 mod totp;
 mod users;
 
 use utoipa_axum::routes;
 
 pub(crate) use self::caller::{Caller, Unmetered};
-pub(crate) use self::logins::{LoginId, is_live, sweep};
+pub(crate) use self::logins::{LoginId, end_all as end_logins, is_live, sweep};
 pub(crate) use self::passwords::Passwords;
+pub use self::settings::AccountSettings;
 pub(crate) use self::users::any;
 use crate::http::Routes;
 

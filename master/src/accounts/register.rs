@@ -26,7 +26,7 @@ pub(super) async fn register(
     Body(request): Body<Register>,
 ) -> Result<(StatusCode, Json<Registered>), Refusal> {
     let policy = app.policy();
-    policy.limits.auth.charge(origin.source())?;
+    policy.limits.auth.charge(&app, origin.source()).await?;
     let email = names::email(&request.email)?;
     let username = names::username(&request.username)?;
     passwords::check_new(&request.password)?;

@@ -59,7 +59,7 @@ pub(super) async fn totp_enable(
     Caller { user, .. }: Caller,
     Body(TotpEnable { code }): Body<TotpEnable>,
 ) -> Result<Json<RecoveryCodes>, Refusal> {
-    app.policy().limits.codes.charge(user)?;
+    app.policy().limits.codes.charge(&app, user).await?;
     let mut tx = app.db.write().await?;
     let pending = User::get(&mut tx, user).await?.totp_pending.ok_or_else(|| {
         Refusal::new(409, "totp_not_set_up", "call /v1/auth/totp/setup before enabling")
@@ -108,7 +108,7 @@ pub(super) async fn spend(
         return Ok(Verdict::Failed(Refusal::new(401, "totp_required", detail)));
     };
     // By user, since someone who has the password could guess from many addresses.
-    if let Err(refusal) = app.policy().limits.codes.charge(user) {
+    if let Err(refusal) = app.policy().limits.codes.charge(app, user).await {
         return Ok(Verdict::Failed(refusal));
     }
     let step = matching_step(app, user, &sealed, &code)?;

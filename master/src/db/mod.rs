@@ -1,52 +1,116 @@
-//! The database. What is peculiar to SQLite is in this file; every query elsewhere is SQL that
-//! PostgreSQL reads too.
+//! The database: SQLite for one master, PostgreSQL for several. What is peculiar to either is in
+//! this module; every query elsewhere is SQL that both read, over TEXT and BIGINT columns.
 
+mod backup;
 mod migrate;
+mod notices;
 mod row;
 
 use std::fs::File;
 use std::ops::{Deref, DerefMut};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 use sqlx::any::AnyPoolOptions;
 use sqlx::pool::PoolConnection;
 use sqlx::{Any, AnyConnection, AnyPool, Executor, Transaction};
+use uuid::Uuid;
+use wavry_protocol::Secret;
+use wavry_service::files;
 
+pub(crate) use self::notices::Notices;
 pub(crate) use self::row::{Columns, to_json};
+use crate::Settings;
 use crate::bus::{Bus, Event, Topic};
 
-const READERS: u32 = 4;
+const READERS: u32 = 8;
 const WAIT: Duration = Duration::from_secs(10);
+
+/// Writers take turns across all replicas, as SQLite's do, so one body of code is right on both.
+/// The time-out frees the lock from a replica that has frozen or been cut off. The lock's number
+/// is "wavry" in ASCII.
+const BEGIN_POSTGRES: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
+    SET LOCAL idle_in_transaction_session_timeout = '30s'; SET LOCAL lock_timeout = '40s';
+    SELECT pg_advisory_xact_lock(512736260729)";
 
 pub(crate) struct Db {
     readers: AnyPool,
-    /// SQLite has one writer at a time. Waiting for a single connection is fair; its own lock
-    /// has the waiters poll.
+    /// There is one writer at a time. Waiting for a single connection is fair, where SQLite's own
+    /// lock has the waiters poll.
     writer: AnyPool,
+    post: Post,
+    postgres_url: Option<Secret>,
+}
+
+/// How events reach this replica's bus and, on PostgreSQL, the others'.
+#[derive(Clone)]
+struct Post {
     bus: Bus,
+    replica: Uuid,
+    shared: bool,
 }
 
 impl Db {
-    /// Opens the file, making it if need be, and brings its tables up to date.
-    pub(crate) async fn open(path: &Path, bus: Bus) -> anyhow::Result<Self> {
-        let open = async {
-            // SQLite would make it readable by all. Its other files copy this one's mode.
-            File::options().create(true).append(true).mode(0o600).open(path)?;
-            let url = url::Url::from_file_path(path.canonicalize()?)
-                .map_err(|()| anyhow!("its path cannot be written as a URL"))?;
-            let url = format!("sqlite://{}", url.path());
-            sqlx::any::install_default_drivers();
-            let pool = |size| AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
-            let writer = pool(1).connect(&url).await?;
-            writer.execute("PRAGMA journal_mode = WAL").await?;
-            let db = Self { readers: pool(READERS).connect_lazy(&url)?, writer, bus };
-            migrate::run(&db).await?;
-            anyhow::Ok(db)
+    /// Connects, making an SQLite file if need be, and brings the tables up to date.
+    pub(crate) async fn open(settings: &Settings, bus: Bus) -> anyhow::Result<Self> {
+        let db = Self::connect(settings, bus).await?;
+        let migrate = async {
+            let mut tx = db.write().await?;
+            migrate::run(&mut tx, migrate::LATEST).await?;
+            anyhow::Ok(tx.commit().await?)
         };
-        open.await.with_context(|| format!("cannot open the database {}", path.display()))
+        migrate.await.context("cannot use the database")?;
+        Ok(db)
+    }
+
+    /// Connects, and leaves the tables as they are.
+    pub(crate) async fn connect(settings: &Settings, bus: Bus) -> anyhow::Result<Self> {
+        sqlx::any::install_default_drivers();
+        let given = settings.database_url.as_ref().map(|url| url.expose().trim());
+        let (url, place, shared) = match given.map(|url| (url, url.split_once(':'))) {
+            Some((url, Some(("postgres" | "postgresql", _)))) => {
+                (url.into(), "at database_url".to_owned(), true)
+            }
+            Some((_, Some(("sqlite", path)))) => {
+                sqlite_file(Path::new(path.strip_prefix("//").unwrap_or(path)))?
+            }
+            Some(_) => bail!("database_url must begin postgres:// or sqlite://"),
+            None => sqlite_file(&Self::default_path(settings)?)?,
+        };
+        let connect = async {
+            let pool = |size| AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
+            // A pool would retry a refused connection, and then report only that time ran out.
+            let mut first = <AnyConnection as sqlx::Connection>::connect(url.expose()).await?;
+            if !shared {
+                first.execute("PRAGMA journal_mode = WAL").await?;
+            }
+            sqlx::Connection::close(first).await?;
+            Ok::<_, sqlx::Error>((
+                pool(READERS).connect_lazy(url.expose())?,
+                pool(1).connect_lazy(url.expose())?,
+            ))
+        };
+        let (readers, writer) =
+            connect.await.map_err(|error| anyhow!("cannot open the database {place}: {error}"))?;
+        let post = Post { bus, replica: Uuid::new_v4(), shared };
+        Ok(Self { readers, writer, post, postgres_url: shared.then_some(url) })
+    }
+
+    /// Where the SQLite file is, unless `database_url` says otherwise.
+    pub(crate) fn default_path(settings: &Settings) -> anyhow::Result<PathBuf> {
+        Ok(settings.folder()?.join("master.db"))
+    }
+
+    /// Whether other replicas may be using it too.
+    pub(crate) fn is_shared(&self) -> bool {
+        self.post.shared
+    }
+
+    /// Names this process among the replicas.
+    pub(crate) fn replica(&self) -> Uuid {
+        self.post.replica
     }
 
     /// A connection for reading. Let it go before waiting for anything else.
@@ -56,8 +120,30 @@ impl Db {
 
     /// Begins a change. It takes the write lock at once, so that what it reads stays true.
     pub(crate) async fn write(&self) -> sqlx::Result<Tx> {
-        let inner = self.writer.begin_with("BEGIN IMMEDIATE").await?;
-        Ok(Tx { inner, bus: self.bus.clone(), events: Vec::new() })
+        let (writer, begin) = (
+            self.writer.clone(),
+            if self.is_shared() { BEGIN_POSTGRES } else { "BEGIN IMMEDIATE" },
+        );
+        // A caller who hung up half-way could leave the connection inside a transaction.
+        let inner = uncancelled(async move { writer.begin_with(begin).await }).await?;
+        Ok(Tx { inner, post: self.post.clone(), events: Vec::new() })
+    }
+
+    /// Publishes, on every replica, an event that tells of no change.
+    pub(crate) async fn announce(&self, topic: Topic, event: Event) -> sqlx::Result<()> {
+        if self.is_shared() {
+            notices::send(&mut *self.read().await?, self.replica(), topic, &event).await?;
+        }
+        self.post.bus.publish(topic, event);
+        Ok(())
+    }
+
+    /// Begins to hear the other replicas' events, if there can be any.
+    pub(crate) async fn listen(&self) -> sqlx::Result<Option<Notices>> {
+        match &self.postgres_url {
+            Some(url) => Notices::open(url.clone(), self.post.clone()).await.map(Some),
+            None => Ok(None),
+        }
     }
 
     pub(crate) async fn close(&self) {
@@ -66,29 +152,54 @@ impl Db {
     }
 }
 
+/// The file's URL, its name for messages, and that it is not shared.
+fn sqlite_file(path: &Path) -> anyhow::Result<(Secret, String, bool)> {
+    let open = || {
+        path.parent().into_iter().try_for_each(files::create_private_dir)?;
+        // SQLite would make it readable by all, and its other files copy this one's mode. One that
+        // exists is left alone: closing it here would drop SQLite's locks in this process.
+        if !path.exists() {
+            File::options().create(true).append(true).mode(0o600).open(path)?;
+        }
+        url::Url::from_file_path(path.canonicalize()?)
+            .map_err(|()| anyhow!("its path cannot be written as a URL"))
+    };
+    let url = open().with_context(|| format!("cannot open the database {}", path.display()))?;
+    Ok((format!("sqlite://{}", url.path()).into(), path.display().to_string(), false))
+}
+
+async fn uncancelled<T: Send + 'static>(
+    work: impl Future<Output = sqlx::Result<T>> + Send + 'static,
+) -> sqlx::Result<T> {
+    tokio::spawn(work).await.map_err(|_| sqlx::Error::WorkerCrashed)?
+}
+
 /// A change, and the events that tell of it. Dropping it undoes the one and discards the others.
 pub(crate) struct Tx {
     inner: Transaction<'static, Any>,
-    bus: Bus,
+    post: Post,
     events: Vec<(Topic, Event)>,
 }
 
 impl Tx {
-    /// Publishes `event` if and when the change commits.
+    /// Publishes `event` on every replica, if and when the change commits.
     pub(crate) fn publish(&mut self, topic: Topic, event: Event) {
         self.events.push((topic, event));
     }
 
-    pub(crate) async fn commit(self) -> sqlx::Result<()> {
-        // In a task of its own, so that a caller who hangs up cannot part a change from its events.
-        let commit = tokio::spawn(async move {
+    pub(crate) async fn commit(mut self) -> sqlx::Result<()> {
+        // A caller who hangs up must not part a change from its events.
+        uncancelled(async move {
+            for (topic, event) in self.events.iter().filter(|_| self.post.shared) {
+                notices::send(&mut self.inner, self.post.replica, *topic, event).await?;
+            }
             self.inner.commit().await?;
             for (topic, event) in self.events {
-                self.bus.publish(topic, event);
+                self.post.bus.publish(topic, event);
             }
             Ok(())
-        });
-        commit.await.map_err(|_| sqlx::Error::WorkerCrashed)?
+        })
+        .await
     }
 }
 

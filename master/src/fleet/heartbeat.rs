@@ -10,6 +10,7 @@ use super::caller::CallingRelay;
 use super::{info, relays};
 use crate::app::App;
 use crate::http::{Body, Origin, Refusal};
+use crate::switches::{self, Target};
 
 /// Report that a relay is up, where, and how busy.
 #[utoipa::path(post, path = "/v1/relays/heartbeat", security(("relay" = [])),
@@ -23,6 +24,7 @@ pub(super) async fn heartbeat(
 ) -> Result<Json<HeartbeatAnswer>, Refusal> {
     report.info = info::check(report.info, origin.ip())?;
     let mut tx = app.db.write().await?;
+    switches::check_ban(&mut tx, Target::Relay(relay.relay_id), app.clock.now()).await?;
     relays::report(&mut tx, relay.relay_id, &report, app.clock.now()).await?;
     tx.commit().await?;
     Ok(Json(HeartbeatAnswer {

@@ -22,6 +22,7 @@ use crate::clock::DAY;
 use crate::db::Tx;
 use crate::http::{Body, Origin, Refusal};
 use crate::keys::Claims;
+use crate::switches::{self, Target};
 use crate::vouchers::{self, Kind};
 
 const MAX_VOLUNTEERS: i64 = 10_000;
@@ -68,6 +69,7 @@ pub(super) async fn register_relay(
 
     let mut tx = app.db.write().await?;
     spend_challenge(&mut tx, challenge, challenge_exp).await?;
+    switches::check_ban(&mut tx, Target::Relay(relay_id), now).await?;
     let known = Relay::find(&mut tx, relay_id).await?;
     let was_enrolled = known.as_ref().is_some_and(|relay| relay.enrolled);
     let enrolling = match &request.enroll_token {
@@ -77,6 +79,7 @@ pub(super) async fn register_relay(
     if known.is_none() {
         let source = audit::pseudonym(&app, &mut tx, now, &origin.source().to_string()).await?;
         if !enrolling {
+            switches::check_lockdown(&mut tx).await?;
             admit_volunteer(&app, &mut tx, origin, &source, now).await?;
         }
         relays::insert(&mut tx, relay_id, &source, now).await?;

@@ -17,15 +17,18 @@ pub(crate) enum RelayState {
     Active,
     /// It is chosen only when no active relay has room.
     Probation,
+    /// An admin has banned it. It is never stored, since a ban runs out by itself.
+    Banned,
 }
 
 impl RelayState {
-    pub(crate) const ALL: [Self; 2] = [Self::Active, Self::Probation];
+    pub(crate) const ALL: [Self; 3] = [Self::Active, Self::Probation, Self::Banned];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Active => "active",
             Self::Probation => "probation",
+            Self::Banned => "banned",
         }
     }
 }
@@ -150,7 +153,18 @@ pub(super) async fn report(
     .map(drop)
 }
 
-pub(crate) async fn count_in(db: &mut AnyConnection, state: RelayState) -> Result<i64> {
-    let count = query_scalar("SELECT COUNT(*) FROM relays WHERE state = $1").bind(state.name());
-    count.fetch_one(db).await
+pub(crate) async fn count_in(
+    db: &mut AnyConnection,
+    state: RelayState,
+    now: Timestamp,
+) -> Result<i64> {
+    query_scalar(
+        "SELECT COUNT(*) FROM relays WHERE $1 = CASE WHEN id IN
+         (SELECT target_id FROM bans WHERE expires_at IS NULL OR expires_at > $2)
+         THEN 'banned' ELSE state END",
+    )
+    .bind(state.name())
+    .bind(now.as_millis())
+    .fetch_one(db)
+    .await
 }

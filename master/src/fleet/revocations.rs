@@ -19,18 +19,20 @@ use crate::http::{Refusal, Socket, Step, Upgrade};
 pub(crate) async fn revoke(
     tx: &mut Tx,
     relay: RelayId,
-    session: RevokedSession,
+    sessions: Vec<RevokedSession>,
 ) -> sqlx::Result<()> {
-    query(
-        "INSERT INTO revocations (relay_id, session_id, expires_at) VALUES ($1, $2, $3)
+    for session in &sessions {
+        query(
+            "INSERT INTO revocations (relay_id, session_id, expires_at) VALUES ($1, $2, $3)
          ON CONFLICT DO NOTHING",
-    )
-    .bind(relay.to_string())
-    .bind(session.session_id.to_string())
-    .bind(session.exp.as_millis())
-    .execute(&mut **tx)
-    .await?;
-    let revoked = Revocations { sessions: vec![session], ..Revocations::default() };
+        )
+        .bind(relay.to_string())
+        .bind(session.session_id.to_string())
+        .bind(session.exp.as_millis())
+        .execute(&mut **tx)
+        .await?;
+    }
+    let revoked = Revocations { sessions, ..Revocations::default() };
     tx.publish(Topic::Relay(relay), Event::Push(RelayPush::Revoked(revoked)));
     Ok(())
 }
@@ -71,11 +73,12 @@ pub(super) async fn relay_socket(
 
 async fn push(mut socket: Socket) {
     while let Some(step) = socket.next().await {
-        if let Step::Event(event) = step
-            && let Event::Push(push) = &*event
-            && socket.send(push).await.is_none()
-        {
-            return;
+        let Step::Event(event) = step else { continue };
+        match &*event {
+            Event::Push(push) if socket.send(push).await.is_none() => return,
+            // A relay pulls everything when it connects again.
+            Event::Resync => break,
+            _ => {}
         }
     }
     socket.close().await;

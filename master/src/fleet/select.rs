@@ -22,9 +22,11 @@ pub(crate) async fn select(app: &App, db: &mut AnyConnection) -> Result<Relay, R
              SELECT COUNT(*) FROM sessions WHERE sessions.relay_id = relays.id
              AND sessions.created_at >= relays.heard_at AND sessions.state = 'open'
          ) AS unreported
-         FROM relays WHERE draining = 0 AND heard_at > $1",
+         FROM relays WHERE draining = 0 AND heard_at > $1 AND id NOT IN
+         (SELECT target_id FROM bans WHERE expires_at IS NULL OR expires_at > $2)",
     )
     .bind((app.clock.now() - silence).as_millis())
+    .bind(app.clock.now().as_millis())
     .fetch_all(db)
     .await?;
     let mut candidates = Vec::with_capacity(rows.len());

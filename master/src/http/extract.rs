@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
+use axum::body::Bytes;
 use axum::extract::{FromRequest, FromRequestParts, Query, Request};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
@@ -20,19 +21,49 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Body<T> {
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Refusal> {
         let patience = Duration::from_secs(app.policy().settings.read_timeout_secs);
-        let read = tokio::time::timeout(patience, Json::from_request(request, app))
+        let media_type = request
+            .headers()
+            .get(header::CONTENT_TYPE)
+            .and_then(|value| value.to_str().ok()?.split(';').next());
+        if !media_type
+            .is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json"))
+        {
+            return Err(Refusal::new(
+                415,
+                "json_required",
+                "send `Content-Type: application/json`",
+            ));
+        }
+        let read = tokio::time::timeout(patience, Bytes::from_request(request, app))
             .await
             .map_err(|_| Refusal::new(408, "request_timeout", "the body did not arrive in time"))?;
-        read.map(|Json(body)| Self(body)).map_err(|rejection| match rejection.status() {
+        let invalid = |detail| Refusal::new(400, "invalid_json", detail);
+        let bytes = read.map_err(|rejection| match rejection.status() {
             StatusCode::PAYLOAD_TOO_LARGE => {
                 Refusal::new(413, "body_too_large", format!("a body is at most {MAX_BODY} bytes"))
             }
-            StatusCode::UNSUPPORTED_MEDIA_TYPE => {
-                Refusal::new(415, "json_required", "send `Content-Type: application/json`")
-            }
-            _ => Refusal::new(400, "invalid_json", rejection.body_text()),
-        })
+            _ => invalid(rejection.body_text()),
+        })?;
+        if escapes_nul(&bytes) {
+            return Err(invalid(NO_NUL.into()));
+        }
+        Json::from_bytes(&bytes)
+            .map(|Json(body)| Self(body))
+            .map_err(|rejection| invalid(rejection.body_text()))
     }
+}
+
+/// PostgreSQL cannot store one, so none gets as far as a query.
+const NO_NUL: &str = "text must not hold a NUL character";
+
+fn escapes_nul(mut json: &[u8]) -> bool {
+    while let Some(at) = json.iter().position(|&byte| byte == b'\\') {
+        if json[at + 1..].starts_with(b"u0000") {
+            return true;
+        }
+        json = json.get(at + 2..).unwrap_or_default();
+    }
+    false
 }
 
 /// A query string.
@@ -42,6 +73,9 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Refusal> {
+        if parts.uri.query().is_some_and(|query| query.contains("%00")) {
+            return Err(Refusal::new(400, "invalid_query", NO_NUL));
+        }
         Query::try_from_uri(&parts.uri)
             .map(|Query(params)| Self(params))
             .map_err(|rejection| Refusal::new(400, "invalid_query", rejection.body_text()))

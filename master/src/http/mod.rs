@@ -5,6 +5,7 @@ mod endpoint;
 mod extract;
 mod openapi;
 mod origin;
+mod page;
 mod refusal;
 mod server;
 mod socket;
@@ -21,11 +22,12 @@ use utoipa_axum::router::OpenApiRouter;
 pub(crate) use self::endpoint::Endpoint;
 pub(crate) use self::extract::{Body, Params, bearer};
 pub(crate) use self::origin::Origin;
+pub(crate) use self::page::{Page, Paging};
 pub(crate) use self::refusal::Refusal;
 pub(crate) use self::server::serve;
 pub(crate) use self::socket::{Socket, Step, Upgrade};
 use crate::app::App;
-use crate::{accounts, fleet, keys, leases, signalling, vouchers};
+use crate::{accounts, fleet, keys, leases, signalling, switches, vouchers};
 
 const MAX_BODY: usize = 16 << 10;
 
@@ -39,6 +41,7 @@ pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
         .merge(keys::routes())
         .merge(leases::routes())
         .merge(signalling::routes())
+        .merge(switches::routes())
         .merge(vouchers::routes());
     Ok(openapi::describe(routes)?
         .fallback(unknown_route)
@@ -49,7 +52,7 @@ pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
 }
 
 async fn around(State(app): State<Arc<App>>, mut request: Request, next: Next) -> Response {
-    let mut response = match Origin::attach(&mut request, &app.policy().settings) {
+    let mut response = match admit(&app, &mut request).await {
         Ok(()) => next.run(request).await,
         Err(refusal) => refusal.into_response(),
     };
@@ -58,6 +61,14 @@ async fn around(State(app): State<Arc<App>>, mut request: Request, next: Next) -
     }
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
+}
+
+async fn admit(app: &App, request: &mut Request) -> Result<(), Refusal> {
+    Origin::attach(request, &app.policy().settings)?;
+    if !switches::outlasts_lockdown(request.uri().path()) {
+        switches::check_lockdown(&mut *app.db.read().await?).await?;
+    }
+    Ok(())
 }
 
 async fn unknown_route(State(app): State<Arc<App>>, origin: Origin) -> Refusal {

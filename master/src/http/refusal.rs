@@ -52,9 +52,10 @@ impl Refusal {
 
 impl From<sqlx::Error> for Refusal {
     fn from(error: sqlx::Error) -> Self {
-        use sqlx::Error::{Database, Io, PoolClosed, PoolTimedOut};
+        use sqlx::Error::{Database, Io, PoolClosed, PoolTimedOut, Protocol, Tls};
 
-        if !matches!(error, Database(_) | Io(_) | PoolClosed | PoolTimedOut) {
+        if !matches!(error, Database(_) | Io(_) | PoolClosed | PoolTimedOut | Protocol(_) | Tls(_))
+        {
             return Self::internal(error);
         }
         error!(cause = error.to_string(), "the database failed");

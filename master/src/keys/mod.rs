@@ -2,6 +2,7 @@
 
 mod file;
 mod sealing;
+mod settings;
 mod tokens;
 
 use std::path::Path;
@@ -20,6 +21,7 @@ use wavry_service::files::Stored;
 
 use self::file::KeyFile;
 pub(crate) use self::file::OwnCertificate;
+pub use self::settings::KeySettings;
 pub(crate) use self::tokens::{Claims, TokenError};
 use crate::app::App;
 use crate::db::Db;

@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use axum::http::StatusCode;
-use wavry_protocol::Jti;
+use sqlx::query;
 use wavry_protocol::api::{EndReason, RevokedSession, Signal};
+use wavry_protocol::lease::MAX_SKEW;
+use wavry_protocol::{Jti, Timestamp};
 
 use super::sessions::{Session, SessionState};
 use super::{LeaseId, unknown_lease};
@@ -16,6 +18,7 @@ use crate::bus::{Event, Topic};
 use crate::db::Tx;
 use crate::fleet;
 use crate::http::Refusal;
+use crate::switches::Target;
 
 /// End a session, as either of its peers. Its last lease runs out at the relay.
 #[utoipa::path(delete, path = "/v1/leases/{jti}", security(("user" = [])),
@@ -53,14 +56,52 @@ pub(super) async fn revoke_session(
     let (session, _) = Session::find(&mut tx, jti).await?.ok_or_else(unknown_lease)?;
     // A closed session too, since its relay still honours the last lease.
     if session.state != SessionState::Revoked {
-        let (session_id, exp) = (session.lease.session_id, session.lease.exp);
-        fleet::revoke(&mut tx, session.lease.relay_id, RevokedSession { session_id, exp }).await?;
-        end(&mut tx, &session, EndReason::Revoked).await?;
+        let session_id = session.lease.session_id;
+        revoke(&mut tx, &[session]).await?;
         let record = admin.record("lease_revoked").about(session_id).detail(format!("jti={jti}"));
         record.write(&app, &mut tx).await?;
         tx.commit().await?;
     }
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// Which sessions to revoke together.
+#[derive(Clone, Copy)]
+pub(crate) enum Scope {
+    All,
+    Of(Target),
+}
+
+/// Revokes every session in `scope` that could still be used or renewed. Returns how many.
+pub(crate) async fn revoke_all(tx: &mut Tx, scope: Scope, now: Timestamp) -> sqlx::Result<usize> {
+    let id = match scope {
+        Scope::All => String::new(),
+        Scope::Of(target) => target.id(),
+    };
+    let rows = query(
+        "SELECT * FROM sessions WHERE ($1 = '' OR $1 IN (client_user, host_user, relay_id))
+         AND (state = 'open' OR (state = 'closed' AND expires_at > $2)) ORDER BY relay_id",
+    )
+    .bind(id)
+    .bind((now - MAX_SKEW).as_millis())
+    .fetch_all(&mut **tx)
+    .await?;
+    let sessions = rows.iter().map(Session::read).collect::<sqlx::Result<Vec<_>>>()?;
+    revoke(tx, &sessions).await.map(|()| sessions.len())
+}
+
+async fn revoke(tx: &mut Tx, sessions: &[Session]) -> sqlx::Result<()> {
+    for together in sessions.chunk_by(|a, b| a.lease.relay_id == b.lease.relay_id) {
+        let revoked = together.iter().map(|Session { lease, .. }| RevokedSession {
+            session_id: lease.session_id,
+            exp: lease.exp,
+        });
+        fleet::revoke(tx, together[0].lease.relay_id, revoked.collect()).await?;
+    }
+    for session in sessions {
+        end(tx, session, EndReason::Revoked).await?;
+    }
+    Ok(())
 }
 
 async fn end(tx: &mut Tx, session: &Session, reason: EndReason) -> sqlx::Result<()> {

@@ -11,6 +11,8 @@ use crate::bus::{Event, Topic};
 use crate::db::Tx;
 use crate::devices::{self, DeviceRef};
 use crate::fleet::Relay;
+use crate::http::Refusal;
+use crate::switches::{self, Target};
 
 impl Session {
     /// Commits the session with its new lease, pushes that to `push_to`, and returns the copy for
@@ -22,7 +24,12 @@ impl Session {
         relay: &Relay,
         asker: Role,
         push_to: &[Role],
-    ) -> Result<Grant> {
+    ) -> Result<Grant, Refusal> {
+        // Checked under the write lock, so that no lease slips past a switch that is being thrown.
+        switches::check_leasing(&mut tx).await?;
+        for device in self.devices {
+            switches::check_ban(&mut tx, Target::User(device.user), app.clock.now()).await?;
+        }
         self.save(&mut tx).await?;
         let event = if self.generation == 1 { "session_created" } else { "lease_renewed" };
         let peer = self.devices[asker.other().index()];

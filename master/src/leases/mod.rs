@@ -2,6 +2,7 @@
 
 mod end;
 mod grant;
+mod listing;
 mod renew;
 mod request;
 mod sessions;
@@ -12,6 +13,7 @@ use axum::http::request::Parts;
 use utoipa_axum::routes;
 use wavry_protocol::Jti;
 
+pub(crate) use self::end::{Scope, revoke_all};
 pub(crate) use self::sessions::{count_active, sweep};
 pub(crate) use self::terms::Terms;
 use crate::http::{Refusal, Routes};
@@ -22,6 +24,7 @@ pub(crate) fn routes() -> Routes {
         .routes(routes!(renew::renew_lease))
         .routes(routes!(end::close_session))
         .routes(routes!(end::revoke_session))
+        .routes(routes!(listing::list_leases))
 }
 
 /// The `{jti}` of a route's path.

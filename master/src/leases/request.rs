@@ -15,7 +15,7 @@ use crate::bus::{Event, Topic};
 use crate::devices::{self, DeviceRef};
 use crate::http::{Body, Refusal};
 use crate::signalling::{self, Host};
-use crate::{fleet, names};
+use crate::{fleet, names, switches};
 
 /// Ask a host for a session. The answer comes once the host has consented.
 #[utoipa::path(post, path = "/v1/leases", security(("user" = [])), request_body = LeaseRequest,
@@ -27,6 +27,7 @@ pub(super) async fn request_lease(
 ) -> Result<(StatusCode, Json<Grant>), Refusal> {
     let (policy, client) = (app.policy(), caller.device()?);
     let mut db = app.db.read().await?;
+    switches::check_leasing(&mut db).await?;
     let host = Host::find(&mut db, client.user, names::host(&request.host)?).await?;
     // What cannot succeed neither troubles the host nor uses up the user's allowance.
     fleet::select(&app, &mut db).await?;
@@ -37,7 +38,7 @@ pub(super) async fn request_lease(
     }
     let peer = devices::peer(&mut db, client).await?;
     drop(db);
-    policy.limits.leases.charge(client.user)?;
+    policy.limits.leases.charge(&app, client.user).await?;
 
     let session_id = SessionId::random();
     let host_key = signalling::ask(&app, &host, session_id, peer).await?;
@@ -46,7 +47,7 @@ pub(super) async fn request_lease(
     if opened.is_err() {
         // The host has consented, and is waiting for a lease.
         let ended = Signal::Ended { session_id, reason: EndReason::Closed };
-        app.bus.publish(Topic::Device(host.device), Event::Signal(ended));
+        let _ = app.db.announce(Topic::Device(host.device), Event::Signal(ended)).await;
     }
     Ok((StatusCode::CREATED, Json(opened?)))
 }
@@ -61,5 +62,5 @@ async fn open(
     let relay = fleet::select(app, &mut tx).await?;
     let lease = app.policy().terms.first(session_id, relay.relay_id, keys, app.clock.now());
     let session = Session { state: SessionState::Open, devices, generation: 1, lease };
-    Ok(session.issue(app, tx, &relay, Role::Client, &[Role::Host]).await?)
+    session.issue(app, tx, &relay, Role::Client, &[Role::Host]).await
 }

@@ -1,5 +1,6 @@
 //! Sessions in the database.
 
+use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_scalar};
 use wavry_protocol::lease::Lease;
 use wavry_protocol::{Jti, Role, Timestamp, UserId};
@@ -21,7 +22,7 @@ pub(super) enum SessionState {
 impl SessionState {
     const ALL: [Self; 3] = [Self::Open, Self::Closed, Self::Revoked];
 
-    fn name(self) -> &'static str {
+    pub(super) fn name(self) -> &'static str {
         match self {
             Self::Open => "open",
             Self::Closed => "closed",
@@ -52,12 +53,13 @@ impl Session {
         .bind(jti.to_string())
         .fetch_optional(db)
         .await?;
-        let Some(row) = row else {
-            return Ok(None);
-        };
+        row.map(|row| Ok((Self::read(&row)?, row.time("lease_expires_at")?))).transpose()
+    }
+
+    pub(super) fn read(row: &AnyRow) -> Result<Self> {
         let state: String = row.try_get("state")?;
         let state = SessionState::ALL.into_iter().find(|known| known.name() == state);
-        let session = Self {
+        Ok(Self {
             state: state
                 .ok_or_else(|| sqlx::Error::Decode("a session's state is unknown".into()))?,
             devices: [
@@ -66,8 +68,7 @@ impl Session {
             ],
             generation: row.count("generation")?,
             lease: row.json("claims")?,
-        };
-        Ok(Some((session, row.time("lease_expires_at")?)))
+        })
     }
 
     /// `None` for a stranger. A device that is both peers is the client.

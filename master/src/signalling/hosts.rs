@@ -10,6 +10,7 @@ use crate::bus::{Event, Topic};
 use crate::db::{Columns, Db, Tx};
 use crate::devices::DeviceRef;
 use crate::http::Refusal;
+use crate::replicas;
 
 /// How many names an account may have online, and how many more it remembers.
 const MAX_PER_USER: i64 = 256;
@@ -41,11 +42,16 @@ async fn look_up(
     user: UserId,
     name: &str,
 ) -> sqlx::Result<Option<Option<Host>>> {
-    let row = query("SELECT device_id, socket_id FROM hosts WHERE user_id = $1 AND name_key = $2")
-        .bind(user.to_string())
-        .bind(name.to_lowercase())
-        .fetch_optional(db)
-        .await?;
+    let row = query(
+        "SELECT device_id, CASE WHEN replicas.heard_at > $3 THEN socket_id END AS socket_id
+         FROM hosts LEFT JOIN replicas ON replicas.id = hosts.replica
+         WHERE user_id = $1 AND name_key = $2",
+    )
+    .bind(user.to_string())
+    .bind(name.to_lowercase())
+    .bind(replicas::alive_since().as_millis())
+    .fetch_optional(db)
+    .await?;
     row.map(|row| {
         let device = DeviceRef { user, id: row.parse("device_id")? };
         Ok(row.parse_optional("socket_id")?.map(|socket| Host { device, socket }))
@@ -72,16 +78,17 @@ pub(super) async fn claim(app: &App, host: &Host, name: &str) -> Result<(), Refu
         make_room(&mut tx, user).await?;
     }
     query(
-        "INSERT INTO hosts (user_id, name_key, device_id, socket_id, seen_at)
-         VALUES ($1, $2, $3, $4, $5)
+        "INSERT INTO hosts (user_id, name_key, device_id, socket_id, seen_at, replica)
+         VALUES ($1, $2, $3, $4, $5, $6)
          ON CONFLICT (user_id, name_key)
-         DO UPDATE SET device_id = $3, socket_id = $4, seen_at = $5",
+         DO UPDATE SET device_id = $3, socket_id = $4, seen_at = $5, replica = $6",
     )
     .bind(user.to_string())
     .bind(name.to_lowercase())
     .bind(host.device.id.to_string())
     .bind(host.socket.to_string())
     .bind(app.clock.now().as_millis())
+    .bind(app.db.replica().to_string())
     .execute(&mut *tx)
     .await?;
     Ok(tx.commit().await?)
@@ -118,14 +125,4 @@ pub(super) async fn release(db: &Db, socket: SocketId) -> sqlx::Result<()> {
 async fn release_in(tx: &mut Tx, socket: SocketId) -> sqlx::Result<()> {
     let release = query("UPDATE hosts SET socket_id = NULL WHERE socket_id = $1");
     release.bind(socket.to_string()).execute(&mut **tx).await.map(drop)
-}
-
-/// Takes every name offline. A master that has just started has no sockets, whatever the one
-/// before it left in the table.
-pub(crate) async fn forget_sockets(db: &Db) -> sqlx::Result<()> {
-    let mut tx = db.write().await?;
-    query("UPDATE hosts SET socket_id = NULL WHERE socket_id IS NOT NULL")
-        .execute(&mut *tx)
-        .await?;
-    tx.commit().await
 }

@@ -7,7 +7,7 @@ mod socket;
 use utoipa_axum::routes;
 use uuid::Uuid;
 
-pub(crate) use self::hosts::{Host, forget_sockets};
+pub(crate) use self::hosts::Host;
 pub(crate) use self::offer::ask;
 use crate::http::Routes;
 

@@ -1,10 +1,11 @@
 //! One device's socket, from its opening to its end.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::State;
 use axum::response::Response;
-use tracing::warn;
+
 use wavry_protocol::api::{DeviceMessage, Signal};
 
 use super::{Host, SocketId, hosts};
@@ -13,7 +14,9 @@ use crate::app::App;
 use crate::bus::{Event, Topic};
 use crate::devices::DeviceRef;
 use crate::http::{Refusal, Socket, Step, Upgrade};
-use crate::names;
+use crate::{names, switches};
+
+const RELEASE_RETRY: Duration = Duration::from_secs(5);
 
 /// Open the WebSocket on which a device sends `DeviceMessage`s and receives `Signal`s.
 #[utoipa::path(get, path = "/v1/ws", security(("user" = [])),
@@ -41,12 +44,12 @@ struct Line {
 impl Line {
     async fn run(mut self, mut socket: Socket) {
         self.converse(&mut socket).await;
-        if self.named
-            && let Err(error) = hosts::release(&self.app.db, self.id).await
-        {
-            warn!(%error, "cannot mark a host as offline");
-        }
+        let mut held = self.named && hosts::release(&self.app.db, self.id).await.is_err();
         socket.close().await;
+        // The name must not stay taken merely because the database was away.
+        while held && self.app.pause(RELEASE_RETRY).await {
+            held = hosts::release(&self.app.db, self.id).await.is_err();
+        }
     }
 
     async fn converse(&mut self, socket: &mut Socket) -> Option<()> {
@@ -64,14 +67,16 @@ impl Line {
                     Event::Signal(signal) => socket.send(signal).await?,
                     Event::SignalTo(id, signal) if *id == self.id => socket.send(signal).await?,
                     Event::LoginEnded(login) if *login == self.login => return None,
+                    Event::Resync => self.check_login().await?,
                     _ => {}
                 },
             }
         }
     }
 
-    /// `None` if the login is over, or the database cannot say that it is not.
+    /// `None` if the login is over or the master is locked down, or the database cannot say.
     async fn check_login(&self) -> Option<()> {
+        switches::check_lockdown(&mut *self.app.db.read().await.ok()?).await.ok()?;
         accounts::is_live(&self.app, self.login).await.ok()?.then_some(())
     }
 
@@ -83,7 +88,8 @@ impl Line {
             DeviceMessage::Consent { session_id, session_key } => (session_id, Some(session_key)),
             DeviceMessage::Refuse { session_id } => (session_id, None),
         };
-        self.app.bus.publish(Topic::Offer(self.device, session_id), Event::Answer(answer));
+        self.app.policy().limits.answers.charge(self.login)?;
+        self.app.db.announce(Topic::Offer(self.device, session_id), Event::Answer(answer)).await?;
         Ok(None)
     }
 

@@ -48,7 +48,7 @@ async fn a_taken_name_does_not_use_the_invitation_up() {
 async fn unusable_names_and_passwords_are_refused() {
     let world = World::new().await;
     for (request, code) in [
-        (Register { email: "a\0@b".into(), ..registration("ada") }, "invalid_email"),
+        (Register { email: "a\u{1}@b".into(), ..registration("ada") }, "invalid_email"),
         (Register { username: "a\nb".into(), ..registration("ada") }, "invalid_username"),
         (Register { password: "seven77".into(), ..registration("ada") }, "invalid_password"),
         (Register { password: "x".repeat(1025).into(), ..registration("ada") }, "invalid_password"),
@@ -76,7 +76,7 @@ async fn an_unknown_email_gets_the_same_answer_after_the_same_work() {
     let world = World::new().await;
     world.register("ada", None).await.unwrap();
     let mut answers = Vec::new();
-    for name in ["ada", "nobody", "\0"] {
+    for name in ["ada", "nobody", "\u{1}"] {
         let before = world.metric("password_hashes_total").await;
         let answer = world.login(&Login { password: "a wrong guess".into(), ..login(name) }).await;
         assert_eq!(world.metric("password_hashes_total").await, before + 1.0);
@@ -159,7 +159,7 @@ async fn the_stalest_login_makes_way_when_an_account_has_too_many() {
     sqlx::query(
         "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 255)
          INSERT INTO logins
-         SELECT lower(hex(randomblob(16))), user_id, NULL, i, i, created_at, expires_at + 1
+         SELECT '00000000000000000000000000000' || (100 + i), user_id, NULL, 'f' || i, 'r', created_at, expires_at + 1
          FROM n, logins",
     )
     .execute(&mut world.db().await)

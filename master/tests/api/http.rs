@@ -83,7 +83,14 @@ async fn every_route_answers_a_bad_body_with_a_problem_document() {
     let operations = operations(&world).await;
     let oversize = format!("\"{}\"", "x".repeat(16 << 10));
     for (method, path, operation) in operations.iter().filter(|o| o.2["requestBody"].is_object()) {
-        let token = if operation["security"][0]["relay"].is_array() { &relay } else { &user };
+        let is_for = |kind| operation["security"][0][kind].is_array();
+        let token = if is_for("relay") {
+            &relay
+        } else if is_for("admin") {
+            &world.admin()
+        } else {
+            &user
+        };
         for (media_type, body, expected) in [
             ("application/json", "{", "400 invalid_json"),
             ("application/json", "{}", "400 invalid_json"),

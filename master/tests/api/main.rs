@@ -4,6 +4,7 @@
 
 mod accounts;
 mod daemon;
+mod database;
 mod fleet;
 mod http;
 mod leases;

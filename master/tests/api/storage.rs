@@ -30,9 +30,9 @@ async fn a_restart_on_the_same_ports_keeps_keys_logins_and_the_admin() {
     closed(&mut socket).await;
     assert_eq!((world.master.root_key(), world.admin()), (root_key, admin));
     assert_eq!(refusal(world.ask(&ada, "desk").await), "409 host_offline");
-    for name in ["admin.token", "keys.json", "master.db", "master.db-wal"] {
-        let mode = fs::metadata(world.folder.path().join(name)).unwrap().permissions().mode();
-        assert_eq!(mode & 0o777, 0o600, "{name}");
+    for file in fs::read_dir(world.folder.path()).unwrap().map(Result::unwrap) {
+        let metadata = file.metadata().unwrap();
+        assert!(metadata.len() == 0 || metadata.permissions().mode() & 0o777 == 0o600, "{file:?}");
     }
 }
 
@@ -41,7 +41,7 @@ async fn hosts_that_a_crash_left_online_are_offline_after_a_start() {
     let world = World::new().await;
     let ada = world.user("ada").await;
     let stale =
-        "INSERT INTO hosts SELECT user_id, 'desk', id, lower(hex(randomblob(16))), 0 FROM devices";
+        "INSERT INTO hosts SELECT user_id, 'desk', id, user_id, 'a replica', 0 FROM devices";
     world.db().await.execute(stale).await.unwrap();
     assert_eq!(refusal(world.restart().await.ask(&ada, "desk").await), "409 host_offline");
 }
@@ -88,13 +88,11 @@ async fn a_change_whose_audit_record_fails_is_undone() {
     let mut host = world.host(&ada, "desk").await;
     let (first, _) = world.connect(&ada, &mut host).await;
     let mut db = world.db().await;
-    db.execute("CREATE TRIGGER full BEFORE INSERT ON audit BEGIN SELECT RAISE(FAIL, 'full'); END")
-        .await
-        .unwrap();
+    db.execute("ALTER TABLE audit RENAME TO mislaid").await.unwrap();
     assert_eq!(refusal(world.register("bob", None).await), "503 unavailable");
     assert_eq!(refusal(world.revoke(first.jti).await), "503 unavailable");
 
-    db.execute("DROP TRIGGER full").await.unwrap();
+    db.execute("ALTER TABLE mislaid RENAME TO audit").await.unwrap();
     world.register("bob", None).await.unwrap();
     assert_eq!(world.revocations(&relay).await, []);
     world.renew(&ada, first.jti).await.unwrap();
@@ -111,13 +109,7 @@ async fn the_database_holds_no_secret_and_no_clients_address() {
     let enroll: EnrollToken = enroll.unwrap().expose().parse().unwrap();
     world.login(&login("mistyped")).await.unwrap_err();
 
-    let mut stored = Vec::new();
-    for name in ["master.db", "master.db-wal"] {
-        // Through another process: closing the file here would drop SQLite's locks on it.
-        let cat = std::process::Command::new("cat").arg(world.folder.path().join(name)).output();
-        stored.extend(cat.unwrap().stdout);
-    }
-    let stored = String::from_utf8_lossy(&stored);
+    let stored = crate::database::contents(&world.settings).await;
     assert!(stored.contains("ada@example.com") && stored.contains("login_failure"));
     let tokens =
         [world.admin(), invite.unwrap(), enroll.secret, relay.token, first.lease, ada.access_token];

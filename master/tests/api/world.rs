@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use sqlx::{Connection, SqliteConnection};
+use sqlx::AnyConnection;
 use tempfile::TempDir;
 use wavry_link::{Link, LinkError, Socket};
 use wavry_master::{Clock, Master, Registration, Settings};
 use wavry_protocol::api::*;
 use wavry_protocol::{Jti, NoiseKey, RelayId, Secret, SigningKey, random_bytes};
 use wavry_service::files::read_secret;
+
+use crate::database;
 
 pub(crate) const PASSWORD: &str = "correct horse";
 pub(crate) const MINUTE: Duration = Duration::from_secs(60);
@@ -52,6 +54,7 @@ impl World {
     pub(crate) async fn with(change: impl FnOnce(&mut Settings)) -> Self {
         let folder = TempDir::new().unwrap();
         let mut settings = settings(&folder);
+        settings.database_url = database::fresh().await;
         change(&mut settings);
         Self::start(settings, Clock::default(), folder).await
     }
@@ -61,7 +64,7 @@ impl World {
         Self::start(self.settings, self.clock, self.folder).await
     }
 
-    async fn start(settings: Settings, clock: Clock, folder: TempDir) -> Self {
+    pub(crate) async fn start(settings: Settings, clock: Clock, folder: TempDir) -> Self {
         let master = Master::start_with_clock(settings.clone(), clock.clone()).await.unwrap();
         Self { link: Link::new(master.local_url()).unwrap(), master, clock, settings, folder }
     }
@@ -75,9 +78,8 @@ impl World {
         read_secret(&self.folder.path().join("admin.token")).unwrap()
     }
 
-    pub(crate) async fn db(&self) -> SqliteConnection {
-        let url = format!("sqlite://{}", self.folder.path().join("master.db").display());
-        SqliteConnection::connect(&url).await.unwrap()
+    pub(crate) async fn db(&self) -> AnyConnection {
+        database::connect(&self.settings).await
     }
 
     /// The one text column of a query.

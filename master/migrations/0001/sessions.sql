@@ -1,0 +1,40 @@
+-- A host is online while it has a socket on a replica that is alive.
+CREATE TABLE hosts (
+    user_id   TEXT NOT NULL,
+    name_key  TEXT NOT NULL,
+    device_id TEXT NOT NULL,
+    socket_id TEXT UNIQUE,
+    replica   TEXT NOT NULL,
+    seen_at   BIGINT NOT NULL,
+    PRIMARY KEY (user_id, name_key),
+    FOREIGN KEY (user_id, device_id) REFERENCES devices (user_id, id) ON DELETE CASCADE
+);
+
+-- `claims` and `expires_at` are those of the newest lease.
+CREATE TABLE sessions (
+    id            TEXT PRIMARY KEY,
+    state         TEXT NOT NULL,
+    client_user   TEXT NOT NULL,
+    client_device TEXT NOT NULL,
+    host_user     TEXT NOT NULL,
+    host_device   TEXT NOT NULL,
+    relay_id      TEXT NOT NULL,
+    generation    BIGINT NOT NULL,
+    claims        TEXT NOT NULL,
+    created_at    BIGINT NOT NULL,
+    expires_at    BIGINT NOT NULL,
+    FOREIGN KEY (client_user, client_device) REFERENCES devices (user_id, id) ON DELETE CASCADE,
+    FOREIGN KEY (host_user, host_device) REFERENCES devices (user_id, id) ON DELETE CASCADE
+);
+CREATE INDEX sessions_by_client ON sessions (client_user, client_device);
+CREATE INDEX sessions_by_host ON sessions (host_user, host_device);
+CREATE INDEX sessions_by_relay ON sessions (relay_id, created_at);
+CREATE INDEX sessions_by_expiry ON sessions (expires_at);
+
+CREATE TABLE leases (
+    jti        TEXT PRIMARY KEY,
+    session_id TEXT NOT NULL REFERENCES sessions (id) ON DELETE CASCADE,
+    expires_at BIGINT NOT NULL
+);
+CREATE INDEX leases_by_session ON leases (session_id);
+CREATE INDEX leases_by_expiry ON leases (expires_at);

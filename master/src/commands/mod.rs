@@ -1,0 +1,35 @@
+//! What an admin can do on the master's own machine, whether or not the master is running.
+
+mod backup;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use crate::Settings;
+
+/// A subcommand of `wavry-master`.
+#[derive(Debug, clap::Subcommand)]
+#[non_exhaustive]
+pub enum Command {
+    /// Copy the database to a new file, while the master runs
+    Backup {
+        /// Where to write it
+        file: PathBuf,
+    },
+    /// Fill a new database, of either kind, from a backup
+    Restore {
+        /// The backup
+        file: PathBuf,
+    },
+}
+
+impl Command {
+    /// Runs it, and prints its result.
+    pub async fn run(self, settings: Settings) -> Result<()> {
+        match self {
+            Self::Backup { file } => backup::backup(&settings, &file).await,
+            Self::Restore { file } => backup::restore(&settings, &file).await,
+        }
+    }
+}

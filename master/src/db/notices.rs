@@ -1,0 +1,100 @@
+//! Carrying events between replicas, by PostgreSQL's `LISTEN` and `NOTIFY`.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use sqlx::postgres::PgListener;
+use sqlx::{AnyConnection, Result, query};
+use tokio::time::{sleep, timeout};
+use tracing::{info, warn};
+use uuid::Uuid;
+use wavry_link::Backoff;
+use wavry_protocol::Secret;
+
+use super::{Post, to_json};
+use crate::bus::{Event, Topic};
+
+const CHANNEL: &str = "wavry";
+/// PostgreSQL refuses a payload of this many bytes.
+const TOO_LONG: usize = 8000;
+/// After this long with no notice, the connection is asked whether it is still there.
+const QUIET: Duration = Duration::from_secs(10);
+
+/// An event that is too long travels as a word to look in the database.
+pub(super) async fn send(
+    db: &mut AnyConnection,
+    from: Uuid,
+    topic: Topic,
+    event: &Event,
+) -> Result<()> {
+    let mut payload = to_json(&(from, topic, event))?;
+    if payload.len() >= TOO_LONG {
+        payload = to_json(&(from, topic, Event::Resync))?;
+    }
+    query("SELECT pg_notify($1, $2)").bind(CHANNEL).bind(payload).execute(db).await.map(drop)
+}
+
+pub(crate) struct Notices {
+    url: Secret,
+    post: Post,
+    listener: PgListener,
+}
+
+impl Notices {
+    pub(super) async fn open(url: Secret, post: Post) -> Result<Self> {
+        Ok(Self { listener: connect(&url).await?, url, post })
+    }
+
+    /// Puts the other replicas' events on this one's bus.
+    pub(crate) async fn run(mut self) -> Infallible {
+        loop {
+            self.deliver().await;
+            warn!("lost the database's notifications, so other replicas go unheard");
+            let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
+            self.listener = loop {
+                match timeout(QUIET, connect(&self.url)).await {
+                    Ok(Ok(listener)) => break listener,
+                    _ => sleep(backoff.delay()).await,
+                }
+            };
+            info!("the database's notifications are back");
+            // Nothing says what was missed meanwhile.
+            for topic in [Topic::Replicas, Topic::Relays, Topic::Devices] {
+                self.post.bus.publish(topic, Event::Resync);
+            }
+        }
+    }
+
+    /// Returns when the connection is lost. `recv` would hide that, and the notices with it.
+    async fn deliver(&mut self) {
+        loop {
+            match timeout(QUIET, self.listener.try_recv()).await {
+                // One that does not parse is from a later release, in the middle of an upgrade.
+                Ok(Ok(Some(notice))) => {
+                    match serde_json::from_str::<(Uuid, Topic, Event)>(notice.payload()) {
+                        Ok((from, topic, event)) if from != self.post.replica => {
+                            self.post.bus.publish(topic, event)
+                        }
+                        _ => {}
+                    }
+                }
+                Ok(_) => return,
+                Err(_) => {
+                    if !matches!(
+                        timeout(QUIET, query("SELECT 1").execute(&mut self.listener)).await,
+                        Ok(Ok(_))
+                    ) {
+                        return;
+                    }
+                }
+            }
+        }
+    }
+}
+
+async fn connect(url: &Secret) -> Result<PgListener> {
+    let mut listener = PgListener::connect(url.expose()).await?;
+    listener.eager_reconnect(false);
+    listener.listen(CHANNEL).await?;
+    Ok(listener)
+}
