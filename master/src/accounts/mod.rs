@@ -3,6 +3,7 @@
 mod caller;
 mod login;
 mod logins;
+pub(crate) mod otp;
 mod passwords;
 mod refresh;
 mod register;

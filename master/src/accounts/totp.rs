@@ -5,13 +5,13 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use sqlx::query;
-use totp_rs::{Builder, Totp};
 use wavry_protocol::api::{RecoveryCodes, TotpEnable, TotpSecret, TotpSetup};
 use wavry_protocol::{Secret, UserId, random_bytes};
 use zeroize::Zeroizing;
 
 use super::Caller;
 use super::login::Proof;
+use super::otp::{self, normalise};
 use super::users::User;
 use crate::app::App;
 use crate::audit::{Class, Record};
@@ -36,8 +36,7 @@ pub(super) async fn totp_setup(
     let (user, mut tx) = proof.check(&app, origin).await?;
 
     let secret = Zeroizing::new(random_bytes::<20>());
-    // In the URL a colon would end the issuer's name.
-    let totp = generator(&*secret, &email.replace(':', "_"))?;
+    let totp = otp::generator(&*secret, &email)?;
     let otpauth_url = totp.to_url().map_err(Refusal::internal)?.into();
     query("UPDATE users SET totp_pending = $1 WHERE id = $2")
         .bind(app.keys.seal(user, &*secret))
@@ -64,7 +63,7 @@ pub(super) async fn totp_enable(
     let pending = User::get(&mut tx, user).await?.totp_pending.ok_or_else(|| {
         Refusal::new(409, "totp_not_set_up", "call /v1/auth/totp/setup before enabling")
     })?;
-    let step = matching_step(&app, user, &pending, &normalise(&code))?.ok_or_else(invalid_code)?;
+    let step = matching_step(&app, user, &pending, &code)?.ok_or_else(invalid_code)?;
     query("UPDATE users SET totp_secret = $1, totp_pending = NULL, totp_step = $2 WHERE id = $3")
         .bind(pending)
         .bind(step)
@@ -137,28 +136,12 @@ fn matching_step(
 ) -> Result<Option<i64>, Refusal> {
     let secret = app.keys.unseal(user, sealed);
     let secret = secret.ok_or_else(|| Refusal::internal("a TOTP secret does not decrypt"))?;
-    let seconds = app.clock.now().as_millis().unsigned_abs() / 1000;
-    Ok(generator(&secret, "account")?.check(code.expose(), seconds).map(u64::cast_signed))
-}
-
-fn generator(secret: &[u8], account: &str) -> Result<Totp, Refusal> {
-    Builder::new()
-        .with_secret(secret.to_vec())
-        .with_skew(1)
-        .with_issuer(Some("Wavry"))
-        .with_account_name(account)
-        .build()
-        .map_err(Refusal::internal)
+    otp::matching_step(&secret, code, app.clock.now())
 }
 
 /// 96 random bits, in groups that are easy to copy by hand.
 fn recovery_code() -> Secret {
     [(); 6].map(|()| hex::encode(random_bytes::<2>())).join("-").into()
-}
-
-fn normalise(code: &Secret) -> Secret {
-    let kept = code.expose().chars().filter(|&c| !c.is_whitespace() && c != '-');
-    kept.map(|c| c.to_ascii_lowercase()).collect::<String>().into()
 }
 
 fn invalid_code() -> Refusal {

@@ -22,10 +22,11 @@ pub(crate) enum Class {
     Session,
     Relay,
     Admin,
+    Incident,
 }
 
 impl Class {
-    const ALL: [Self; 4] = [Self::Auth, Self::Session, Self::Relay, Self::Admin];
+    const ALL: [Self; 5] = [Self::Auth, Self::Session, Self::Relay, Self::Admin, Self::Incident];
 
     fn name(self) -> &'static str {
         match self {
@@ -33,6 +34,7 @@ impl Class {
             Self::Session => "session",
             Self::Relay => "relay",
             Self::Admin => "admin",
+            Self::Incident => "incident",
         }
     }
 
@@ -40,7 +42,7 @@ impl Class {
         match self {
             Self::Auth => 30 * DAY,
             Self::Session => 90 * DAY,
-            Self::Relay | Self::Admin => 365 * DAY,
+            Self::Relay | Self::Admin | Self::Incident => 365 * DAY,
         }
     }
 }
