@@ -3,7 +3,7 @@
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use crate::{bench, forwarder};
+use crate::{bench, forwarder, revocation};
 
 /// Measures Wavry's relay beside bare forwarders and coturn. With no command, runs `bench`.
 #[derive(Parser)]
@@ -19,6 +19,8 @@ struct Cli {
 enum Command {
     /// Compare packets delivered per second of relay CPU time, on loopback
     Bench(Box<bench::Options>),
+    /// Time how soon a revocation or a ban stops a stream at the relay
+    Revocation(revocation::Options),
     /// Run a forwarder that checks nothing
     #[command(hide = true)]
     Forward(forwarder::Options),
@@ -28,6 +30,7 @@ pub(crate) fn run() -> Result<()> {
     let cli = Cli::parse();
     match cli.command.unwrap_or(Command::Bench(cli.bench)) {
         Command::Bench(options) => bench::run(&options),
+        Command::Revocation(options) => revocation::run(&options),
         Command::Forward(options) => forwarder::run(&options),
     }
 }

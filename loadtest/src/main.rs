@@ -1,7 +1,7 @@
 //! Measures Wavry's relay beside bare forwarders and coturn, on loopback.
 //!
 //! `relays` starts each subject and sets up its sessions, `load` drives packets through it, and
-//! `bench` orders the trials and reports them.
+//! `bench` orders the trials and reports them. `revocation` times the master's kill switches.
 
 #[cfg(target_os = "linux")]
 mod bench;
@@ -13,6 +13,8 @@ mod forwarder;
 mod load;
 #[cfg(target_os = "linux")]
 mod relays;
+#[cfg(target_os = "linux")]
+mod revocation;
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 mod sys;

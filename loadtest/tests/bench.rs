@@ -140,3 +140,16 @@ fn termination_leaves_no_files() {
     assert!(!run.wait().unwrap().success());
     assert_eq!(fs::read_dir(scratch.path()).unwrap().count(), 0);
 }
+
+#[test]
+#[ignore = "needs the path of a built wavry-relay in WAVRY_RELAY_BIN, with wavry-master beside it"]
+fn every_kill_switch_is_timed() {
+    let relay = std::path::PathBuf::from(std::env::var_os("WAVRY_RELAY_BIN").unwrap());
+    let mut command = loadtest(&["revocation", "--rounds=1", "--json", "--wavry-relay"]);
+    command.arg(&relay).arg("--wavry-master").arg(relay.with_file_name("wavry-master"));
+    let report: Value = serde_json::from_str(&stdout_of(&mut command)).unwrap();
+    assert_eq!(
+        names(&report["switches"], "switch"),
+        ["revoke", "ban_user", "ban_relay", "lockdown"]
+    );
+}

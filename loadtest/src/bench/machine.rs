@@ -9,19 +9,19 @@ use serde::Serialize;
 use crate::sys::{SOCKET_BUFFER, Socket};
 
 #[derive(Serialize)]
-pub(super) struct Machine {
-    pub(super) cpu: String,
-    pub(super) kernel: String,
+pub(crate) struct Machine {
+    pub(crate) cpu: String,
+    pub(crate) kernel: String,
     /// How many cores this program may use.
-    pub(super) cores: usize,
-    pub(super) relay_core: usize,
-    pub(super) load_core: usize,
+    pub(crate) cores: usize,
+    pub(crate) relay_core: usize,
+    pub(crate) load_core: usize,
     /// The receive buffer that the kernel grants a socket.
-    pub(super) socket_buffer_bytes: usize,
+    pub(crate) socket_buffer_bytes: usize,
 }
 
 impl Machine {
-    pub(super) fn inspect(relay_core: Option<usize>, load_core: Option<usize>) -> Result<Self> {
+    pub(crate) fn inspect(relay_core: Option<usize>, load_core: Option<usize>) -> Result<Self> {
         let allowed = sched_getaffinity(None).context("cannot list the cores")?;
         let allowed: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect();
         for core in relay_core.iter().chain(&load_core) {
@@ -42,12 +42,12 @@ impl Machine {
         })
     }
 
-    pub(super) fn shares_a_core(&self) -> bool {
+    pub(crate) fn shares_a_core(&self) -> bool {
         self.relay_core == self.load_core
     }
 
     /// Reasons not to quote this run.
-    pub(super) fn warnings(&self) -> Vec<&'static str> {
+    pub(crate) fn warnings(&self) -> Vec<&'static str> {
         [
             (cfg!(debug_assertions), "this is a debug build; measure with --release"),
             (self.shares_a_core(), "the relay and the load share one core"),

@@ -12,9 +12,10 @@ use std::io::{self, Write};
 
 use anyhow::{Context, Result};
 
-use self::machine::Machine;
+pub(crate) use self::machine::Machine;
 pub(crate) use self::options::Options;
 use self::report::{Method, Report, Skipped, WorkloadResult};
+pub(crate) use self::stats::Spread;
 use self::stats::Trial;
 use crate::load::Workload;
 use crate::relays::Relay;

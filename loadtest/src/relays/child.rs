@@ -23,13 +23,13 @@ pub(crate) struct Child {
 }
 
 /// A folder that is removed when it is dropped.
-pub(super) fn scratch_dir() -> Result<TempDir> {
+pub(crate) fn scratch_dir() -> Result<TempDir> {
     TempDir::with_prefix("wavry-loadtest-").context("cannot make a temporary folder")
 }
 
 impl Child {
     /// Starts `command` on `core`. Its output goes into `dir`, which lasts as long as it does.
-    pub(super) fn spawn(command: &mut Command, core: usize, dir: TempDir) -> Result<Self> {
+    pub(crate) fn spawn(command: &mut Command, core: usize, dir: TempDir) -> Result<Self> {
         let name = Path::new(command.get_program()).display().to_string();
         // Settings meant for the operator's own relay could point this one at a real master.
         for (key, _) in env::vars_os() {
@@ -64,6 +64,17 @@ impl Child {
         self.wait_for("start", |child| {
             child.check()?;
             Ok(child.printed("stdout").split_once('\n').map(|(line, _)| line.to_owned()))
+        })
+    }
+
+    /// Waits for `label` in its log, and returns the word that follows.
+    pub(crate) fn logged(&mut self, label: &str) -> Result<String> {
+        self.wait_for(&format!("log `{label}`"), |child| {
+            child.check()?;
+            let log = child.printed("stderr");
+            let word =
+                log.split_once(label).and_then(|(_, rest)| rest.split_once(char::is_whitespace));
+            Ok(word.map(|(word, _)| word.to_owned()))
         })
     }
 

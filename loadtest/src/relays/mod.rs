@@ -14,7 +14,7 @@ use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use serde::Serialize;
 
-pub(crate) use self::child::Child;
+pub(crate) use self::child::{Child, scratch_dir};
 use crate::load::{Path, Peers};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum, Serialize)]
@@ -70,10 +70,7 @@ impl Programs {
         let this = env::current_exe().context("cannot find this program's own file")?;
         let (program, extra_flags, version) = match kind {
             Kind::Wavry => {
-                let beside = Some(this.with_file_name("wavry-relay")).filter(|path| path.is_file());
-                let program = (self.wavry_relay.clone().or(beside))
-                    .or_else(|| on_path("wavry-relay"))
-                    .context("no wavry-relay beside this program or on PATH; give --wavry-relay")?;
+                let program = our_program("wavry-relay", &self.wavry_relay)?;
                 let version = wavry::version(&program, core)?;
                 (program, self.wavry_relay_flag.clone(), version)
             }
@@ -113,6 +110,14 @@ impl Relay {
             Kind::Coturn => coturn::start(self, peers, core),
         }
     }
+}
+
+/// One of Wavry's own programs: as given, else beside this one, else on PATH.
+pub(crate) fn our_program(name: &str, given: &Option<PathBuf>) -> Result<PathBuf> {
+    let beside = env::current_exe().ok().map(|this| this.with_file_name(name));
+    (given.clone().or(beside.filter(|path| path.is_file())))
+        .or_else(|| on_path(name))
+        .with_context(|| format!("no {name} beside this program or on PATH; give --{name}"))
 }
 
 fn on_path(name: &str) -> Option<PathBuf> {

@@ -3,13 +3,16 @@
 #![cfg(test)]
 
 mod accounts;
+mod backup;
 mod daemon;
 mod database;
 mod fleet;
 mod http;
 mod leases;
+mod replicas;
 mod second_factor;
 mod signalling;
 mod storage;
+mod switches;
 mod tls;
 mod world;

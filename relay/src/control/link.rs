@@ -119,14 +119,18 @@ impl MasterLink {
             let Standing { info, draining } = standing.borrow_and_update().clone();
             let heartbeat = Heartbeat { info, sessions: self.core.shared.sessions(), draining };
             let sent = wall_clock();
-            let answer: HeartbeatAnswer = self
-                .link
-                .post("/v1/relays/heartbeat")
-                .bearer(token)
-                .json(&heartbeat)
-                .send()
-                .await?;
-            self.compare_clocks(sent, answer.time, wall_clock());
+            let request = self.link.post("/v1/relays/heartbeat").bearer(token).json(&heartbeat);
+            let answer: HeartbeatAnswer = match request.send().await {
+                // The rest of the link stays up, since a ban brings revocations with it.
+                Err(error) if error.code() == Some("banned") => HeartbeatAnswer {
+                    state: "banned".into(),
+                    interval: PULL_INTERVAL.as_secs(),
+                    time: sent,
+                },
+                answer => answer.inspect(|answer: &HeartbeatAnswer| {
+                    self.compare_clocks(sent, answer.time, wall_clock())
+                })?,
+            };
             if answer.state != state {
                 state = answer.state;
                 info!(?state, "the master's view of this relay");

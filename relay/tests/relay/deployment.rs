@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use serde_json::Value;
 use tempfile::TempDir;
 use tokio::time::timeout;
 use wavry_client::{Client, Connection, Credentials, Device, Listener};
@@ -83,16 +84,27 @@ impl Deployment {
         tokio::try_join!(self.client.connect("workstation"), self.listener.accept()).unwrap()
     }
 
+    /// Connects once the host is back.
+    pub(crate) async fn reconnect(&mut self) {
+        let reconnect = async {
+            while self.client.connect("workstation").await.is_err() {
+                tokio::time::sleep(Duration::from_millis(500)).await;
+            }
+        };
+        soon(async { tokio::join!(reconnect, self.listener.accept()) }).await.1.unwrap();
+    }
+
     pub(crate) async fn revoke(&self, jti: Jti) {
+        self.admin(&format!("leases/{jti}/revoke"), Value::Null).await;
+    }
+
+    /// Posts to one of the admin's routes.
+    pub(crate) async fn admin(&self, route: &str, body: Value) -> Value {
         let token =
             files::read_secret(&self.settings.data_dir.as_ref().unwrap().join("admin.token"))
                 .unwrap();
         let link = Link::new(self.master.as_ref().unwrap().local_url()).unwrap();
-        link.post(&format!("/v1/admin/leases/{jti}/revoke"))
-            .bearer(&token)
-            .send::<()>()
-            .await
-            .unwrap();
+        link.post(&format!("/v1/admin/{route}")).bearer(&token).json(&body).send().await.unwrap()
     }
 }
 

@@ -131,12 +131,7 @@ async fn hosting_and_renewals_resume_after_the_master_restarts() {
         }
     })
     .await;
-    let reconnect = async {
-        while deployment.client.connect("workstation").await.is_err() {
-            tokio::time::sleep(Duration::from_millis(500)).await;
-        }
-    };
-    soon(async { tokio::join!(reconnect, deployment.listener.accept()) }).await.1.unwrap();
+    deployment.reconnect().await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

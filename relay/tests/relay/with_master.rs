@@ -1,6 +1,7 @@
 //! The relay's link to its master.
 
 use rustix::process::Signal;
+use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use wavry_client::Ending;
@@ -85,7 +86,7 @@ async fn a_relay_catches_up_on_revocations_and_keeps_them_across_a_restart() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn with_no_websocket_a_revocation_comes_with_the_next_pull() {
+async fn with_no_websocket_each_kill_switch_comes_with_the_next_pull() {
     let mut deployment = Deployment::prepare(|_| {}).await;
     let (proxy, master) =
         (TcpListener::bind("127.0.0.1:0").await.unwrap(), deployment.settings.listen);
@@ -108,11 +109,58 @@ async fn with_no_websocket_a_revocation_comes_with_the_next_pull() {
     });
     deployment.relay.start();
     deployment.relay.logs("the push link is down");
-    let lease = lease(&mut deployment).await;
-    assert!(is_accepted(&deployment, &lease, 1));
-    deployment.revoke(lease.0.jti).await;
-    deployment.relay.logs("reason=Revoked");
-    assert!(!is_accepted(&deployment, &lease, 2));
+    let leases = [lease(&mut deployment).await, lease(&mut deployment).await];
+    assert!(leases.iter().all(|lease| is_accepted(&deployment, lease, 1)));
+    deployment.revoke(leases[0].0.jti).await;
+    deployment.admin("bans", ban("relay", deployment.relay.identity().relay_id())).await;
+    let saved = deployment.relay.folder.path().join("data/master.json");
+    wait_for("the pull", || {
+        std::fs::read_to_string(&saved)
+            .unwrap()
+            .contains(&leases[1].0.session_id.to_string())
+            .then_some(())
+    });
+    assert!(!leases.iter().any(|lease| is_accepted(&deployment, lease, 2)));
+}
+
+fn ban(kind: &str, id: impl std::fmt::Display) -> Value {
+    json!({"target_type": kind, "target_id": id.to_string(), "reason": "abuse"})
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_ban_or_a_lockdown_stops_even_a_peer_that_ignores_the_master() {
+    for switch in ["user", "relay", "lockdown"] {
+        let mut deployment = Deployment::start().await;
+        let ((client, host), deaf) = (deployment.connect().await, lease(&mut deployment).await);
+        assert!(is_accepted(&deployment, &deaf, 1));
+        match switch {
+            "user" => deployment.admin("bans", ban(switch, client.peer().user_id)).await,
+            "relay" => deployment.admin("bans", ban(switch, deaf.0.relay.relay_id)).await,
+            _ => deployment.admin("lockdown", json!({"enabled": true, "revoke_all": true})).await,
+        };
+        deployment.relay.metric_becomes("sessions_active", 0.0);
+        assert!(!is_accepted(&deployment, &deaf, 2), "{switch}");
+        for ending in [soon(client.ended()).await, soon(host.ended()).await] {
+            assert!(
+                matches!(ending, Ending::Revoked | Ending::NotRenewed(_)),
+                "{switch}: {ending}"
+            );
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_host_comes_back_by_itself_after_a_lockdown() {
+    let mut deployment = Deployment::start().await;
+    let (client, host) = deployment.connect().await;
+    deployment.admin("lockdown", json!({"enabled": true})).await;
+    assert_eq!(
+        deployment.client.connect("workstation").await.unwrap_err().code(),
+        Some("lockdown")
+    );
+    get_through(&client, &host).await;
+    deployment.admin("lockdown", json!({"enabled": false})).await;
+    deployment.reconnect().await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

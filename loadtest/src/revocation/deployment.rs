@@ -1,0 +1,128 @@
+//! A real master and a real relay, with one user.
+
+use std::fs;
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+use serde_json::Value;
+use wavry_link::Link;
+use wavry_protocol::api::{
+    Device, DeviceMessage, Grant, LeaseRequest, Login, Register, Registered, Signal, Tokens,
+};
+use wavry_protocol::{NoiseSecret, Secret};
+
+use super::Options;
+use crate::bench::Machine;
+use crate::relays::{Child, our_program, scratch_dir};
+
+const EMAIL: &str = "benchmark@example.com";
+const ANYWHERE: [&str; 4] = ["--listen", "127.0.0.1:0", "--metrics-listen", "127.0.0.1:0"];
+
+pub(super) struct Deployment {
+    link: Link,
+    admin_token: Secret,
+    password: Secret,
+    _processes: [Child; 2],
+}
+
+impl Deployment {
+    pub(super) async fn start(options: &Options, machine: &Machine) -> Result<Self> {
+        let (master_dir, relay_dir) = (scratch_dir()?, scratch_dir()?);
+        let admin_token_file = master_dir.path().join("admin.token");
+        let mut command = Command::new(our_program("wavry-master", &options.wavry_master)?);
+        command
+            .args(ANYWHERE)
+            .args(["--registration", "open", "--data-dir"])
+            .arg(master_dir.path());
+        for limit in ["--auth-per-minute", "--leases-per-minute", "--api-per-minute"] {
+            command.args([limit, "100000"]);
+        }
+        command.args(options.database_url.iter().flat_map(|url| ["--database-url", url]));
+        let mut master = Child::spawn(&mut command, machine.load_core, master_dir)?;
+        let url = format!("http://{}", master.logged("service=api address=")?);
+        let admin_token = fs::read_to_string(admin_token_file)
+            .context("the master made no admin; is its database empty?")?;
+        let (link, admin_token) = (Link::new(url.parse()?)?, Secret::from(admin_token.trim()));
+
+        let enrollment: Value =
+            link.post("/v1/admin/enrollments").bearer(&admin_token).send().await?;
+        let token_file = relay_dir.path().join("token");
+        fs::write(&token_file, enrollment["enroll_token"].as_str().context("no enrolment token")?)?;
+        let mut command = Command::new(our_program("wavry-relay", &options.wavry_relay)?);
+        command
+            .args(ANYWHERE)
+            .args(["--master", &url, "--max-sessions", "10000", "--data-dir"])
+            .arg(relay_dir.path());
+        let mut relay = Child::spawn(
+            command.arg("--enroll-token-file").arg(token_file),
+            machine.relay_core,
+            relay_dir,
+        )?;
+        relay.logged("view of this relay")?;
+
+        let password = Secret::random();
+        let user = Register {
+            email: EMAIL.into(),
+            username: "benchmark".into(),
+            password: password.clone(),
+            invite: None,
+        };
+        link.post("/v1/auth/register").json(&user).send::<Registered>().await?;
+        Ok(Self { link, admin_token, password, _processes: [master, relay] })
+    }
+
+    /// Logs a device in, and gets it a session with itself. Returns both ends' keys too.
+    pub(super) async fn session(&self) -> Result<(Grant, [NoiseSecret; 2])> {
+        let device = Some(Device {
+            name: "benchmark".into(),
+            noise_key: NoiseSecret::generate().public_key(),
+        });
+        let login =
+            Login { email: EMAIL.into(), password: self.password.clone(), totp_code: None, device };
+        let Tokens { access_token, .. } =
+            self.link.post("/v1/auth/login").json(&login).send().await?;
+        let (keys, mut socket) = (
+            [(); 2].map(|()| NoiseSecret::generate()),
+            self.link.socket("/v1/ws", &access_token).await?,
+        );
+        let host = keys[1].public_key().to_string();
+        socket.send(&DeviceMessage::Host { name: host.clone() }).await?;
+        socket.recv::<Signal>().await?;
+
+        let request = self
+            .link
+            .post("/v1/leases")
+            .bearer(&access_token)
+            .json(&LeaseRequest { host, session_key: keys[0].public_key() });
+        let consent = async {
+            let Signal::Offer { session_id, .. } = socket.recv().await? else {
+                bail!("the master sent the host no offer");
+            };
+            Ok(socket
+                .send(&DeviceMessage::Consent { session_id, session_key: keys[1].public_key() })
+                .await?)
+        };
+        let (grant, ()) = tokio::try_join!(async { Ok(request.send().await?) }, consent)?;
+        Ok((grant, keys))
+    }
+
+    pub(super) async fn admin(&self, route: &str, body: &Value) -> Result<Value> {
+        Ok(self
+            .link
+            .post(&format!("/v1/admin/{route}"))
+            .bearer(&self.admin_token)
+            .json(body)
+            .send()
+            .await?)
+    }
+
+    pub(super) async fn lift(&self, ban: &Value) -> Result<()> {
+        let id = ban["id"].as_str().context("the ban has no id")?;
+        Ok(self
+            .link
+            .delete(&format!("/v1/admin/bans/{id}"))
+            .bearer(&self.admin_token)
+            .send()
+            .await?)
+    }
+}
