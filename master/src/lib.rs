@@ -31,6 +31,7 @@ mod switches;
 mod vouchers;
 
 pub use accounts::AccountSettings;
+pub use admin::AdminSettings;
 pub use clock::Clock;
 pub use commands::Command;
 pub use keys::KeySettings;

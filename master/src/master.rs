@@ -46,7 +46,7 @@ impl Master {
 
         let app = App::open(settings.clone(), clock).await?;
         let endpoint = Endpoint::new(&settings, address, app.keys.certificate())?;
-        admin::make_first(&app, &folder.join("admin.token")).await?;
+        admin::make_first(&app, &folder.join(admin::TOKEN_FILE)).await?;
         let notices = app.db.listen().await.context("cannot listen for other replicas")?;
         replicas::join(&app).await?;
         sweep::once(&app).await?;
@@ -57,6 +57,7 @@ impl Master {
         info!(service = %"metrics", address = %monitor.address(), "listening");
         let endpoint = Arc::new(RwLock::new(endpoint));
         app.tasks.spawn(http::serve(app.clone(), listener, endpoint.clone(), http::router(&app)?));
+        app.tasks.spawn(admin::warn_of_expiry(app.clone()));
         app.tasks.spawn(sweep::run(app.clone()));
         app.tasks.spawn(replicas::run(app.clone(), notices));
         let stop = app.stop.clone().drop_guard();
@@ -95,12 +96,12 @@ impl Master {
 
     /// Makes an invitation, which admits one user within a week.
     pub async fn invite(&self) -> Result<Secret> {
-        Ok(vouchers::invite(&self.app, None).await?)
+        Ok(vouchers::invite(&self.app).await?)
     }
 
     /// Makes a token that enrols one relay as trusted within a week.
     pub async fn enroll_token(&self) -> Result<Secret> {
-        Ok(vouchers::enroll_token(&self.app, None).await?)
+        Ok(vouchers::enroll_token(&self.app).await?)
     }
 
     /// Applies new settings and reads the certificate again. After an error nothing has changed.

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use wavry_link::MasterUrl;
 use wavry_protocol::{Kbps, Secret, WindowSize};
 
-use crate::{AccountSettings, KeySettings};
+use crate::{AccountSettings, AdminSettings, KeySettings};
 
 /// The master's settings.
 #[derive(Debug, Clone, Args)]
@@ -136,6 +136,10 @@ pub struct Settings {
     /// Passwords, lockout and how long records are kept.
     #[command(flatten)]
     pub accounts: AccountSettings,
+
+    /// How long admins' tokens and sessions last.
+    #[command(flatten)]
+    pub admins: AdminSettings,
 
     /// Where keys are kept, and when they rotate.
     #[command(flatten)]

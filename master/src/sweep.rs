@@ -6,7 +6,7 @@ use std::time::Duration;
 use tracing::warn;
 
 use crate::app::App;
-use crate::{accounts, audit, fleet, jobs, leases, limits, switches, vouchers};
+use crate::{accounts, admin, audit, fleet, jobs, leases, limits, switches, vouchers};
 
 const INTERVAL: Duration = Duration::from_secs(5 * 60);
 
@@ -28,6 +28,7 @@ pub(crate) async fn once(app: &App) -> sqlx::Result<()> {
     }
     switches::sweep(&mut tx, now).await?;
     accounts::sweep(&mut tx, now).await?;
+    admin::sweep(&mut tx, now).await?;
     vouchers::sweep(&mut tx, now).await?;
     leases::sweep(&mut tx, now).await?;
     fleet::sweep(&mut tx, now).await?;

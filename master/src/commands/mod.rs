@@ -1,5 +1,6 @@
 //! What an admin can do on the master's own machine, whether or not the master is running.
 
+mod admins;
 mod backup;
 
 use std::path::PathBuf;
@@ -12,6 +13,15 @@ use crate::Settings;
 #[derive(Debug, clap::Subcommand)]
 #[non_exhaustive]
 pub enum Command {
+    /// Give an admin a new token and the full role, in place of their tokens and second factor
+    RecoverAdmin {
+        /// The admin, who is added if there is none of that name
+        #[arg(default_value = crate::admin::FIRST_NAME)]
+        name: String,
+        /// Where to write the token [default: admin.token in the data folder]
+        #[arg(long, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
     /// Copy the database to a new file, while the master runs
     Backup {
         /// Where to write it
@@ -28,6 +38,7 @@ impl Command {
     /// Runs it, and prints its result.
     pub async fn run(self, settings: Settings) -> Result<()> {
         match self {
+            Self::RecoverAdmin { name, out } => admins::recover(settings, &name, out).await,
             Self::Backup { file } => backup::backup(&settings, &file).await,
             Self::Restore { file } => backup::restore(&settings, &file).await,
         }

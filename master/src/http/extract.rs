@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
-use axum::body::Bytes;
+use axum::body::{Bytes, HttpBody};
 use axum::extract::{FromRequest, FromRequestParts, Query, Request};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
@@ -50,6 +50,18 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Body<T> {
         Json::from_bytes(&bytes)
             .map(|Json(body)| Self(body))
             .map_err(|rejection| invalid(rejection.body_text()))
+    }
+}
+
+/// As `Option<Body<T>>`, a body that may be left out.
+impl<T: DeserializeOwned> axum::extract::OptionalFromRequest<Arc<App>> for Body<T> {
+    type Rejection = Refusal;
+
+    async fn from_request(request: Request, app: &Arc<App>) -> Result<Option<Self>, Refusal> {
+        if request.body().is_end_stream() {
+            return Ok(None);
+        }
+        <Self as FromRequest<_>>::from_request(request, app).await.map(Some)
     }
 }
 

@@ -27,7 +27,7 @@ pub(crate) use self::refusal::Refusal;
 pub(crate) use self::server::serve;
 pub(crate) use self::socket::{Socket, Step, Upgrade};
 use crate::app::App;
-use crate::{accounts, fleet, keys, leases, signalling, switches, vouchers};
+use crate::{accounts, admin, fleet, keys, leases, signalling, switches, vouchers};
 
 const MAX_BODY: usize = 16 << 10;
 
@@ -37,6 +37,7 @@ pub(crate) type Routes = OpenApiRouter<Arc<App>>;
 pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
     let routes = Routes::new()
         .merge(accounts::routes())
+        .merge(admin::routes())
         .merge(fleet::routes())
         .merge(keys::routes())
         .merge(leases::routes())

@@ -30,7 +30,7 @@ async fn operations(world: &World) -> Vec<(Method, String, Value)> {
     let mut operations = Vec::new();
     for (path, methods) in document["paths"].as_object().unwrap() {
         for (method, operation) in methods.as_object().unwrap() {
-            let path = path.replace("{jti}", &Jti::random().to_string());
+            let path = path.replace("{jti}", &Jti::random().to_string()).replace("{name}", "admin");
             operations.push((method.to_uppercase().parse().unwrap(), path, operation.clone()));
         }
     }
@@ -93,7 +93,7 @@ async fn every_route_answers_a_bad_body_with_a_problem_document() {
         };
         for (media_type, body, expected) in [
             ("application/json", "{", "400 invalid_json"),
-            ("application/json", "{}", "400 invalid_json"),
+            ("application/json", "7", "400 invalid_json"),
             ("application/json", "\0", "400 invalid_json"),
             ("application/json", &oversize, "413 body_too_large"),
             ("text/plain", "{}", "415 json_required"),
