@@ -33,11 +33,11 @@ pub(crate) struct App {
 impl App {
     /// Opens the database and the keys, making what a first start needs. It serves nothing.
     pub(crate) async fn open(settings: Settings, clock: Clock) -> Result<Arc<Self>> {
-        let (folder, bus, metrics) = (settings.folder()?, Bus::default(), Metrics::new()?);
+        let (bus, metrics) = (Bus::default(), Metrics::new()?);
         let policy = Policy::new(settings, &clock)?;
         let db = Db::open(&policy.settings, bus.clone()).await?;
         Ok(Arc::new(Self {
-            keys: Keys::open(&folder.join("keys.json"), &db, clock.now()).await?,
+            keys: Keys::open(&policy.settings, &db, clock.now()).await?,
             passwords: Passwords::new(metrics.password_hashes.clone()).await?,
             policy: RwLock::new(Arc::new(policy)),
             stop: CancellationToken::new(),

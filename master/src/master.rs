@@ -16,7 +16,7 @@ use wavry_service::monitor::Monitor;
 
 use crate::app::App;
 use crate::http::{self, Endpoint};
-use crate::{Clock, Settings, accounts, admin, replicas, sweep, vouchers};
+use crate::{Clock, Settings, accounts, admin, keys, replicas, sweep, vouchers};
 
 /// A running master. Dropping it stops it, without waiting as [`Master::shutdown`] does.
 pub struct Master {
@@ -45,19 +45,20 @@ impl Master {
         let folder_lock = lock(&folder)?;
 
         let app = App::open(settings.clone(), clock).await?;
-        let endpoint = Endpoint::new(&settings, address, app.keys.certificate())?;
+        let upkeep = keys::Upkeep::start(&app).await?;
+        let endpoint = Endpoint::new(&settings, address, &app.keys.certificate())?;
         admin::make_first(&app, &folder.join(admin::TOKEN_FILE)).await?;
         let notices = app.db.listen().await.context("cannot listen for other replicas")?;
         replicas::join(&app).await?;
         sweep::once(&app).await?;
 
         let monitor = Monitor::start(settings.metrics_listen, app.clone()).await?;
-        info!(root_key = %app.keys.root_key(), "the root key is online, in the data folder");
         info!(service = %"api", %address, url = %endpoint.url, "listening");
         info!(service = %"metrics", address = %monitor.address(), "listening");
         let endpoint = Arc::new(RwLock::new(endpoint));
         app.tasks.spawn(http::serve(app.clone(), listener, endpoint.clone(), http::router(&app)?));
         app.tasks.spawn(admin::warn_of_expiry(app.clone()));
+        app.tasks.spawn(upkeep.run());
         app.tasks.spawn(sweep::run(app.clone()));
         app.tasks.spawn(replicas::run(app.clone(), notices));
         let stop = app.stop.clone().drop_guard();
@@ -115,7 +116,7 @@ impl Master {
         keep("metrics_listen", &mut settings.metrics_listen, &old.metrics_listen);
         keep("log_level", &mut settings.log_level, &old.log_level);
 
-        let next = Endpoint::new(&settings, self.address, self.app.keys.certificate())?;
+        let next = Endpoint::new(&settings, self.address, &self.app.keys.certificate())?;
         if next.tls.is_some() != endpoint.tls.is_some() {
             bail!("these settings turn TLS on or off, which takes a restart");
         }

@@ -3,11 +3,12 @@
 use prometheus::core::Collector;
 use prometheus::proto::MetricFamily;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
+use wavry_protocol::Timestamp;
 use wavry_service::monitor::Monitored;
 
 use crate::app::App;
 use crate::fleet::{self, RelayState};
-use crate::leases;
+use crate::{keys, leases};
 
 const NO_REGION: &str = "unknown";
 const MAX_REGIONS: usize = 64;
@@ -19,6 +20,9 @@ pub(crate) struct Metrics {
     regions: dashmap::DashSet<String>,
     sessions_active: IntGauge,
     relays_by_state: IntGaugeVec,
+    signing_key_expiry: IntGauge,
+    root_key_needed: IntGauge,
+    pub(crate) canary_trips: IntCounter,
     pub(crate) connections: IntGauge,
     pub(crate) password_hashes: IntCounter,
     pub(crate) rate_limited: IntCounter,
@@ -43,6 +47,15 @@ impl Metrics {
             regions: Default::default(),
             sessions_active: gauge("sessions_active", "Open sessions with an unexpired lease")?,
             relays_by_state: add(&registry, IntGaugeVec::new(relays, &["state"])?)?,
+            signing_key_expiry: gauge(
+                "signing_key_expiry_timestamp_seconds",
+                "When relays stop accepting the key that signs now; 0 if none does",
+            )?,
+            root_key_needed: gauge(
+                "root_key_needed_timestamp_seconds",
+                "When the root key must have signed more keys; 0 while it is online",
+            )?,
+            canary_trips: counter("canary_trips_total", "Uses of a canary token")?,
             connections: gauge("connections", "Open connections, WebSockets included")?,
             password_hashes: counter("password_hashes_total", "Argon2id hashes computed")?,
             rate_limited: counter("rate_limited_total", "Requests answered with 429")?,
@@ -69,6 +82,10 @@ impl Metrics {
 }
 
 async fn read_gauges(app: &App) -> sqlx::Result<()> {
+    let keys = keys::Status::read(app).await?;
+    let seconds = |time: Option<Timestamp>| time.map_or(0, |time| time.as_millis() / 1000);
+    app.metrics.signing_key_expiry.set(seconds(keys.signing_expires));
+    app.metrics.root_key_needed.set(seconds(keys.root_needed_by));
     let mut db = app.db.read().await?;
     app.metrics.sessions_active.set(leases::count_active(&mut db, app.clock.now()).await?);
     for state in RelayState::ALL {

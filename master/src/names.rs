@@ -42,6 +42,11 @@ pub(crate) fn host(text: &str) -> Result<&str, Refusal> {
     printable(text, 64).ok_or(Refusal::new(400, "invalid_host_name", rule))
 }
 
+pub(crate) fn canary(text: &str) -> Result<&str, Refusal> {
+    let rule = "a canary's name is 1 to 128 printable characters";
+    printable(text, 128).ok_or(Refusal::new(400, "invalid_canary_name", rule))
+}
+
 /// Why an admin did something.
 pub(crate) fn reason(text: &str) -> Result<&str, Refusal> {
     let rule = "a reason is 1 to 500 printable characters";

@@ -76,6 +76,16 @@ impl KeyDocument {
     pub fn sign(serial: u64, signing_keys: Vec<PublishedKey>, root: &SigningKey) -> Self {
         let root_key = root.public_key();
         let signature = root.sign(Self::message(serial, &root_key, &signing_keys).as_bytes());
+        Self::assemble(serial, root_key, signing_keys, signature)
+    }
+
+    /// Makes a document with a signature over [`KeyDocument::message`] that was made elsewhere.
+    pub fn assemble(
+        serial: u64,
+        root_key: PublicKey,
+        signing_keys: Vec<PublishedKey>,
+        signature: Signature,
+    ) -> Self {
         Self { version: VERSION, serial, root_key, signing_keys, signature }
     }
 

@@ -2,6 +2,7 @@
 
 mod admins;
 mod backup;
+mod keys;
 
 use std::path::PathBuf;
 
@@ -27,6 +28,9 @@ pub enum Command {
         /// Where to write it
         file: PathBuf,
     },
+    /// Rotate, revoke, move and publish keys
+    #[command(subcommand)]
+    Keys(keys::KeysCommand),
     /// Fill a new database, of either kind, from a backup
     Restore {
         /// The backup
@@ -40,6 +44,7 @@ impl Command {
         match self {
             Self::RecoverAdmin { name, out } => admins::recover(settings, &name, out).await,
             Self::Backup { file } => backup::backup(&settings, &file).await,
+            Self::Keys(command) => command.run(settings).await,
             Self::Restore { file } => backup::restore(&settings, &file).await,
         }
     }

@@ -64,6 +64,7 @@ pub(super) async fn register_relay(
 ) -> Result<Json<RelayToken>, Refusal> {
     let (policy, now, relay_id) = (app.policy(), app.clock.now(), request.relay_id);
     policy.limits.unknown_relays.charge(origin.source())?;
+    app.keys.learn_key_of(&request.challenge, &app.db).await?;
     let (challenge, challenge_exp) = check_proof(&app, &request, now)?;
     let info = super::info::check(request.info, origin.ip())?;
 

@@ -57,7 +57,8 @@ pub(super) async fn list_revocations(
         Ok(RevokedSession { session_id, exp })
     })
     .collect::<sqlx::Result<_>>()?;
-    Ok(Json(Revocations { sessions, ..Revocations::default() }))
+    let kids = app.keys.revoked(&mut *app.db.read().await?).await?;
+    Ok(Json(Revocations { sessions, kids }))
 }
 
 /// Open the WebSocket on which the master sends a relay `RelayPush` messages.

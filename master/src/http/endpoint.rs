@@ -34,7 +34,7 @@ impl Endpoint {
             (None, None) if behind_proxy || bound.ip().to_canonical().is_loopback() => None,
             (None, None) => Some(
                 acceptor(&own.chain, own.key.expose())
-                    .context("cannot use the certificate in the key file")?,
+                    .context("cannot use the master's own certificate")?,
             ),
             _ => bail!("give both tls_cert and tls_key, or neither"),
         }

@@ -53,10 +53,16 @@ pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
 }
 
 async fn around(State(app): State<Arc<App>>, mut request: Request, next: Next) -> Response {
-    let mut response = match admit(&app, &mut request).await {
+    let suspect = keys::Suspect::of(&request);
+    let admitted = admit(&app, &mut request).await;
+    let origin = request.extensions().get::<Origin>().copied();
+    let mut response = match admitted {
         Ok(()) => next.run(request).await,
         Err(refusal) => refusal.into_response(),
     };
+    if let Some(suspect) = suspect {
+        suspect.examine(&app, origin, response.status()).await;
+    }
     if response.status() == StatusCode::TOO_MANY_REQUESTS {
         app.metrics.rate_limited.inc();
     }
@@ -69,7 +75,8 @@ async fn admit(app: &App, request: &mut Request) -> Result<(), Refusal> {
     if !switches::outlasts_lockdown(request.uri().path()) {
         switches::check_lockdown(&mut *app.db.read().await?).await?;
     }
-    Ok(())
+    let token = bearer(request.headers());
+    Ok(app.keys.learn_key_of(token, &app.db).await?)
 }
 
 async fn unknown_route(State(app): State<Arc<App>>, origin: Origin) -> Refusal {

@@ -1,103 +1,102 @@
-//! The master's keys, and all that is done with them.
+//! The master's keys, and all that is done with them. `docs/keys.md` is their manual.
 
-mod file;
+mod admin;
+mod canaries;
+mod change;
+mod pkcs11;
+mod publication;
+mod ring;
+mod root;
 mod sealing;
 mod settings;
+mod signers;
+mod status;
+mod storage_key;
+mod store;
 mod tokens;
+mod upkeep;
 
-use std::path::Path;
-use std::sync::Arc;
-
-use anyhow::{Result, bail, ensure};
-use axum::Json;
-use axum::extract::State;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
-use sqlx::{query, query_scalar};
+use sqlx::AnyConnection;
 use utoipa_axum::routes;
 use wavry_protocol::lease::Lease;
-use wavry_protocol::{KeyDocument, PublicKey, Secret, Timestamp};
-use wavry_service::files::Stored;
+use wavry_protocol::{Kid, PublicKey, Secret, Timestamp, UserId};
+use zeroize::Zeroizing;
 
-use self::file::KeyFile;
-pub(crate) use self::file::OwnCertificate;
+pub(crate) use self::canaries::Suspect;
+pub(crate) use self::change::{Change, Rotated};
+pub(crate) use self::publication::{check_publication, dns_name, dns_record, read_document};
+pub(crate) use self::ring::{OwnCertificate, Schedule};
+pub(crate) use self::root::RootPlace;
 pub use self::settings::KeySettings;
+pub(crate) use self::signers::{Draft, Signers};
+pub(crate) use self::status::Status;
+pub(crate) use self::storage_key::KeySource;
+pub(crate) use self::store::Keys;
 pub(crate) use self::tokens::{Claims, TokenError};
-use crate::app::App;
-use crate::db::Db;
-use crate::http::Routes;
+pub(crate) use self::upkeep::Upkeep;
+use crate::http::{Refusal, Routes};
 
 pub(crate) fn routes() -> Routes {
-    Routes::new().routes(routes!(key_document))
+    Routes::new()
+        .routes(routes!(publication::key_document))
+        .routes(routes!(admin::show_keys))
+        .routes(routes!(admin::rotate_keys))
+        .routes(routes!(admin::revoke_key))
+        .routes(routes!(admin::reset_encryption))
+        .routes(routes!(canaries::create_canary, canaries::list_canaries))
+        .routes(routes!(canaries::delete_canary))
 }
-
-/// The keys that sign leases, signed by the root key.
-// It has no rate limit: it comes from memory, and a relay that cannot get it cannot start.
-#[utoipa::path(get, path = "/.well-known/wavry-keys.json",
-    responses((status = 200, description = "The key document", body = KeyDocument)))]
-async fn key_document(State(app): State<Arc<App>>) -> Json<KeyDocument> {
-    Json(app.keys.0.document.clone())
-}
-
-pub(crate) struct Keys(KeyFile);
 
 impl Keys {
-    /// Reads the key file. It makes one only for a database that has never had one.
-    pub(crate) async fn open(path: &Path, db: &Db, now: Timestamp) -> Result<Self> {
-        let mut tx = db.write().await?;
-        let known: Option<String> = query_scalar("SELECT value FROM facts WHERE name = 'root_key'")
-            .fetch_optional(&mut *tx)
-            .await?;
-        let file = match (KeyFile::load(path)?, &known) {
-            (Some(file), _) => file,
-            (None, Some(root_key)) => bail!(
-                "{} is missing, and the database belongs to the root key {root_key}; \
-                 restore the file from a backup",
-                path.display()
-            ),
-            (None, None) => {
-                let file = KeyFile::generate(now)?;
-                file.save(path)?;
-                file
-            }
-        };
-        ensure!(file.is_whole(), "{} is damaged; restore it from a backup", path.display());
-        let root_key = file.document.root_key.to_string();
-        ensure!(
-            known.is_none_or(|known| known == root_key),
-            "{} holds another master's keys; restore the file that belongs with this database",
-            path.display()
-        );
-        query("INSERT INTO facts (name, value) VALUES ('root_key', $1) ON CONFLICT DO NOTHING")
-            .bind(root_key)
-            .execute(&mut *tx)
-            .await?;
-        tx.commit().await?;
-        Ok(Self(file))
-    }
-
     pub(crate) fn root_key(&self) -> PublicKey {
-        self.0.document.root_key
+        self.ring().signers.document.root_key
     }
 
-    pub(crate) fn certificate(&self) -> &OwnCertificate {
-        &self.0.certificate
+    pub(crate) fn certificate(&self) -> OwnCertificate {
+        self.ring().certificate.clone()
     }
 
-    /// Whether relays accept what the signing key signs at `now`.
+    /// Whether there is a key whose leases relays accept at `now`.
     pub(crate) fn can_sign(&self, now: Timestamp) -> bool {
-        let published = self.0.published(&self.0.signing);
-        published.is_some_and(|key| (key.valid_from..key.valid_until).contains(&now))
+        self.ring().signers.current(now).is_some()
     }
 
-    /// The same claims always give the same token, so no token need be stored.
-    pub(crate) fn sign(&self, lease: &Lease) -> Secret {
-        lease.sign(&self.0.signing).into()
+    /// Signs with the key that the database names, so never with one that has been revoked.
+    pub(crate) async fn sign(
+        &self,
+        db: &mut AnyConnection,
+        lease: &Lease,
+        now: Timestamp,
+    ) -> Result<Secret, Refusal> {
+        let ring = self.load(db).await?;
+        let signer = ring.signers.current(now).ok_or_else(|| {
+            Refusal::unavailable("the master has no valid signing key; its admin must certify one")
+        })?;
+        Ok(lease.sign(&signer.key).into())
+    }
+
+    /// The signing keys that relays must refuse.
+    pub(crate) async fn revoked(&self, db: &mut AnyConnection) -> sqlx::Result<Vec<Kid>> {
+        Ok(self.load(db).await?.signers.revoked.clone())
+    }
+
+    /// Encrypts a second factor's secret for the database.
+    pub(crate) fn seal(&self, owner: UserId, secret: &[u8]) -> String {
+        self.ring().totp.seal(owner.as_bytes(), secret)
+    }
+
+    /// `None` if it was changed, or sealed for another owner or by another master.
+    pub(crate) fn unseal(&self, owner: UserId, sealed: &str) -> Option<Zeroizing<Vec<u8>>> {
+        let ring = self.ring();
+        let mut keys = [&ring.totp].into_iter().chain(&ring.former_totp);
+        keys.find_map(|key| key.unseal(owner.as_bytes(), sealed))
     }
 
     /// A keyed hash that stands for `text` in the audit trail.
     pub(crate) fn pseudonym(&self, salt: &str, text: &str) -> String {
-        let hash = Hmac::<Sha256>::new_from_slice(self.0.pseudonyms.expose())
+        let hash = Hmac::<Sha256>::new_from_slice(self.ring().pseudonyms.expose())
             .expect("HMAC takes a key of any length")
             .chain_update(format!("{salt}\n{text}"))
             .finalize();

@@ -6,9 +6,13 @@ use pasetors::token::UntrustedToken;
 use pasetors::version4::{LocalToken, V4};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use wavry_protocol::{Secret, Timestamp};
+use wavry_protocol::{Secret, Timestamp, random_bytes};
 
-use super::Keys;
+use super::ring::{KeyError, Schedule};
+use super::{Keys, sealing};
+use crate::db::Db;
+
+const MAX_RETIRED: usize = 64;
 
 /// What one kind of token says.
 pub(crate) trait Claims: Serialize + DeserializeOwned {
@@ -30,10 +34,71 @@ struct Payload<C> {
     claims: C,
 }
 
+/// The encryption key, and those before it whose tokens may still be in use.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct TokenKeys {
+    pub(super) current: TokenKey,
+    /// Each with the end of its overlap.
+    pub(super) retired: Vec<(TokenKey, Timestamp)>,
+    /// When every earlier token was last made worthless.
+    pub(super) reset_at: Timestamp,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct TokenKey {
+    /// Its tokens' footer.
+    pub(super) id: String,
+    pub(super) since: Timestamp,
+    key: sealing::SymmetricKey,
+}
+
+impl TokenKey {
+    fn generate(since: Timestamp) -> Self {
+        Self { id: hex::encode(random_bytes::<8>()), since, key: sealing::SymmetricKey::generate() }
+    }
+
+    fn paseto(&self) -> SymmetricKey<V4> {
+        SymmetricKey::from(self.key.expose()).expect("only the length is checked")
+    }
+}
+
+impl TokenKeys {
+    pub(super) fn new(now: Timestamp) -> Self {
+        Self { current: TokenKey::generate(now), retired: Vec::new(), reset_at: now }
+    }
+
+    pub(super) fn rotate(&mut self, schedule: Schedule, now: Timestamp) -> Result<(), KeyError> {
+        if self.retired.len() >= MAX_RETIRED {
+            return Err(KeyError::TooMany);
+        }
+        let old = std::mem::replace(&mut self.current, TokenKey::generate(now));
+        self.retired.push((old, now + schedule.token_overlap));
+        Ok(())
+    }
+
+    pub(super) fn is_due(&self, schedule: Schedule, now: Timestamp) -> bool {
+        now >= self.current.since + schedule.period && self.retired.len() < MAX_RETIRED
+    }
+
+    pub(super) fn has_spent(&self, now: Timestamp) -> bool {
+        self.retired.iter().any(|&(_, until)| until <= now)
+    }
+
+    pub(super) fn drop_spent(&mut self, now: Timestamp) {
+        self.retired.retain(|&(_, until)| now < until);
+    }
+
+    fn find(&self, id: &[u8]) -> Option<&TokenKey> {
+        let retired = self.retired.iter().map(|(key, _)| key);
+        retired.chain([&self.current]).find(|key| key.id.as_bytes() == id)
+    }
+}
+
 impl Keys {
     pub(crate) fn make_token<C: Claims>(&self, claims: C, exp: Timestamp) -> Secret {
         let payload = serde_json::to_vec(&Payload { exp, claims }).expect("claims are plain data");
-        LocalToken::encrypt(&self.token_key(), &payload, None, Some(C::PURPOSE.as_bytes()))
+        let (key, purpose) = (&self.ring().tokens.current, Some(C::PURPOSE.as_bytes()));
+        LocalToken::encrypt(&key.paseto(), &payload, Some(key.id.as_bytes()), purpose)
             .expect("the payload is not empty, and the system supplies randomness")
             .into()
     }
@@ -44,9 +109,10 @@ impl Keys {
         token: &str,
         now: Timestamp,
     ) -> Result<(C, Timestamp), TokenError> {
-        let purpose = Some(C::PURPOSE.as_bytes());
-        let token = UntrustedToken::<Local, V4>::try_from(token)
-            .and_then(|token| LocalToken::decrypt(&self.token_key(), &token, None, purpose))
+        let (ring, purpose) = (self.ring(), Some(C::PURPOSE.as_bytes()));
+        let token = parse(token).ok_or(TokenError::Foreign)?;
+        let key = ring.tokens.find(token.untrusted_footer()).ok_or(TokenError::Foreign)?;
+        let token = LocalToken::decrypt(&key.paseto(), &token, Some(key.id.as_bytes()), purpose)
             .map_err(|_| TokenError::Foreign)?;
         let Payload { exp, claims } =
             serde_json::from_str(token.payload()).map_err(|_| TokenError::Foreign)?;
@@ -56,7 +122,15 @@ impl Keys {
         Ok((claims, exp))
     }
 
-    fn token_key(&self) -> SymmetricKey<V4> {
-        SymmetricKey::from(self.0.tokens.expose()).expect("only the length is checked")
+    /// Looks in the database if `token` names a key that this replica has not heard of yet.
+    pub(crate) async fn learn_key_of(&self, token: &str, db: &Db) -> sqlx::Result<()> {
+        if parse(token).is_some_and(|t| self.ring().tokens.find(t.untrusted_footer()).is_none()) {
+            self.load(&mut *db.read().await?).await?;
+        }
+        Ok(())
     }
+}
+
+fn parse(token: &str) -> Option<UntrustedToken<Local, V4>> {
+    UntrustedToken::try_from(token).ok()
 }

@@ -1,6 +1,6 @@
 //! Handing a session's newest lease to its peers.
 
-use sqlx::{AnyConnection, Result};
+use sqlx::AnyConnection;
 use wavry_protocol::Role;
 use wavry_protocol::api::{Grant, Signal};
 
@@ -58,13 +58,13 @@ impl Session {
         db: &mut AnyConnection,
         relay: &Relay,
         role: Role,
-    ) -> Result<Grant> {
+    ) -> Result<Grant, Refusal> {
         Ok(Grant {
             peer: devices::peer(db, self.devices[role.other().index()]).await?,
             session_id: self.lease.session_id,
             jti: self.lease.jti,
             generation: self.generation,
-            lease: app.keys.sign(&self.lease),
+            lease: app.keys.sign(db, &self.lease, app.clock.now()).await?,
             expires_in_ms: self.lease.exp.since(app.clock.now()).as_millis() as u64,
             role,
             relay: relay.contact(),

@@ -5,10 +5,13 @@
 mod accounts;
 mod admins;
 mod backup;
+mod canaries;
 mod daemon;
 mod database;
 mod fleet;
 mod http;
+mod key_commands;
+mod keys;
 mod leases;
 mod replicas;
 mod second_factor;

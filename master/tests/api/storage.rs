@@ -47,21 +47,27 @@ async fn hosts_that_a_crash_left_online_are_offline_after_a_start() {
 }
 
 #[tokio::test]
-async fn a_lost_foreign_or_altered_key_file_is_never_replaced() {
+async fn a_lost_or_wrong_storage_key_is_never_replaced_and_nor_are_lost_keys() {
     let (World { master, settings, folder, .. }, other) = (World::new().await, World::new().await);
     master.shutdown().await;
-    let path = folder.path().join("keys.json");
+    let path = folder.path().join("storage.key");
     let own = fs::read_to_string(&path).unwrap();
 
     fs::remove_file(&path).unwrap();
-    assert!(failure(&settings).await.contains("keys.json is missing"));
+    assert!(failure(&settings).await.contains("storage.key is missing"));
     assert!(!path.exists());
-    fs::copy(other.folder.path().join("keys.json"), &path).unwrap();
-    assert!(failure(&settings).await.contains("another master's keys"));
-    fs::write(&path, own.replace("\"serial\": 1", "\"serial\": 2")).unwrap();
-    assert!(failure(&settings).await.contains("damaged"));
+    fs::copy(other.folder.path().join("storage.key"), &path).unwrap();
+    assert!(failure(&settings).await.contains("the wrong key"));
+    fs::write(&path, own.replace("-v1.", "-v2.")).unwrap();
+    assert!(failure(&settings).await.contains("gives no storage key"));
     fs::write(&path, own).unwrap();
-    Master::start(settings).await.unwrap();
+    Master::start(settings.clone()).await.unwrap().shutdown().await;
+
+    let mut db = crate::database::connect(&settings).await;
+    db.execute("UPDATE key_ring SET revision = 1").await.unwrap();
+    assert!(failure(&settings).await.contains("damaged"));
+    db.execute("DELETE FROM key_ring").await.unwrap();
+    assert!(failure(&settings).await.contains("lost its keys"));
 }
 
 #[tokio::test]
@@ -119,7 +125,7 @@ async fn the_database_holds_no_secret_and_no_clients_address() {
     for secret in (tokens.iter().map(|token| token.expose()))
         .chain(encoded.iter().map(String::as_str))
         .chain(ada.refresh_token.expose().split('.'))
-        .chain([PASSWORD, "127.0.0.1", "mistyped"])
+        .chain(["PRIVATE KEY", PASSWORD, "127.0.0.1", "mistyped"])
     {
         assert!(!stored.contains(secret), "{secret}");
     }
@@ -155,5 +161,6 @@ async fn what_has_run_out_is_deleted() {
     let classes = "SELECT DISTINCT class FROM audit ORDER BY class";
     assert_eq!(world.column(classes).await, ["admin", "relay", "session"]);
     world.clock.advance(335 * DAY);
-    assert!(world.restart().await.column(classes).await.is_empty());
+    let events = world.restart().await.column("SELECT event FROM audit").await;
+    assert_eq!(events, ["keys_rotated"]);
 }

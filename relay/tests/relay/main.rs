@@ -7,6 +7,7 @@ mod deployment;
 mod lacking;
 mod peer;
 mod process;
+mod rotation;
 mod standalone;
 mod streams;
 mod tap;

@@ -16,7 +16,7 @@ use crate::process::{PATIENCE, wait_for};
 use crate::tap::Tap;
 
 /// A lease, with the means to present it by hand.
-async fn lease(deployment: &mut Deployment) -> (Grant, Presenter) {
+pub(crate) async fn lease(deployment: &mut Deployment) -> (Grant, Presenter) {
     let session_key = NoiseSecret::generate();
     let request = deployment.client.request_lease("workstation", session_key.public_key());
     let grant = tokio::select! { grant = request => grant.unwrap(), _ = deployment.listener.accept() => unreachable!() };
@@ -30,7 +30,7 @@ async fn lease(deployment: &mut Deployment) -> (Grant, Presenter) {
 }
 
 /// Whether the relay answers a presentation with LEASE_ACK, and not with REVOKED.
-fn is_accepted(
+pub(crate) fn is_accepted(
     deployment: &Deployment,
     (grant, presenter): &(Grant, Presenter),
     attempt: u64,
