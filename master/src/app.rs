@@ -38,7 +38,7 @@ impl App {
         let db = Db::open(&policy.settings, bus.clone()).await?;
         Ok(Arc::new(Self {
             keys: Keys::open(&policy.settings, &db, clock.now()).await?,
-            passwords: Passwords::new(metrics.password_hashes.clone()).await?,
+            passwords: Passwords::new(metrics.password_hashes.clone()),
             policy: RwLock::new(Arc::new(policy)),
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),

@@ -1,9 +1,12 @@
 //! An account's devices.
 
+use serde::Serialize;
 use sqlx::{AnyConnection, Result, Row, query};
+use utoipa::ToSchema;
 use wavry_protocol::api::{Device, Peer};
-use wavry_protocol::{DeviceId, Timestamp, UserId};
+use wavry_protocol::{DeviceId, NoiseKey, Timestamp, UserId};
 
+use crate::app::App;
 use crate::db::{Columns, Tx};
 
 /// How many devices an account keeps besides those that are logged in.
@@ -11,10 +14,17 @@ const REMEMBERED: i64 = 256;
 
 /// A device of one account. The same key in two accounts is two devices, since anyone can claim
 /// a public key.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, serde::Deserialize)]
 pub(crate) struct DeviceRef {
     pub(crate) user: UserId,
     pub(crate) id: DeviceId,
+}
+
+impl DeviceRef {
+    /// Records outlast a session by months, so they do not say in clear who spoke with whom.
+    pub(crate) fn pseudonym(self, app: &App) -> String {
+        app.keys.pseudonym("device", &format!("{} {}", self.user, self.id))
+    }
 }
 
 impl From<&Peer> for DeviceRef {
@@ -71,4 +81,65 @@ pub(crate) async fn peer(db: &mut AnyConnection, device: DeviceRef) -> Result<Pe
         device_id: device.id,
         noise_key: row.parse("noise_key")?,
     })
+}
+
+/// A device that has logged in.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct KnownDevice {
+    /// The fingerprint of its key.
+    pub(crate) device_id: DeviceId,
+    /// What it calls itself.
+    name: String,
+    /// Its public key.
+    noise_key: NoiseKey,
+    /// When it last gave the password.
+    last_login_at: Timestamp,
+    /// Whether an admin has retired its key.
+    refused: bool,
+}
+
+pub(crate) async fn list(db: &mut AnyConnection, user: UserId) -> Result<Vec<KnownDevice>> {
+    let mut devices = Vec::new();
+    for (statement, refused) in [
+        ("SELECT * FROM devices WHERE user_id = $1 ORDER BY seen_at DESC", false),
+        ("SELECT * FROM refused_devices WHERE user_id = $1 ORDER BY seen_at DESC", true),
+    ] {
+        for row in query(statement).bind(user.to_string()).fetch_all(&mut *db).await? {
+            devices.push(KnownDevice {
+                device_id: row.parse("id")?,
+                name: row.try_get("name")?,
+                noise_key: row.parse("noise_key")?,
+                last_login_at: row.time("seen_at")?,
+                refused,
+            });
+        }
+    }
+    Ok(devices)
+}
+
+pub(crate) async fn is_known(db: &mut AnyConnection, device: DeviceRef) -> Result<bool> {
+    finds(db, "SELECT id FROM devices WHERE user_id = $1 AND id = $2", device).await
+}
+
+pub(crate) async fn is_refused(db: &mut AnyConnection, device: DeviceRef) -> Result<bool> {
+    finds(db, "SELECT id FROM refused_devices WHERE user_id = $1 AND id = $2", device).await
+}
+
+async fn finds(db: &mut AnyConnection, select: &'static str, device: DeviceRef) -> Result<bool> {
+    let select = query(select).bind(device.user.to_string()).bind(device.id.to_string());
+    Ok(select.fetch_optional(db).await?.is_some())
+}
+
+/// Retires every device of `user` for good, and says how many. Their sessions and host names go
+/// too, so a lease that is waiting for consent finds no device to be issued to.
+pub(crate) async fn refuse_all(tx: &mut Tx, user: UserId) -> Result<u64> {
+    query(
+        "INSERT INTO refused_devices (user_id, id, name, noise_key, seen_at)
+         SELECT user_id, id, name, noise_key, seen_at FROM devices WHERE user_id = $1",
+    )
+    .bind(user.to_string())
+    .execute(&mut **tx)
+    .await?;
+    let devices = query("DELETE FROM devices WHERE user_id = $1").bind(user.to_string());
+    Ok(devices.execute(&mut **tx).await?.rows_affected())
 }

@@ -13,7 +13,7 @@ use sqlx::query;
 
 use crate::app::App;
 use crate::clock::DAY;
-use crate::http::Refusal;
+use crate::http::{Origin, Refusal};
 use crate::{Clock, Settings};
 
 /// Callers are hashed to this many buckets under a secret key. That caps a limiter's memory with
@@ -21,6 +21,9 @@ use crate::{Clock, Settings};
 const BUCKETS: u64 = 1 << 20;
 const MINUTE_MICROS: i64 = 60_000_000;
 const PER_LOGIN: u32 = 60;
+const EXPORTS: u32 = 5;
+/// Audit records of refusals by a limit, from all callers together.
+const RECORDS: u32 = 30;
 /// Both peers may renew each lease, and each may have to ask twice.
 const RENEWALS_PER_LEASE: u64 = 4;
 
@@ -33,6 +36,7 @@ pub(crate) struct Limits {
     pub(crate) api: Limiter,
     pub(crate) codes: SharedLimiter,
     pub(crate) leases: SharedLimiter,
+    pub(crate) exports: Limiter,
     /// By login.
     pub(crate) refreshes: Limiter,
     pub(crate) host_names: Limiter,
@@ -41,6 +45,9 @@ pub(crate) struct Limits {
     pub(crate) renewals: Limiter,
     /// By relay.
     pub(crate) relays: Limiter,
+    /// For [`Limits::may_record`].
+    records_by_source: Limiter,
+    records: Limiter,
 }
 
 impl Limits {
@@ -57,12 +64,22 @@ impl Limits {
             api: limiter(limits.api_per_minute),
             codes: shared("codes", limits.auth_per_minute),
             leases: shared("leases", limits.leases_per_minute),
+            exports: limiter(EXPORTS),
+            records_by_source: limiter(1),
+            records: limiter(RECORDS),
             refreshes: limiter(PER_LOGIN),
             host_names: limiter(PER_LOGIN),
             answers: limiter(limits.leases_per_minute.saturating_mul(10)),
             renewals: limiter(limits.renewals_per_minute.saturating_add(due)),
             relays: limiter(limits.relay_calls_per_minute),
         }
+    }
+
+    /// Whether a refusal by a limit gets an audit record. One of a `kind` does each minute for an
+    /// address, so that a flood cannot write a row for each request.
+    pub(crate) fn may_record(&self, origin: Origin, kind: &str) -> bool {
+        self.records_by_source.charge((origin.source(), kind)).is_ok()
+            && self.records.charge(()).is_ok()
     }
 
     /// Forgets the callers whose allowance is whole again.
@@ -74,6 +91,8 @@ impl Limits {
             &self.api,
             &self.codes.local,
             &self.leases.local,
+            &self.exports,
+            &self.records_by_source,
             &self.refreshes,
             &self.host_names,
             &self.answers,

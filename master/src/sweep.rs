@@ -27,11 +27,11 @@ pub(crate) async fn once(app: &App) -> sqlx::Result<()> {
         return Ok(());
     }
     switches::sweep(&mut tx, now).await?;
-    accounts::sweep(&mut tx, now).await?;
     admin::sweep(&mut tx, now).await?;
+    accounts::sweep(app, &mut tx).await?;
     vouchers::sweep(&mut tx, now).await?;
     leases::sweep(&mut tx, now).await?;
     fleet::sweep(&mut tx, now).await?;
-    audit::sweep(&mut tx, now).await?;
+    audit::sweep(app, &mut tx).await?;
     tx.commit().await
 }

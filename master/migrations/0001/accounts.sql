@@ -1,13 +1,15 @@
+-- `password_serial` counts changes of password, which a stronger hash of the same one is not.
 CREATE TABLE users (
-    id            TEXT PRIMARY KEY,
-    email         TEXT NOT NULL UNIQUE,
-    username      TEXT NOT NULL,
-    username_key  TEXT NOT NULL UNIQUE,
-    password_hash TEXT NOT NULL,
-    totp_secret   TEXT,
-    totp_pending  TEXT,
-    totp_step     BIGINT NOT NULL DEFAULT 0,
-    created_at    BIGINT NOT NULL
+    id              TEXT PRIMARY KEY,
+    email           TEXT NOT NULL UNIQUE,
+    username        TEXT NOT NULL,
+    username_key    TEXT NOT NULL UNIQUE,
+    password_hash   TEXT NOT NULL,
+    password_serial BIGINT NOT NULL DEFAULT 0,
+    totp_secret     TEXT,
+    totp_pending    TEXT,
+    totp_step       BIGINT NOT NULL DEFAULT 0,
+    created_at      BIGINT NOT NULL
 );
 
 CREATE TABLE recovery_codes (
@@ -36,3 +38,42 @@ CREATE TABLE logins (
     FOREIGN KEY (user_id, device_id) REFERENCES devices (user_id, id) ON DELETE CASCADE
 );
 CREATE INDEX logins_by_device ON logins (user_id, device_id);
+
+-- Devices whose keys have leaked.
+CREATE TABLE refused_devices (
+    user_id   TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
+    id        TEXT NOT NULL,
+    name      TEXT NOT NULL,
+    noise_key TEXT NOT NULL,
+    seen_at   BIGINT NOT NULL,
+    PRIMARY KEY (user_id, id)
+);
+
+-- Recent wrong passwords and codes. Here and in the next table, an id is a daily pseudonym.
+CREATE TABLE strikes (
+    id           TEXT PRIMARY KEY,
+    failures     BIGINT NOT NULL,
+    locked_until BIGINT NOT NULL,
+    expires_at   BIGINT NOT NULL
+);
+
+CREATE TABLE familiar_addresses (
+    id         TEXT PRIMARY KEY,
+    expires_at BIGINT NOT NULL
+);
+
+-- Users and devices are keyed hashes, or empty once their account is deleted.
+CREATE TABLE session_history (
+    id            TEXT PRIMARY KEY,
+    state         TEXT NOT NULL,
+    client_user   TEXT NOT NULL,
+    client_device TEXT NOT NULL,
+    host_user     TEXT NOT NULL,
+    host_device   TEXT NOT NULL,
+    relay_id      TEXT NOT NULL,
+    started_at    BIGINT NOT NULL,
+    expires_at    BIGINT NOT NULL
+);
+CREATE INDEX session_history_by_client ON session_history (client_user, started_at);
+CREATE INDEX session_history_by_host ON session_history (host_user, started_at);
+CREATE INDEX session_history_by_expiry ON session_history (expires_at);

@@ -7,7 +7,7 @@ use axum::http::request::Parts;
 use serde::{Deserialize, Serialize};
 use wavry_protocol::{DeviceId, UserId};
 
-use super::{LoginId, is_live};
+use super::{LoginId, is_live, logins};
 use crate::app::App;
 use crate::devices::DeviceRef;
 use crate::http::{Origin, Refusal, bearer};
@@ -63,7 +63,7 @@ impl FromRequestParts<Arc<App>> for Unmetered {
                     app.clock.now(),
                 )
                 .await?;
-                invalid("this login is over; log in again")
+                logins::over()
             }
             Err(TokenError::Foreign) => invalid("this route needs an access token; log in"),
             // Not counted: a noisy neighbour must not hide from a device that it should refresh.

@@ -5,17 +5,15 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use wavry_protocol::DeviceId;
 use wavry_protocol::api::{Login, Tokens};
-use wavry_protocol::{Secret, UserId};
 
-use super::totp::{self, Verdict};
-use super::users::User;
-use super::{Unmetered, logins};
+use super::lockout::Via;
+use super::proof::Attempt;
+use super::{Unmetered, logins, password_change};
 use crate::app::App;
-use crate::audit::{self, Class, Record};
-use crate::db::Tx;
+use crate::audit::{Class, Record};
 use crate::http::{Body, Origin, Refusal};
-use crate::switches::{self, Target};
 use crate::{devices, names};
 
 /// Log in.
@@ -29,17 +27,21 @@ pub(super) async fn login(
     if let Some(device) = &mut request.device {
         device.name = names::device(&device.name)?.to_owned();
     }
-    let proof =
-        Proof { email: &request.email, password: request.password, code: request.totp_code };
-    let (user, mut tx) = proof.check(&app, origin).await?;
+    let claimed = request.device.as_ref().map(|device| DeviceId::of(&device.noise_key));
+    let via = claimed.map_or(Via::Nothing, Via::Device);
+    let attempt = Attempt::by_email(&app, origin, &request.email, via).await?;
+    let weighed = attempt.weigh(&app, request.password.clone()).await?;
+    let (user, mut tx) = weighed.settle(&app, request.totp_code).await?;
     let device = match &request.device {
-        Some(device) => Some(devices::remember(&mut tx, user, device, app.clock.now()).await?),
+        Some(device) => Some(devices::remember(&mut tx, user.id, device, app.clock.now()).await?),
         None => None,
     };
-    let (login, tokens) = logins::begin(&app, &mut tx, user, device).await?;
-    let record = Record::new(Class::Auth, "login_success").by(user).about(login.id);
+    let (login, tokens) = logins::begin(&app, &mut tx, user.id, device).await?;
+    let record = Record::new(Class::Auth, "login_success").by(user.id).about(login.id);
     record.from(origin).write(&app, &mut tx).await?;
     tx.commit().await?;
+    // The login stands even if the master is too busy for this, which the next one tries again.
+    let _ = password_change::strengthen(&app, &user, request.password).await;
     Ok(Json(tokens))
 }
 
@@ -57,52 +59,4 @@ pub(super) async fn logout(
     record.from(origin).write(&app, &mut tx).await?;
     tx.commit().await?;
     Ok(StatusCode::NO_CONTENT)
-}
-
-/// What someone offers to show that an account is theirs.
-pub(super) struct Proof<'a> {
-    pub(super) email: &'a str,
-    pub(super) password: Secret,
-    pub(super) code: Option<Secret>,
-}
-
-impl Proof<'_> {
-    /// The account, and the transaction in which the code is spent. A failure is audited.
-    pub(super) async fn check(self, app: &App, origin: Origin) -> Result<(UserId, Tx), Refusal> {
-        app.policy().limits.auth.charge(app, origin.source()).await?;
-        // No account has the empty address, which thus stands for any that is malformed.
-        let email = names::email(self.email).unwrap_or_default();
-        let user = User::by_email(&mut *app.db.read().await?, &email).await?;
-        let stored = user.as_ref().map(|user| user.password_hash.as_str());
-        let password_matches = app.passwords.verify(self.password, stored).await?;
-
-        let mut tx = app.db.write().await?;
-        let wrong = || Refusal::new(401, "invalid_credentials", "the email or password is wrong");
-        let (reason, refusal) = match &user {
-            None => ("user_not_found", wrong()),
-            Some(_) if !password_matches => ("invalid_password", wrong()),
-            Some(user)
-                if let Err(refusal) =
-                    switches::check_ban(&mut tx, Target::User(user.id), app.clock.now()).await =>
-            {
-                ("account_banned", refusal)
-            }
-            Some(user) => match totp::spend(app, &mut tx, user.id, self.code.as_ref()).await? {
-                Verdict::Passed => {
-                    app.metrics.auth_attempt(true);
-                    return Ok((user.id, tx));
-                }
-                Verdict::Failed(refusal) => (refusal.code(), refusal),
-            },
-        };
-        app.metrics.auth_attempt(false);
-        let email = audit::pseudonym(app, &mut tx, app.clock.now(), &email).await?;
-        let mut record = Record::new(Class::Auth, "login_failure").about(email).detail(reason);
-        if let Some(user) = user {
-            record = record.by(user.id);
-        }
-        record.from(origin).write(app, &mut tx).await?;
-        tx.commit().await?;
-        Err(refusal)
-    }
 }

@@ -15,7 +15,10 @@ use super::Caller;
 use crate::app::App;
 use crate::bus::{Event, Topic};
 use crate::db::{Columns, Tx};
+use crate::devices::DeviceRef;
+use crate::http::Refusal;
 use crate::keys::digest;
+use crate::leases;
 
 /// Past this, an account's least recently refreshed login ends.
 const MAX_PER_USER: i64 = 256;
@@ -105,23 +108,63 @@ pub(super) async fn end(tx: &mut Tx, login: Caller) -> Result<()> {
 
 /// Ends every login of `user`.
 pub(crate) async fn end_all(tx: &mut Tx, user: UserId) -> Result<()> {
-    let logins = query("SELECT id, user_id, device_id FROM logins WHERE user_id = $1");
-    for row in logins.bind(user.to_string()).fetch_all(&mut **tx).await? {
-        end(tx, read(row)?).await?;
+    for login in all_of(tx, user, Timestamp::from_millis(0)).await? {
+        end(tx, login).await?;
     }
     Ok(())
 }
 
+/// Ends the `chosen` among `user`'s logins, and says how many. A device that is left with none has
+/// its sessions revoked, since the other peer's renewals would keep them going.
+pub(super) async fn evict(
+    tx: &mut Tx,
+    user: UserId,
+    chosen: impl Fn(LoginId) -> bool,
+    now: Timestamp,
+) -> Result<usize> {
+    let (ended, kept): (Vec<_>, Vec<_>) =
+        all_of(tx, user, now).await?.into_iter().partition(|login| chosen(login.id));
+    // Sessions first, so that peers hear of it before their sockets go with their logins.
+    for id in ended.iter().filter_map(|login| login.device) {
+        if kept.iter().all(|login| login.device != Some(id)) {
+            leases::revoke_device(tx, DeviceRef { user, id }, now).await?;
+        }
+    }
+    for &login in &ended {
+        end(tx, login).await?;
+    }
+    Ok(ended.len())
+}
+
+async fn all_of(tx: &mut Tx, user: UserId, live_at: Timestamp) -> Result<Vec<Caller>> {
+    let rows =
+        query("SELECT id, user_id, device_id FROM logins WHERE user_id = $1 AND expires_at > $2")
+            .bind(user.to_string())
+            .bind(live_at.as_millis())
+            .fetch_all(&mut **tx)
+            .await?;
+    rows.into_iter().map(read).collect()
+}
+
 pub(crate) async fn is_live(app: &App, login: LoginId) -> Result<bool> {
+    exists(&mut *app.db.read().await?, login, app.clock.now()).await
+}
+
+pub(super) async fn exists(db: &mut AnyConnection, login: LoginId, now: Timestamp) -> Result<bool> {
     let row = query("SELECT id FROM logins WHERE id = $1 AND expires_at > $2")
         .bind(login.to_string())
-        .bind(app.clock.now().as_millis())
-        .fetch_optional(&mut *app.db.read().await?)
+        .bind(now.as_millis())
+        .fetch_optional(db)
         .await?;
     Ok(row.is_some())
 }
 
-pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> Result<()> {
+/// The answer to an access token whose login has ended.
+pub(super) fn over() -> Refusal {
+    Refusal::new(401, "invalid_token", "this login is over; log in again")
+}
+
+pub(super) async fn sweep(tx: &mut Tx, now: Timestamp) -> Result<()> {
     let expired = query("DELETE FROM logins WHERE expires_at <= $1").bind(now.as_millis());
     expired.execute(&mut **tx).await.map(drop)
 }

@@ -1,10 +1,19 @@
-//! Users: registering, logging in and out, and second factors.
+//! Users: registering, logging in and out, second factors, lockout, and their rights over their data.
 
+mod backoff;
 mod caller;
+mod costs;
+mod directory;
+pub(crate) mod history;
+mod lockout;
 mod login;
 mod logins;
 pub(crate) mod otp;
+mod own_logins;
+mod password_change;
 mod passwords;
+mod privacy;
+mod proof;
 mod refresh;
 mod register;
 mod settings;
@@ -14,10 +23,12 @@ mod users;
 use utoipa_axum::routes;
 
 pub(crate) use self::caller::{Caller, Unmetered};
-pub(crate) use self::logins::{LoginId, end_all as end_logins, is_live, sweep};
+pub(crate) use self::logins::{LoginId, end_all as end_logins, is_live};
 pub(crate) use self::passwords::Passwords;
 pub use self::settings::AccountSettings;
 pub(crate) use self::users::any;
+use crate::app::App;
+use crate::db::Tx;
 use crate::http::Routes;
 
 pub(crate) fn routes() -> Routes {
@@ -28,5 +39,21 @@ pub(crate) fn routes() -> Routes {
         .routes(routes!(refresh::refresh))
         .routes(routes!(totp::totp_setup))
         .routes(routes!(totp::totp_enable))
-        .routes(routes!(users::profile))
+        .routes(routes!(totp::totp_disable))
+        .routes(routes!(totp::replace_recovery_codes))
+        .routes(routes!(password_change::change_password))
+        .routes(routes!(users::profile, privacy::delete_account))
+        .routes(routes!(privacy::export_account))
+        .routes(routes!(history::list_sessions))
+        .routes(routes!(own_logins::list_logins))
+        .routes(routes!(own_logins::end_login))
+        .routes(routes!(directory::list_users))
+        .routes(routes!(directory::show_user))
+        .routes(routes!(directory::reset_devices))
+}
+
+pub(crate) async fn sweep(app: &App, tx: &mut Tx) -> sqlx::Result<()> {
+    logins::sweep(tx, app.clock.now()).await?;
+    lockout::sweep(tx, app.clock.now()).await?;
+    history::sweep(app, tx).await
 }

@@ -3,55 +3,48 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::anyhow;
-use argon2::Argon2;
-use argon2::password_hash::phc::PasswordHash;
-use argon2::password_hash::{PasswordHasher, PasswordVerifier};
 use prometheus::IntCounter;
 use tokio::sync::Semaphore;
 use wavry_protocol::Secret;
 
+use super::costs::Costs;
 use crate::http::Refusal;
 
 const MIN_CHARACTERS: usize = 8;
 const MAX_BYTES: usize = 1024;
-/// Each takes 19 MiB while it works.
+/// Each takes `argon2_memory_kib` while it works.
 const MAX_WORKERS: usize = 4;
 const MAX_WAITING: usize = 64;
 
 pub(crate) struct Passwords {
     workers: Arc<Semaphore>,
     places: Semaphore,
-    /// Checked when there is no such account, so that the answer takes as long.
-    decoy: String,
     hashes: IntCounter,
 }
 
 impl Passwords {
-    pub(crate) async fn new(hashes: IntCounter) -> anyhow::Result<Self> {
+    pub(crate) fn new(hashes: IntCounter) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let decoy = tokio::task::spawn_blocking(|| hash(&Secret::random())).await?;
-        Ok(Self {
+        Self {
             workers: Arc::new(Semaphore::new((cores / 2).clamp(1, MAX_WORKERS))),
             places: Semaphore::new(MAX_WAITING),
-            decoy: decoy.map_err(|error| anyhow!("cannot hash passwords: {error}"))?,
             hashes,
-        })
+        }
     }
 
-    /// A PHC string, which holds its own salt and costs.
-    pub(super) async fn hash(&self, password: Secret) -> Result<String, Refusal> {
-        self.work(move || hash(&password)).await?.map_err(Refusal::internal)
+    pub(super) async fn hash(&self, costs: Costs, password: Secret) -> Result<String, Refusal> {
+        self.work(move || costs.hash(&password)).await?.map_err(Refusal::internal)
     }
 
+    /// `stored` is `None` when there is no such account, and the answer then takes as long.
     pub(super) async fn verify(
         &self,
+        costs: Costs,
         password: Secret,
-        stored: Option<&str>,
+        stored: Option<String>,
     ) -> Result<bool, Refusal> {
-        let hash = PasswordHash::new(stored.unwrap_or(&self.decoy)).map_err(Refusal::internal)?;
-        let verify = move || Argon2::default().verify_password(password.expose().as_bytes(), &hash);
-        Ok(self.work(verify).await?.is_ok() && stored.is_some())
+        let verify = move || costs.verify(&password, stored.as_deref());
+        self.work(verify).await?.map_err(Refusal::internal)
     }
 
     async fn work<T: Send + 'static>(
@@ -73,10 +66,6 @@ impl Passwords {
     }
 }
 
-fn hash(password: &Secret) -> argon2::password_hash::Result<String> {
-    Ok(Argon2::default().hash_password(password.expose().as_bytes())?.to_string())
-}
-
 pub(super) fn check_new(password: &Secret) -> Result<(), Refusal> {
     let password = password.expose();
     if password.chars().count() < MIN_CHARACTERS || password.len() > MAX_BYTES {
@@ -94,11 +83,11 @@ mod tests {
 
     #[tokio::test]
     async fn a_full_queue_turns_logins_away() {
-        let passwords = Passwords::new(IntCounter::new("hashes", "done").unwrap()).await.unwrap();
-        assert!(passwords.decoy.starts_with("$argon2id$v=19$m=19456,t=2,p=1$"));
+        let passwords = Passwords::new(IntCounter::new("hashes", "done").unwrap());
+        let costs = Costs::new(&crate::Settings::default().accounts);
         let waiting = passwords.places.try_acquire_many(MAX_WAITING as u32).unwrap();
-        assert_eq!(passwords.verify("guess".into(), None).await.unwrap_err().code(), "busy");
+        assert_eq!(passwords.verify(costs, "guess".into(), None).await.unwrap_err().code(), "busy");
         drop(waiting);
-        assert!(!passwords.verify("guess".into(), None).await.unwrap());
+        assert!(!passwords.verify(costs, "guess".into(), None).await.unwrap());
     }
 }

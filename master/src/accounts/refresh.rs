@@ -6,7 +6,7 @@ use axum::Json;
 use axum::extract::State;
 use wavry_protocol::api::{Refresh, Tokens};
 
-use super::logins;
+use super::{lockout, logins};
 use crate::app::App;
 use crate::audit::{Class, Record};
 use crate::http::{Body, Origin, Refusal};
@@ -29,6 +29,7 @@ pub(super) async fn refresh(
     if let Some(tokens) = logins::rotate(&app, &mut tx, login, &refresh_token).await? {
         // Charged last, or a thief could spend the allowance to keep a reuse from being noticed.
         limits.refreshes.charge(login.id)?;
+        lockout::welcome(&app, &mut tx, login.user, origin).await?;
         tx.commit().await?;
         return Ok(Json(tokens));
     }

@@ -9,6 +9,7 @@ use sqlx::query;
 use wavry_protocol::UserId;
 use wavry_protocol::api::{Register, Registered};
 
+use super::costs::Costs;
 use super::passwords;
 use super::users::User;
 use crate::app::App;
@@ -43,7 +44,8 @@ pub(super) async fn register(
     {
         return Err(invalid_invite());
     }
-    let password_hash = app.passwords.hash(request.password).await?;
+    let costs = Costs::new(&policy.settings.accounts);
+    let password_hash = app.passwords.hash(costs, request.password).await?;
 
     let mut tx = app.db.write().await?;
     if let Some(invite) = &invite

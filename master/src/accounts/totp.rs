@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use axum::http::StatusCode;
 use sqlx::query;
-use wavry_protocol::api::{RecoveryCodes, TotpEnable, TotpSecret, TotpSetup};
+use wavry_protocol::api::{Confirmation, RecoveryCodes, TotpEnable, TotpSecret, TotpSetup};
 use wavry_protocol::{Secret, UserId, random_bytes};
 use zeroize::Zeroizing;
 
-use super::Caller;
-use super::login::Proof;
 use super::otp::{self, normalise};
 use super::users::User;
+use super::{Caller, proof};
 use crate::app::App;
 use crate::audit::{Class, Record};
 use crate::db::Tx;
@@ -31,9 +31,9 @@ pub(super) async fn totp_setup(
     caller: Caller,
     Body(request): Body<TotpSetup>,
 ) -> Result<Json<TotpSecret>, Refusal> {
-    let email = User::get(&mut *app.db.read().await?, caller.user).await?.email;
-    let proof = Proof { email: &email, password: request.password, code: request.totp_code };
-    let (user, mut tx) = proof.check(&app, origin).await?;
+    let confirmation = Confirmation { password: request.password, totp_code: request.totp_code };
+    let (User { id: user, email, .. }, mut tx) =
+        proof::confirm(&app, origin, caller, confirmation).await?;
 
     let secret = Zeroizing::new(random_bytes::<20>());
     let totp = otp::generator(&*secret, &email)?;
@@ -71,19 +71,66 @@ pub(super) async fn totp_enable(
         .execute(&mut *tx)
         .await?;
 
+    let codes = new_recovery_codes(&mut tx, user).await?;
+    Record::new(Class::Auth, "totp_enabled").by(user).from(origin).write(&app, &mut tx).await?;
+    tx.commit().await?;
+    Ok(Json(codes))
+}
+
+/// Turn the second factor off, with its current code.
+#[utoipa::path(post, path = "/v1/auth/totp/disable", security(("user" = [])),
+    request_body = Confirmation,
+    responses((status = 204, description = "The password alone logs in")))]
+pub(super) async fn totp_disable(
+    State(app): State<Arc<App>>,
+    origin: Origin,
+    caller: Caller,
+    Body(confirmation): Body<Confirmation>,
+) -> Result<StatusCode, Refusal> {
+    let (user, mut tx) = proof::confirm(&app, origin, caller, confirmation).await?;
+    user.totp_secret.ok_or_else(not_enabled)?;
+    for statement in [
+        "UPDATE users SET totp_secret = NULL, totp_pending = NULL WHERE id = $1",
+        "DELETE FROM recovery_codes WHERE user_id = $1",
+    ] {
+        query(statement).bind(user.id.to_string()).execute(&mut *tx).await?;
+    }
+    Record::new(Class::Auth, "totp_disabled").by(user.id).from(origin).write(&app, &mut tx).await?;
+    tx.commit().await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Get new recovery codes, with the second factor's current code. The old ones stop working.
+#[utoipa::path(post, path = "/v1/auth/totp/recovery-codes", security(("user" = [])),
+    request_body = Confirmation,
+    responses((status = 200, description = "Shown this once", body = RecoveryCodes)))]
+pub(super) async fn replace_recovery_codes(
+    State(app): State<Arc<App>>,
+    origin: Origin,
+    caller: Caller,
+    Body(confirmation): Body<Confirmation>,
+) -> Result<Json<RecoveryCodes>, Refusal> {
+    let (user, mut tx) = proof::confirm(&app, origin, caller, confirmation).await?;
+    user.totp_secret.ok_or_else(not_enabled)?;
+    let codes = new_recovery_codes(&mut tx, user.id).await?;
+    let record = Record::new(Class::Auth, "recovery_codes_replaced").by(user.id);
+    record.from(origin).write(&app, &mut tx).await?;
+    tx.commit().await?;
+    Ok(Json(codes))
+}
+
+async fn new_recovery_codes(tx: &mut Tx, user: UserId) -> sqlx::Result<RecoveryCodes> {
     let old = query("DELETE FROM recovery_codes WHERE user_id = $1").bind(user.to_string());
-    old.execute(&mut *tx).await?;
+    old.execute(&mut **tx).await?;
     let recovery_codes: Vec<_> = (0..RECOVERY_CODES).map(|_| recovery_code()).collect();
     for code in &recovery_codes {
         query("INSERT INTO recovery_codes (user_id, digest) VALUES ($1, $2)")
             .bind(user.to_string())
             .bind(digest(normalise(code).expose()))
-            .execute(&mut *tx)
+            .execute(&mut **tx)
             .await?;
     }
-    Record::new(Class::Auth, "totp_enabled").by(user).from(origin).write(&app, &mut tx).await?;
-    tx.commit().await?;
-    Ok(Json(RecoveryCodes { recovery_codes }))
+    Ok(RecoveryCodes { recovery_codes })
 }
 
 pub(super) enum Verdict {
@@ -96,10 +143,10 @@ pub(super) enum Verdict {
 pub(super) async fn spend(
     app: &App,
     tx: &mut Tx,
-    user: UserId,
+    user: &User,
     code: Option<&Secret>,
 ) -> Result<Verdict, Refusal> {
-    let Some(sealed) = User::get(tx, user).await?.totp_secret else {
+    let (user, Some(sealed)) = (user.id, &user.totp_secret) else {
         return Ok(Verdict::Passed);
     };
     let Some(code) = code.map(normalise).filter(|code| !code.expose().is_empty()) else {
@@ -110,7 +157,7 @@ pub(super) async fn spend(
     if let Err(refusal) = app.policy().limits.codes.charge(app, user).await {
         return Ok(Verdict::Failed(refusal));
     }
-    let step = matching_step(app, user, &sealed, &code)?;
+    let step = matching_step(app, user, sealed, &code)?;
     let spend = match step {
         Some(step) => {
             query("UPDATE users SET totp_step = $1 WHERE totp_step < $1 AND id = $2").bind(step)
@@ -146,4 +193,8 @@ fn recovery_code() -> Secret {
 
 fn invalid_code() -> Refusal {
     Refusal::new(401, "invalid_totp", "the code is wrong or has been used; wait for the next one")
+}
+
+fn not_enabled() -> Refusal {
+    Refusal::new(409, "totp_not_enabled", "this account has no second factor")
 }

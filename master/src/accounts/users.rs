@@ -6,10 +6,10 @@ use axum::Json;
 use axum::extract::State;
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Row, query};
-use wavry_protocol::UserId;
 use wavry_protocol::api::Profile;
+use wavry_protocol::{Timestamp, UserId};
 
-use super::Caller;
+use super::{Caller, logins};
 use crate::app::App;
 use crate::db::{Columns, Db};
 use crate::http::Refusal;
@@ -19,16 +19,19 @@ pub(super) struct User {
     pub(super) email: String,
     username: String,
     pub(super) password_hash: String,
+    pub(super) password_serial: u64,
     /// Sealed.
     pub(super) totp_secret: Option<String>,
     /// Sealed, and waiting for its first code.
     pub(super) totp_pending: Option<String>,
+    pub(super) created_at: Timestamp,
 }
 
 impl User {
-    pub(super) async fn get(db: &mut AnyConnection, id: UserId) -> sqlx::Result<Self> {
+    /// A caller's account, which may have been deleted since the token was checked.
+    pub(super) async fn get(db: &mut AnyConnection, id: UserId) -> Result<Self, Refusal> {
         let user = query("SELECT * FROM users WHERE id = $1").bind(id.to_string());
-        Self::read(user.fetch_one(db).await?)
+        Ok(Self::read(user.fetch_optional(db).await?.ok_or_else(logins::over)?)?)
     }
 
     pub(super) async fn by_email(
@@ -39,14 +42,25 @@ impl User {
         user.fetch_optional(db).await?.map(Self::read).transpose()
     }
 
-    fn read(row: AnyRow) -> sqlx::Result<Self> {
+    pub(super) fn profile(&self) -> Profile {
+        Profile {
+            user_id: self.id,
+            email: self.email.clone(),
+            username: self.username.clone(),
+            totp_enabled: self.totp_secret.is_some(),
+        }
+    }
+
+    pub(super) fn read(row: AnyRow) -> sqlx::Result<Self> {
         Ok(Self {
             id: row.parse("id")?,
             email: row.try_get("email")?,
             username: row.try_get("username")?,
             password_hash: row.try_get("password_hash")?,
+            password_serial: row.count("password_serial")?,
             totp_secret: row.try_get("totp_secret")?,
             totp_pending: row.try_get("totp_pending")?,
+            created_at: row.time("created_at")?,
         })
     }
 }
@@ -63,11 +77,5 @@ pub(super) async fn profile(
     State(app): State<Arc<App>>,
     caller: Caller,
 ) -> Result<Json<Profile>, Refusal> {
-    let user = User::get(&mut *app.db.read().await?, caller.user).await?;
-    Ok(Json(Profile {
-        user_id: user.id,
-        email: user.email,
-        username: user.username,
-        totp_enabled: user.totp_secret.is_some(),
-    }))
+    Ok(Json(User::get(&mut *app.db.read().await?, caller.user).await?.profile()))
 }

@@ -1,22 +1,34 @@
 //! The audit trail. A record is written in the transaction of the change that it describes.
 
+mod limited;
+mod listing;
+mod position;
+mod retention;
+mod salts;
+
 use std::fmt::Display;
-use std::time::Duration;
 
-use sqlx::{Result, query, query_scalar};
-use uuid::Uuid;
-use wavry_protocol::{Secret, Timestamp};
+use serde::Deserialize;
+use sqlx::{Result, query};
+use utoipa::ToSchema;
+use utoipa_axum::routes;
 
+pub(crate) use self::limited::{area, note_limited};
+pub(crate) use self::listing::{OwnEvent, events_of};
+pub(crate) use self::position::Position;
+pub(crate) use self::retention::{anonymise, sweep};
+pub(crate) use self::salts::{Salts, pseudonym};
 use crate::app::App;
-use crate::clock::DAY;
 use crate::db::Tx;
-use crate::http::Origin;
+use crate::http::{Origin, Routes};
 
-/// Each class has its own allowance, so that a flood of failed logins erases no admin's actions.
-const MAX_PER_CLASS: i64 = 1_000_000;
+pub(crate) fn routes() -> Routes {
+    Routes::new().routes(routes!(listing::list_audit))
+}
 
 /// Decides how long a record is kept.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum Class {
     Auth,
     Session,
@@ -35,14 +47,6 @@ impl Class {
             Self::Relay => "relay",
             Self::Admin => "admin",
             Self::Incident => "incident",
-        }
-    }
-
-    fn retention(self) -> Duration {
-        match self {
-            Self::Auth => 30 * DAY,
-            Self::Session => 90 * DAY,
-            Self::Relay | Self::Admin | Self::Incident => 365 * DAY,
         }
     }
 }
@@ -87,11 +91,11 @@ impl Record {
             Some(origin) => Some(pseudonym(app, tx, now, &origin.source().to_string()).await?),
             None => None,
         };
+        // Writers take turns, so the numbers are unique and in the order of writing.
         query(
             "INSERT INTO audit (id, at, class, event, actor, subject, source, detail)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8)",
+             VALUES ((SELECT COALESCE(MAX(id), 0) + 1 FROM audit), $1, $2, $3, $4, $5, $6, $7)",
         )
-        .bind(Uuid::new_v4().to_string())
         .bind(now.as_millis())
         .bind(self.class.name())
         .bind(self.event)
@@ -103,47 +107,4 @@ impl Record {
         .await?;
         Ok(())
     }
-}
-
-/// Stands for `text` on the day of `when`. Testing a guess needs both the key file and that day's
-/// salt, which is deleted at the end of the next day.
-pub(crate) async fn pseudonym(
-    app: &App,
-    tx: &mut Tx,
-    when: Timestamp,
-    text: &str,
-) -> Result<String> {
-    query("INSERT INTO daily_salts (day, salt) VALUES ($1, $2) ON CONFLICT DO NOTHING")
-        .bind(day(when))
-        .bind(Secret::random().expose())
-        .execute(&mut **tx)
-        .await?;
-    let salt: String = query_scalar("SELECT salt FROM daily_salts WHERE day = $1")
-        .bind(day(when))
-        .fetch_one(&mut **tx)
-        .await?;
-    Ok(app.keys.pseudonym(&salt, text))
-}
-
-fn day(when: Timestamp) -> i64 {
-    when.as_millis() / DAY.as_millis() as i64
-}
-
-pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> Result<()> {
-    for class in Class::ALL {
-        let crowded_out: Option<i64> = query_scalar(
-            "SELECT at FROM audit WHERE class = $1 ORDER BY at DESC LIMIT 1 OFFSET $2",
-        )
-        .bind(class.name())
-        .bind(MAX_PER_CLASS)
-        .fetch_optional(&mut **tx)
-        .await?;
-        query("DELETE FROM audit WHERE class = $1 AND at <= $2")
-            .bind(class.name())
-            .bind((now - class.retention()).as_millis().max(crowded_out.unwrap_or(0)))
-            .execute(&mut **tx)
-            .await?;
-    }
-    query("DELETE FROM daily_salts WHERE day < $1").bind(day(now) - 1).execute(&mut **tx).await?;
-    Ok(())
 }

@@ -27,7 +27,7 @@ pub(crate) use self::refusal::Refusal;
 pub(crate) use self::server::serve;
 pub(crate) use self::socket::{Socket, Step, Upgrade};
 use crate::app::App;
-use crate::{accounts, admin, fleet, keys, leases, signalling, switches, vouchers};
+use crate::{accounts, admin, audit, fleet, keys, leases, signalling, switches, vouchers};
 
 const MAX_BODY: usize = 16 << 10;
 
@@ -38,6 +38,7 @@ pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
     let routes = Routes::new()
         .merge(accounts::routes())
         .merge(admin::routes())
+        .merge(audit::routes())
         .merge(fleet::routes())
         .merge(keys::routes())
         .merge(leases::routes())
@@ -56,6 +57,7 @@ async fn around(State(app): State<Arc<App>>, mut request: Request, next: Next) -
     let suspect = keys::Suspect::of(&request);
     let admitted = admit(&app, &mut request).await;
     let origin = request.extensions().get::<Origin>().copied();
+    let area = audit::area(request.uri().path());
     let mut response = match admitted {
         Ok(()) => next.run(request).await,
         Err(refusal) => refusal.into_response(),
@@ -65,6 +67,9 @@ async fn around(State(app): State<Arc<App>>, mut request: Request, next: Next) -
     }
     if response.status() == StatusCode::TOO_MANY_REQUESTS {
         app.metrics.rate_limited.inc();
+        if let Some(origin) = origin {
+            audit::note_limited(&app, origin, area).await;
+        }
     }
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response

@@ -11,11 +11,12 @@ use wavry_protocol::{Jti, Timestamp};
 
 use super::sessions::{Session, SessionState};
 use super::{LeaseId, unknown_lease};
-use crate::accounts::Caller;
+use crate::accounts::{Caller, history};
 use crate::admin::Admin;
 use crate::app::App;
 use crate::bus::{Event, Topic};
 use crate::db::Tx;
+use crate::devices::DeviceRef;
 use crate::fleet;
 use crate::http::Refusal;
 use crate::switches::Target;
@@ -90,6 +91,25 @@ pub(crate) async fn revoke_all(tx: &mut Tx, scope: Scope, now: Timestamp) -> sql
     revoke(tx, &sessions).await.map(|()| sessions.len())
 }
 
+/// As [`revoke_all`], for the sessions in which `device` is either peer.
+pub(crate) async fn revoke_device(
+    tx: &mut Tx,
+    device: DeviceRef,
+    now: Timestamp,
+) -> sqlx::Result<()> {
+    let rows = query(
+        "SELECT * FROM sessions
+         WHERE ((client_user = $1 AND client_device = $2) OR (host_user = $1 AND host_device = $2))
+         AND (state = 'open' OR (state = 'closed' AND expires_at > $3)) ORDER BY relay_id",
+    )
+    .bind(device.user.to_string())
+    .bind(device.id.to_string())
+    .bind((now - MAX_SKEW).as_millis())
+    .fetch_all(&mut **tx)
+    .await?;
+    revoke(tx, &rows.iter().map(Session::read).collect::<sqlx::Result<Vec<_>>>()?).await
+}
+
 async fn revoke(tx: &mut Tx, sessions: &[Session]) -> sqlx::Result<()> {
     for together in sessions.chunk_by(|a, b| a.lease.relay_id == b.lease.relay_id) {
         let revoked = together.iter().map(|Session { lease, .. }| RevokedSession {
@@ -110,6 +130,7 @@ async fn end(tx: &mut Tx, session: &Session, reason: EndReason) -> sqlx::Result<
         EndReason::Revoked => SessionState::Revoked,
     };
     session.set_state(tx, state).await?;
+    history::note_end(tx, session.lease.session_id, state.name()).await?;
     let [client, host] = session.devices;
     for device in [client].into_iter().chain((host != client).then_some(host)) {
         let ended = Signal::Ended { session_id: session.lease.session_id, reason };

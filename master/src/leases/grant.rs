@@ -5,6 +5,7 @@ use wavry_protocol::Role;
 use wavry_protocol::api::{Grant, Signal};
 
 use super::sessions::Session;
+use crate::accounts::history;
 use crate::app::App;
 use crate::audit::{Class, Record};
 use crate::bus::{Event, Topic};
@@ -31,6 +32,7 @@ impl Session {
             switches::check_ban(&mut tx, Target::User(device.user), app.clock.now()).await?;
         }
         self.save(&mut tx).await?;
+        history::note_lease(app, &mut tx, self.devices, &self.lease).await?;
         let event = if self.generation == 1 { "session_created" } else { "lease_renewed" };
         let peer = self.devices[asker.other().index()];
         self.record(app, event, self.devices[asker.index()])
@@ -38,7 +40,7 @@ impl Session {
                 "jti={} relay={} peer={}",
                 self.lease.jti,
                 relay.relay_id,
-                pseudonym(app, peer)
+                peer.pseudonym(app)
             ))
             .write(app, &mut tx)
             .await?;
@@ -73,11 +75,6 @@ impl Session {
 
     /// Begins the audit record of something that a peer did to the session.
     pub(super) fn record(&self, app: &App, event: &'static str, peer: DeviceRef) -> Record {
-        Record::new(Class::Session, event).by(pseudonym(app, peer)).about(self.lease.session_id)
+        Record::new(Class::Session, event).by(peer.pseudonym(app)).about(self.lease.session_id)
     }
-}
-
-/// The trail outlasts the session by months, so it does not say in clear who spoke with whom.
-fn pseudonym(app: &App, device: DeviceRef) -> String {
-    app.keys.pseudonym("device", &format!("{} {}", device.user, device.id))
 }

@@ -13,7 +13,7 @@ use axum::http::request::Parts;
 use utoipa_axum::routes;
 use wavry_protocol::Jti;
 
-pub(crate) use self::end::{Scope, revoke_all};
+pub(crate) use self::end::{Scope, revoke_all, revoke_device};
 pub(crate) use self::sessions::{count_active, sweep};
 pub(crate) use self::terms::Terms;
 use crate::http::{Refusal, Routes};

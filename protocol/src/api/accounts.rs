@@ -94,6 +94,26 @@ json! {
         pub recovery_codes: Vec<Secret>,
     }
 
+    /// The body of a request that a login alone is not enough for, such as `DELETE /v1/me`.
+    pub struct Confirmation {
+        /// The account's password.
+        pub password: Secret,
+        /// The current code or a recovery code, if the account has a second factor.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub totp_code: Option<Secret>,
+    }
+
+    /// The body of `POST /v1/auth/password`.
+    pub struct ChangePassword {
+        /// The current password.
+        pub password: Secret,
+        /// The next, of at least 8 characters.
+        pub new_password: Secret,
+        /// The current code or a recovery code, if the account has a second factor.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub totp_code: Option<Secret>,
+    }
+
     /// The answer to `GET /v1/me`.
     pub struct Profile {
         /// The account.

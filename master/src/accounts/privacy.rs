@@ -1,0 +1,109 @@
+//! A user's rights over the account's data: to have it, and to have it deleted.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use serde::Serialize;
+use sqlx::{query, query_scalar};
+use utoipa::ToSchema;
+use wavry_protocol::Timestamp;
+use wavry_protocol::api::{Confirmation, Profile};
+
+use super::history::{self, PastSession};
+use super::own_logins::{self, OwnLogin};
+use super::users::User;
+use super::{Caller, logins, proof};
+use crate::app::App;
+use crate::audit::{self, Class, OwnEvent, Position, Record};
+use crate::devices::{self, KnownDevice};
+use crate::http::{Body, Origin, Refusal};
+use crate::leases::{self, Scope};
+use crate::switches::Target;
+
+/// The most items in each of an export's lists.
+const MAX_ITEMS: i64 = 10_000;
+
+/// What the master holds about an account, less its secrets and hashes.
+#[derive(Serialize, ToSchema)]
+pub(super) struct Export {
+    #[serde(flatten)]
+    profile: Profile,
+    /// When the account was made.
+    created_at: Timestamp,
+    /// When this export was.
+    exported_at: Timestamp,
+    /// How many recovery codes are unused.
+    recovery_codes_left: i64,
+    /// Its devices.
+    devices: Vec<KnownDevice>,
+    /// The names that they have hosted under, in lower case.
+    host_names: Vec<String>,
+    /// Its live logins.
+    logins: Vec<OwnLogin>,
+    /// Its latest 10,000 sessions, newest first.
+    sessions: Vec<PastSession>,
+    /// The latest 10,000 audit records by it or about it, newest first.
+    events: Vec<OwnEvent>,
+}
+
+/// Get everything that the master holds about the account.
+#[utoipa::path(get, path = "/v1/me/export", security(("user" = [])),
+    responses((status = 200, description = "The account's data", body = Export)))]
+pub(super) async fn export_account(
+    State(app): State<Arc<App>>,
+    origin: Origin,
+    caller: Caller,
+) -> Result<Json<Export>, Refusal> {
+    app.policy().limits.exports.charge(caller.user)?;
+    let mut tx = app.db.write().await?;
+    let user = User::get(&mut tx, caller.user).await?;
+    let record = Record::new(Class::Auth, "account_exported").by(user.id);
+    record.from(origin).write(&app, &mut tx).await?;
+    tx.commit().await?;
+
+    let (mut db, now) = (app.db.read().await?, app.clock.now());
+    Ok(Json(Export {
+        profile: user.profile(),
+        created_at: user.created_at,
+        exported_at: now,
+        recovery_codes_left: query_scalar("SELECT COUNT(*) FROM recovery_codes WHERE user_id = $1")
+            .bind(user.id.to_string())
+            .fetch_one(&mut *db)
+            .await?,
+        devices: devices::list(&mut db, user.id).await?,
+        host_names: query_scalar("SELECT name_key FROM hosts WHERE user_id = $1 ORDER BY name_key")
+            .bind(user.id.to_string())
+            .fetch_all(&mut *db)
+            .await?,
+        logins: own_logins::list(&mut db, caller, "", MAX_ITEMS, now).await?,
+        sessions: history::list(&app, &mut db, user.id, Position::newest(), MAX_ITEMS).await?,
+        events: audit::events_of(&mut db, user.id, MAX_ITEMS).await?,
+    }))
+}
+
+/// Delete the account, for good. Its sessions are revoked, and the audit trail keeps only hashes.
+#[utoipa::path(delete, path = "/v1/me", security(("user" = [])), request_body = Confirmation,
+    responses((status = 204, description = "The account is gone")))]
+pub(super) async fn delete_account(
+    State(app): State<Arc<App>>,
+    origin: Origin,
+    caller: Caller,
+    Body(confirmation): Body<Confirmation>,
+) -> Result<StatusCode, Refusal> {
+    let (User { id: user, .. }, mut tx) =
+        proof::confirm(&app, origin, caller, confirmation).await?;
+    // Sessions first, so that peers hear of it before their sockets go with their logins.
+    leases::revoke_all(&mut tx, Scope::Of(Target::User(user)), app.clock.now()).await?;
+    logins::end_all(&mut tx, user).await?;
+    history::forget(&app, &mut tx, user).await?;
+    // Only a ban that has run out can be there. The rest of the account's rows go by cascade.
+    for statement in ["DELETE FROM bans WHERE target_id = $1", "DELETE FROM users WHERE id = $1"] {
+        query(statement).bind(user.to_string()).execute(&mut *tx).await?;
+    }
+    Record::new(Class::Auth, "account_deleted").by(user).from(origin).write(&app, &mut tx).await?;
+    audit::anonymise(&app, &mut tx, user).await?;
+    tx.commit().await?;
+    Ok(StatusCode::NO_CONTENT)
+}

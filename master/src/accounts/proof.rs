@@ -1,0 +1,199 @@
+//! Showing that an account is one's own: at login, and before any change to what guards it.
+
+use wavry_protocol::Secret;
+use wavry_protocol::api::Confirmation;
+
+use super::backoff::Rule;
+use super::costs::Costs;
+use super::lockout::{self, Lockout, Via};
+use super::totp::{self, Verdict};
+use super::users::User;
+use super::{Caller, logins};
+use crate::app::App;
+use crate::audit::{self, Class, Record};
+use crate::db::Tx;
+use crate::devices::{self, DeviceRef};
+use crate::http::{Origin, Refusal};
+use crate::names;
+use crate::switches::{self, Target};
+
+/// Someone's claim to an account.
+pub(super) struct Attempt {
+    email: String,
+    user: Option<User>,
+    origin: Origin,
+    via: Via,
+}
+
+/// An attempt whose password has been hashed. Nothing may depend on the result but
+/// [`Weighed::settle`], since a lockout may have begun meanwhile.
+pub(super) struct Weighed {
+    attempt: Attempt,
+    lockout: Lockout,
+    password_matches: bool,
+}
+
+/// Checks a logged-in caller's password and code. Returns the transaction that spends the code.
+pub(super) async fn confirm(
+    app: &App,
+    origin: Origin,
+    caller: Caller,
+    Confirmation { password, totp_code }: Confirmation,
+) -> Result<(User, Tx), Refusal> {
+    let attempt = Attempt::by_caller(app, origin, caller).await?;
+    attempt.weigh(app, password).await?.settle(app, totp_code).await
+}
+
+impl Attempt {
+    pub(super) async fn by_email(
+        app: &App,
+        origin: Origin,
+        email: &str,
+        via: Via,
+    ) -> Result<Self, Refusal> {
+        // No account has the empty address, which thus stands for any that is malformed.
+        let email = names::email(email).unwrap_or_default();
+        let user = User::by_email(&mut *app.db.read().await?, &email).await?;
+        Ok(Self { email, user, origin, via })
+    }
+
+    pub(super) async fn by_caller(
+        app: &App,
+        origin: Origin,
+        caller: Caller,
+    ) -> Result<Self, Refusal> {
+        let user = User::get(&mut *app.db.read().await?, caller.user).await?;
+        Ok(Self { email: user.email.clone(), user: Some(user), origin, via: Via::Login(caller.id) })
+    }
+
+    /// Hashes the password, unless the caller must wait.
+    pub(super) async fn weigh(self, app: &App, password: Secret) -> Result<Weighed, Refusal> {
+        if let Err(refusal) = app.policy().limits.auth.charge(app, self.origin.source()).await {
+            return Err(self.turn_away(app, refusal).await);
+        }
+        let (mut db, user) = (app.db.read().await?, self.user.as_ref());
+        let account = (self.email.as_str(), user.map(|user| user.id));
+        let lockout = Lockout::of(app, &mut db, account, self.origin, self.via).await?;
+        let wait = lockout.wait(app, &mut db).await?;
+        drop(db);
+        if let Some(refusal) = wait {
+            return Err(self.turn_away(app, refusal).await);
+        }
+        let costs = Costs::new(&app.policy().settings.accounts);
+        let stored = user.map(|user| user.password_hash.clone());
+        let password_matches = app.passwords.verify(costs, password, stored).await?;
+        Ok(Weighed { attempt: self, lockout, password_matches })
+    }
+
+    /// Such a refusal costs the caller nothing, so only some get a record.
+    async fn turn_away(&self, app: &App, refusal: Refusal) -> Refusal {
+        if refusal.code() != "rate_limited" {
+            return refusal;
+        }
+        app.metrics.auth_attempt(false);
+        if !app.policy().limits.may_record(self.origin, "login_failure") {
+            return refusal;
+        }
+        let write = async {
+            let mut tx = app.db.write().await?;
+            self.record(app, &mut tx, "login_failure", "rate_limited").await?;
+            tx.commit().await
+        };
+        write.await.map_or_else(Refusal::from, |()| refusal)
+    }
+
+    async fn record(
+        &self,
+        app: &App,
+        tx: &mut Tx,
+        event: &'static str,
+        reason: &str,
+    ) -> sqlx::Result<()> {
+        let email = audit::pseudonym(app, tx, app.clock.now(), &self.email).await?;
+        let mut record = Record::new(Class::Auth, event).about(email).detail(reason);
+        if let Some(user) = &self.user {
+            record = record.by(user.id);
+        }
+        record.from(self.origin).write(app, tx).await
+    }
+}
+
+impl Weighed {
+    /// The account, and the transaction in which the code is spent. A failure is audited.
+    pub(super) async fn settle(
+        self,
+        app: &App,
+        code: Option<Secret>,
+    ) -> Result<(User, Tx), Refusal> {
+        let Self { attempt, lockout, .. } = &self;
+        let mut tx = app.db.write().await?;
+        // Again, under the write lock: of guesses made at once, only those allowed get a verdict.
+        if let Some(refusal) = lockout.wait(app, &mut tx).await? {
+            drop(tx);
+            return Err(attempt.turn_away(app, refusal).await);
+        }
+        let (reason, refusal) = match self.judge(app, &mut tx, code).await? {
+            Ok(user) => {
+                lockout.forgive(app, &mut tx).await?;
+                lockout::welcome(app, &mut tx, user.id, attempt.origin).await?;
+                app.metrics.auth_attempt(true);
+                return Ok((user, tx));
+            }
+            Err(failure) => failure,
+        };
+        app.metrics.auth_attempt(false);
+        attempt.record(app, &mut tx, "login_failure", reason).await?;
+        if matches!(refusal.code(), "invalid_credentials" | "invalid_totp") {
+            for rule in lockout.strike(app, &mut tx).await? {
+                let (event, scope) = match rule {
+                    Rule::Place => ("account_locked", "at one place"),
+                    Rule::Account => ("account_locked", "at unfamiliar places"),
+                    Rule::Address => ("address_banned", "for every account"),
+                };
+                attempt.record(app, &mut tx, event, scope).await?;
+            }
+        }
+        tx.commit().await?;
+        Err(refusal)
+    }
+
+    /// The account, or the reason for the audit trail and the answer for the caller.
+    async fn judge(
+        &self,
+        app: &App,
+        tx: &mut Tx,
+        code: Option<Secret>,
+    ) -> Result<Result<User, (&'static str, Refusal)>, Refusal> {
+        let wrong = || Refusal::new(401, "invalid_credentials", "the email or password is wrong");
+        // The account may have gone, or changed its password, while this one was being hashed.
+        let current = User::by_email(tx, &self.attempt.email).await?;
+        let Some((user, seen)) = current.zip(self.attempt.user.as_ref()) else {
+            return Ok(Err(("user_not_found", wrong())));
+        };
+        let unchanged = (user.id, user.password_serial) == (seen.id, seen.password_serial);
+        if !(self.password_matches && unchanged) {
+            return Ok(Err(("invalid_password", wrong())));
+        }
+        match switches::check_ban(tx, Target::User(user.id), app.clock.now()).await {
+            Err(refusal) if refusal.code() == "banned" => {
+                return Ok(Err(("account_banned", refusal)));
+            }
+            outcome => outcome?,
+        }
+        match self.attempt.via {
+            Via::Device(id) if devices::is_refused(tx, DeviceRef { user: user.id, id }).await? => {
+                let detail = "an admin has retired this device's key; make a new device by \
+                              deleting device.json from its folder, then log in again";
+                return Ok(Err(("device_refused", Refusal::new(403, "device_refused", detail))));
+            }
+            Via::Login(id) if !logins::exists(tx, id, app.clock.now()).await? => {
+                return Err(logins::over());
+            }
+            _ => {}
+        }
+        Ok(match totp::spend(app, tx, &user, code.as_ref()).await? {
+            Verdict::Passed => Ok(user),
+            Verdict::Failed(refusal) => Err((refusal.code(), refusal)),
+        })
+    }
+}
