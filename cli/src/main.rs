@@ -2,6 +2,7 @@
 
 mod account;
 mod demo;
+mod manage;
 mod prompt;
 mod up;
 
@@ -29,6 +30,8 @@ enum Command {
     Login(account::Login),
     /// End this device's login
     Logout,
+    /// Manage the account: password, second factor, logins, history, export and deletion
+    Account(manage::Options),
 }
 
 #[tokio::main]
@@ -43,5 +46,6 @@ async fn run(command: Command) -> Result<()> {
         Command::Register(options) => account::register(options).await,
         Command::Login(options) => account::login(options).await,
         Command::Logout => account::logout().await,
+        Command::Account(options) => manage::run(options).await,
     }
 }

@@ -37,9 +37,14 @@ impl Prompt {
 
     /// Asks for a password twice, if a person is typing it.
     pub(crate) fn new_password(self) -> Result<Secret> {
-        let password = self.secret("password")?;
+        self.repeated("password")
+    }
+
+    /// As [`Self::new_password`], calling it `what`.
+    pub(crate) fn repeated(self, what: &str) -> Result<Secret> {
+        let password = self.secret(what)?;
         ensure!(
-            self.password_stdin || self.secret("password again")? == password,
+            self.password_stdin || self.secret(&format!("{what} again"))? == password,
             "the two passwords differ"
         );
         Ok(password)

@@ -2,7 +2,8 @@
 
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
-use wavry_link::{Link, MasterUrl};
+use serde::de::DeserializeOwned;
+use wavry_link::{Link, MasterUrl, Request};
 use wavry_protocol::api::{self, Grant, LeaseRequest, Profile, Registered, Tokens};
 use wavry_protocol::{Jti, NoiseKey, NoiseSecret, Secret, UserId};
 
@@ -103,6 +104,21 @@ impl Client {
     /// The account.
     pub async fn profile(&self) -> Result<Profile, Error> {
         self.account.authorised(|token| self.account.link.get("/v1/me").bearer(&token).send()).await
+    }
+
+    /// Calls any of the master's routes as this login. `request` may be asked for twice.
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        request: impl Fn(&Link) -> Request,
+    ) -> Result<T, Error> {
+        let send = async |token: Secret| {
+            match request(&self.account.link).bearer(&token).send().await {
+                Err(error) if error.code() == Some("invalid_token") => Err(error),
+                // A wrong password is a 401 too, and sending it again would count against the user.
+                answer => Ok(answer),
+            }
+        };
+        Ok(self.account.authorised(send).await??)
     }
 
     /// Opens a session with the host called `name`. It returns once both ends have the keys.

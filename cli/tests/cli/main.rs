@@ -1,6 +1,7 @@
 //! The `wavry` command, run as a user would run it.
 #![cfg(test)]
 
+mod account;
 mod demo;
 mod one_box;
 

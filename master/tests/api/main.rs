@@ -4,8 +4,10 @@
 
 mod accounts;
 mod admins;
+mod audit;
 mod backup;
 mod canaries;
+mod credentials;
 mod daemon;
 mod database;
 mod fleet;
@@ -13,6 +15,8 @@ mod http;
 mod key_commands;
 mod keys;
 mod leases;
+mod lockout;
+mod privacy;
 mod replicas;
 mod second_factor;
 mod signalling;

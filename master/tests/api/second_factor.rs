@@ -129,3 +129,26 @@ async fn guessing_codes_from_many_addresses_is_limited() {
         assert_eq!(request.json(&guess).send().await.unwrap().status(), status);
     }
 }
+
+#[tokio::test]
+async fn new_recovery_codes_and_turning_the_factor_off_each_need_it() {
+    let world = World::new().await;
+    let ada = world.user("ada").await;
+    let send = async |route: &str, code: Option<&Secret>| {
+        let body = serde_json::json!({"password": PASSWORD, "totp_code": code});
+        world.send(&ada, &format!("auth/totp/{route}"), body).await
+    };
+    for route in ["recovery-codes", "disable"] {
+        assert_eq!(refusal(send(route, None).await), "409 totp_not_enabled");
+    }
+    let old = world.add_factor(&ada).await.recovery_codes;
+    for route in ["recovery-codes", "disable"] {
+        assert_eq!(refusal(send(route, None).await), "401 totp_required");
+    }
+    let new = send("recovery-codes", Some(&old[0])).await.unwrap();
+    let new: RecoveryCodes = serde_json::from_value(new).unwrap();
+    assert_eq!(refusal(send("disable", Some(&old[1])).await), "401 invalid_totp");
+    send("disable", Some(&new.recovery_codes[0])).await.unwrap();
+    world.login(&login("ada")).await.unwrap();
+    assert!(world.column("SELECT digest FROM recovery_codes").await.is_empty());
+}

@@ -1,0 +1,190 @@
+//! `wavry account`: what a user does to the account that this device is logged in to.
+
+use std::io::{Write, stdout};
+
+use anyhow::{Result, ensure};
+use clap::{Args, Subcommand};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use wavry_client::{Client, Home};
+use wavry_protocol::Secret;
+use wavry_protocol::api::{ChangePassword, Confirmation, RecoveryCodes, TotpEnable, TotpSecret};
+
+use crate::prompt::Prompt;
+
+#[derive(Args)]
+pub(crate) struct Options {
+    #[command(subcommand)]
+    action: Action,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Change the password, and end every other login; the new one is read last
+    Password(Prompt),
+    /// Manage the second factor
+    #[command(subcommand)]
+    Totp(Totp),
+    /// List the account's logins
+    Logins,
+    /// End a login, such as a lost device's
+    EndLogin {
+        /// Its id, from `wavry account logins`
+        #[arg(value_parser = login_id)]
+        id: String,
+    },
+    /// List the account's sessions, newest first
+    Sessions,
+    /// Print all that the master holds about the account, as JSON
+    Export,
+    /// Delete the account for good
+    Delete {
+        /// The account's username, to show that this is meant
+        username: String,
+        #[command(flatten)]
+        prompt: Prompt,
+    },
+}
+
+#[derive(Subcommand)]
+enum Totp {
+    /// Make a secret for an authenticator
+    Setup(Prompt),
+    /// Turn the new secret on, with its first code
+    Enable(Prompt),
+    /// Turn the second factor off
+    Disable(Prompt),
+    /// Replace the recovery codes
+    RecoveryCodes(Prompt),
+}
+
+/// What a command has to say, for programs and for people.
+struct Report(Value, String);
+
+pub(crate) async fn run(Options { action, json }: Options) -> Result<()> {
+    let client = Client::open(Home::locate()?)?;
+    let Report(value, text) = match action {
+        Action::Password(prompt) => {
+            let Confirmation { password, totp_code } = confirm(&client, prompt).await?;
+            let new_password = prompt.repeated("new password")?;
+            let request = ChangePassword { password, new_password, totp_code };
+            post::<()>(&client, "/v1/auth/password", &request).await?;
+            done("The password is changed. Your other devices must log in again.")
+        }
+        Action::Totp(action) => totp(&client, action).await?,
+        Action::Logins => {
+            let columns = ["id", "created_at", "current", "device_name"];
+            list(&client, "/v1/me/logins", &columns).await?
+        }
+        Action::EndLogin { id } => {
+            client.call::<()>(|link| link.delete(&format!("/v1/me/logins/{id}"))).await?;
+            done("That login is over.")
+        }
+        Action::Sessions => {
+            let columns = ["started_at", "state", "client_device_id", "host_device_id"];
+            list(&client, "/v1/me/sessions", &columns).await?
+        }
+        Action::Export => {
+            let export: Value = client.call(|link| link.get("/v1/me/export")).await?;
+            let text = format!("{export:#}");
+            Report(export, text)
+        }
+        Action::Delete { username, prompt } => {
+            let own = client.profile().await?.username;
+            ensure!(own.eq_ignore_ascii_case(&username), "this device is logged in as {own:?}");
+            let confirmation = confirm(&client, prompt).await?;
+            client.call::<()>(|link| link.delete("/v1/me").json(&confirmation)).await?;
+            client.logout().await?;
+            done("The account is deleted.")
+        }
+    };
+    let text = if json { value.to_string() } else { text };
+    Ok(writeln!(stdout(), "{text}")?)
+}
+
+async fn totp(client: &Client, action: Totp) -> Result<Report> {
+    let codes: RecoveryCodes = match action {
+        Totp::Setup(prompt) => {
+            let made: TotpSecret =
+                post(client, "/v1/auth/totp/setup", &confirm(client, prompt).await?).await?;
+            let text = format!(
+                "Give your authenticator either of these, then run `wavry account totp enable`.\n\n{}",
+                indented(&[made.secret.clone(), made.otpauth_url.clone()])
+            );
+            return Ok(Report(json!(made), text));
+        }
+        Totp::Disable(prompt) => {
+            post::<()>(client, "/v1/auth/totp/disable", &confirm(client, prompt).await?).await?;
+            return Ok(done("The second factor is off."));
+        }
+        Totp::Enable(prompt) => {
+            let code = prompt.secret("new second factor's code")?;
+            post(client, "/v1/auth/totp/enable", &TotpEnable { code }).await?
+        }
+        Totp::RecoveryCodes(prompt) => {
+            post(client, "/v1/auth/totp/recovery-codes", &confirm(client, prompt).await?).await?
+        }
+    };
+    let text = format!(
+        "Keep these recovery codes. Each stands in for the second factor once.\n\n{}",
+        indented(&codes.recovery_codes)
+    );
+    Ok(Report(json!(codes), text))
+}
+
+async fn confirm(client: &Client, prompt: Prompt) -> Result<Confirmation> {
+    let needs_code = client.profile().await?.totp_enabled;
+    Ok(Confirmation {
+        password: prompt.secret("password")?,
+        totp_code: needs_code.then(|| prompt.secret("second factor's code")).transpose()?,
+    })
+}
+
+async fn post<T: DeserializeOwned>(
+    client: &Client,
+    path: &str,
+    body: &impl Serialize,
+) -> Result<T> {
+    Ok(client.call(|link| link.post(path).json(body)).await?)
+}
+
+/// The latest 1,000 items, a line each.
+async fn list(client: &Client, path: &str, columns: &[&str]) -> Result<Report> {
+    let page: Value = client.call(|link| link.get(&format!("{path}?limit=1000"))).await?;
+    let cell = |value: &Value| match value {
+        Value::String(text) => text.escape_debug().to_string(),
+        Value::Null => "-".into(),
+        other => other.to_string(),
+    };
+    let mut rows = vec![columns.iter().map(|name| name.to_uppercase()).collect::<Vec<_>>()];
+    for item in page["items"].as_array().into_iter().flatten() {
+        rows.push(columns.iter().map(|&name| cell(&item[name])).collect());
+    }
+    let width = |n: usize| rows.iter().map(|row| row[n].chars().count()).max().unwrap_or(0);
+    let widths: Vec<_> = (0..columns.len()).map(|n| width(n).min(128)).collect();
+    let line = |row: &Vec<String>| {
+        let cells = row.iter().zip(&widths).map(|(text, &width)| format!("{text:width$}"));
+        cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
+    };
+    let text = rows.iter().map(line).collect::<Vec<_>>().join("\n");
+    Ok(Report(page, text))
+}
+
+fn done(text: &str) -> Report {
+    Report(json!({}), text.into())
+}
+
+fn indented(lines: &[Secret]) -> String {
+    let lines = lines.iter().map(|line| format!("    {}", line.expose().escape_debug()));
+    lines.collect::<Vec<_>>().join("\n")
+}
+
+/// It becomes part of a path, which `..` would lead out of.
+fn login_id(text: &str) -> Result<String, &'static str> {
+    let is_id = !text.is_empty() && text.chars().all(|c| c.is_ascii_hexdigit() || c == '-');
+    is_id.then(|| text.to_owned()).ok_or("expected an id from `wavry account logins`")
+}
