@@ -179,7 +179,7 @@ async fn trip(app: &App, token: &Secret, origin: Option<Origin>) -> sqlx::Result
     let Some(row) = find.fetch_optional(&mut *db).await? else {
         return Ok(());
     };
-    let Canary { id, name, lockdown, last_tripped_at, .. } = Canary::read(&row)?;
+    let Canary { id, name, lockdown, trips, last_tripped_at, .. } = Canary::read(&row)?;
     app.metrics.canary_trips.inc();
     let must_lock = lockdown && switches::check_lockdown(&mut db).await.is_ok();
     drop(db);
@@ -187,13 +187,20 @@ async fn trip(app: &App, token: &Secret, origin: Option<Origin>) -> sqlx::Result
     if !must_lock && last_tripped_at.is_some_and(|at| now < at + QUIET) {
         return Ok(());
     }
-    error!(%id, ?name, lockdown, "a canary token was used: the place that held it is compromised");
     let mut tx = app.db.write().await?;
-    query("UPDATE canaries SET trips = trips + 1, last_tripped_at = $1 WHERE id = $2")
-        .bind(now.as_millis())
-        .bind(id.to_string())
-        .execute(&mut *tx)
-        .await?;
+    // Of several uses at once, only the first raises the alert.
+    let claimed = query(
+        "UPDATE canaries SET trips = trips + 1, last_tripped_at = $1 WHERE id = $2 AND trips = $3",
+    )
+    .bind(now.as_millis())
+    .bind(id.to_string())
+    .bind(trips.cast_signed())
+    .execute(&mut *tx)
+    .await?;
+    if claimed.rows_affected() == 0 {
+        return Ok(());
+    }
+    error!(%id, ?name, lockdown, "a canary token was used: the place that held it is compromised");
     if must_lock {
         switches::lock_down(&mut tx, &format!("a canary token was used: {name}")).await?;
     }

@@ -33,7 +33,7 @@ async fn a_canary_is_answered_as_any_bad_token_and_raises_one_alert_a_minute() {
     assert_eq!(world.metric("canary_trips_total").await, 4.0);
     assert_eq!(world.column(ALERTS).await, ["canary_tripped"]);
     world.clock.advance(MINUTE);
-    answer(&world, "/v1/me", &token).await;
+    futures_util::future::join_all([(); 8].map(|()| answer(&world, "/v1/me", &token))).await;
     world.user("ada").await;
     let list: Value =
         world.link.get("/v1/admin/canaries").bearer(&world.admin()).send().await.unwrap();
@@ -44,7 +44,7 @@ async fn a_canary_is_answered_as_any_bad_token_and_raises_one_alert_a_minute() {
     delete().send::<()>().await.unwrap();
     assert_eq!(refusal(delete().send::<()>().await), "404 unknown_canary");
     answer(&world, "/v1/me", &token).await;
-    assert_eq!(world.metric("canary_trips_total").await, 5.0);
+    assert_eq!(world.metric("canary_trips_total").await, 12.0);
     assert_eq!(refusal(plant(&world, json!({ "name": "a\nb" })).await), "400 invalid_canary_name");
 }
 
