@@ -1,6 +1,7 @@
 //! The `wavry` command.
 
 mod account;
+mod admin;
 mod demo;
 mod manage;
 mod prompt;
@@ -32,6 +33,8 @@ enum Command {
     Logout,
     /// Manage the account: password, second factor, logins, history, export and deletion
     Account(manage::Options),
+    /// Run a master, as one of its admins
+    Admin(admin::Options),
 }
 
 #[tokio::main]
@@ -47,5 +50,6 @@ async fn run(command: Command) -> Result<()> {
         Command::Login(options) => account::login(options).await,
         Command::Logout => account::logout().await,
         Command::Account(options) => manage::run(options).await,
+        Command::Admin(options) => admin::run(options).await,
     }
 }

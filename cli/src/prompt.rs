@@ -12,7 +12,7 @@ const MAX_LINE: u64 = 4096;
 pub(crate) struct Prompt {
     /// Read the password from standard input's first line, and any code from its second
     #[arg(long)]
-    password_stdin: bool,
+    pub(crate) password_stdin: bool,
 }
 
 impl Prompt {

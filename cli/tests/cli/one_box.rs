@@ -13,16 +13,16 @@ use wavry_protocol::Secret;
 
 use crate::{run, wavry};
 
-const PASSWORD: &str = "correct horse\r\n";
+pub(crate) const PASSWORD: &str = "correct horse\r\n";
 
-struct Up {
+pub(crate) struct Up {
     child: Child,
     /// What it printed, up to the empty line at the end.
-    greeting: String,
+    pub(crate) greeting: String,
 }
 
 impl Up {
-    fn start(folder: &Path, listen: &str) -> Self {
+    pub(crate) fn start(folder: &Path, listen: &str) -> Self {
         let mut command = wavry(folder);
         command
             .args(["up", "--listen", listen, "--log-level", "error", "--data-dir"])
@@ -55,7 +55,12 @@ impl Drop for Up {
 }
 
 /// Runs the `wavry` line in `advice`, as if it were pasted.
-fn follow(advice: &str, home: &Path, more: &[&str], input: &str) -> Result<String, String> {
+pub(crate) fn follow(
+    advice: &str,
+    home: &Path,
+    more: &[&str],
+    input: &str,
+) -> Result<String, String> {
     let line = advice.lines().find_map(|line| line.strip_prefix("    wavry ")).unwrap();
     run(
         wavry(home)
