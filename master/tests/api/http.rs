@@ -1,4 +1,4 @@
-//! What holds for every route and connection.
+//! What holds for every connection, whatever it asks for.
 
 use std::time::Duration;
 
@@ -6,8 +6,7 @@ use reqwest::Method;
 use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use wavry_protocol::Jti;
-use wavry_protocol::api::{KEY_DOCUMENT_PATH, Problem};
+use wavry_protocol::api::Problem;
 
 use crate::world::*;
 
@@ -20,23 +19,6 @@ async fn problem(request: reqwest::RequestBuilder) -> String {
     format!("{} {}", problem.status, problem.code)
 }
 
-/// Each operation's method, path and description.
-async fn operations(world: &World) -> Vec<(Method, String, Value)> {
-    let document: Value = world.link.get("/openapi.json").send().await.unwrap();
-    for reference in document.to_string().split("\"#/components/schemas/").skip(1) {
-        let name = reference.split('"').next().unwrap();
-        assert!(document["components"]["schemas"][name].is_object(), "no schema for {name}");
-    }
-    let mut operations = Vec::new();
-    for (path, methods) in document["paths"].as_object().unwrap() {
-        for (method, operation) in methods.as_object().unwrap() {
-            let path = path.replace("{jti}", &Jti::random().to_string()).replace("{name}", "admin");
-            operations.push((method.to_uppercase().parse().unwrap(), path, operation.clone()));
-        }
-    }
-    operations
-}
-
 /// Sends `bytes`, and returns all that comes back before the master hangs up.
 async fn exchange(world: &World, bytes: &[u8]) -> String {
     let mut stream = TcpStream::connect(world.master.local_addr()).await.unwrap();
@@ -45,64 +27,6 @@ async fn exchange(world: &World, bytes: &[u8]) -> String {
     let mut answer = Vec::new();
     let _ = tokio::time::timeout(PATIENCE, stream.read_to_end(&mut answer)).await.unwrap();
     String::from_utf8(answer).unwrap()
-}
-
-#[tokio::test]
-async fn every_route_takes_only_its_own_kind_of_token() {
-    let (world, elsewhere) = (World::new().await, World::new().await);
-    let tokens = [
-        ("user", world.user("ada").await.access_token),
-        ("relay", world.relay().await.token),
-        ("admin", world.admin()),
-        ("another master's user", elsewhere.user("ada").await.access_token),
-        ("another master's admin", elsewhere.admin()),
-        ("nobody", "".into()),
-    ];
-    let mut open = Vec::new();
-    for (method, path, operation) in operations(&world).await {
-        let Some(scheme) = operation["security"][0].as_object() else {
-            open.push(path);
-            continue;
-        };
-        for (kind, token) in tokens.iter().filter(|(kind, _)| !scheme.contains_key(*kind)) {
-            let request = browser().request(method.clone(), world.url(&path));
-            let answer = problem(request.bearer_auth(token.expose())).await;
-            assert_eq!(answer, "401 invalid_token", "{kind} at {path}");
-        }
-    }
-    open.sort();
-    let auth = ["/v1/auth/login", "/v1/auth/refresh", "/v1/auth/register"];
-    let relays = ["/v1/relays/challenge", "/v1/relays/register"];
-    assert_eq!(open, [&[KEY_DOCUMENT_PATH, "/openapi.json"][..], &auth, &relays].concat());
-}
-
-#[tokio::test]
-async fn every_route_answers_a_bad_body_with_a_problem_document() {
-    let world = World::new().await;
-    let (user, relay) = (world.user("ada").await.access_token, world.relay().await.token);
-    let operations = operations(&world).await;
-    let oversize = format!("\"{}\"", "x".repeat(16 << 10));
-    for (method, path, operation) in operations.iter().filter(|o| o.2["requestBody"].is_object()) {
-        let is_for = |kind| operation["security"][0][kind].is_array();
-        let token = if is_for("relay") {
-            &relay
-        } else if is_for("admin") {
-            &world.admin()
-        } else {
-            &user
-        };
-        for (media_type, body, expected) in [
-            ("application/json", "{", "400 invalid_json"),
-            ("application/json", "7", "400 invalid_json"),
-            ("application/json", "\0", "400 invalid_json"),
-            ("application/json", &oversize, "413 body_too_large"),
-            ("text/plain", "{}", "415 json_required"),
-        ] {
-            let request = browser().request(method.clone(), world.url(path));
-            let request = request.bearer_auth(token.expose()).header("content-type", media_type);
-            assert_eq!(problem(request.body(body.to_owned())).await, expected, "{path}");
-        }
-    }
 }
 
 #[tokio::test]

@@ -10,6 +10,7 @@ mod canaries;
 mod credentials;
 mod daemon;
 mod database;
+mod every_route;
 mod fleet;
 mod http;
 mod key_commands;

@@ -248,12 +248,16 @@ pub(crate) fn login(name: &str) -> Login {
 
 /// For requests that [`Link`] would not make.
 pub(crate) fn browser() -> reqwest::Client {
+    browser_builder().build().unwrap()
+}
+
+pub(crate) fn browser_builder() -> reqwest::ClientBuilder {
     let tls = rustls::ClientConfig::builder_with_provider(wavry_link::crypto_provider())
         .with_safe_default_protocol_versions()
         .unwrap()
         .with_root_certificates(rustls::RootCertStore::empty())
         .with_no_client_auth();
-    reqwest::Client::builder().tls_backend_preconfigured(tls).no_proxy().build().unwrap()
+    reqwest::Client::builder().tls_backend_preconfigured(tls).no_proxy()
 }
 
 /// The status and code of a refusal, as in `404 unknown_host`.
