@@ -146,6 +146,20 @@ async fn a_list_is_followed_to_its_end() {
 }
 
 #[test]
+fn a_username_cannot_pass_for_another_users_id() {
+    let desk = Desk::new();
+    let home = desk.folder.path();
+    follow(&desk.up.greeting, home, &[], PASSWORD).unwrap();
+    let name = desk.field("users list", "/items/0/user_id").replace('-', "");
+    let (url, invite) = (&desk.url, desk.field("invites add", "/invite"));
+    let line = format!(
+        "    wavry register --master {url} --invite {invite} --email eve@example.com --username {name}"
+    );
+    follow(&line, home, &[], PASSWORD).unwrap();
+    assert_eq!(desk.field(&format!("users show {name}"), "/email"), "eve@example.com");
+}
+
+#[test]
 fn a_colleague_gets_a_token_of_their_own() {
     let desk = Desk::new();
     let token = desk.field("admins add rob read_only --life 30d", "/token");

@@ -201,7 +201,10 @@ async fn with_a_second_factor_only_a_session_opened_by_a_fresh_code_works() {
     let code = code(&world, &totp);
     let (one, other) =
         tokio::join!(session(&world, &token, code.clone()), session(&world, &token, code));
-    let (open, replay) = if one.is_ok() { (one.unwrap(), other) } else { (other.unwrap(), one) };
+    let (open, replay) = match one {
+        Ok(open) => (open, other),
+        replay => (other.unwrap(), replay),
+    };
     assert_eq!(refusal(replay), "401 invalid_totp");
     assert_eq!(bare(&world, &open, "GET me").await.unwrap()["totp_enabled"], true);
     assert_eq!(refusal(session(&world, &open, Value::Null).await), "403 token_required");
