@@ -135,12 +135,14 @@ impl Input {
         let arg = match self.kind {
             Kind::Fixed(_) => return None,
             Kind::Switch => arg.action(ArgAction::SetTrue),
-            Kind::OneOf(choices) => arg.value_parser(PossibleValuesParser::new(choices)),
+            Kind::OneOf(choices) => {
+                arg.value_name("WORD").value_parser(PossibleValuesParser::new(choices))
+            }
             Kind::Seconds => arg.value_name("DURATION"),
             Kind::Future | Kind::Past => arg.value_name("WHEN"),
             Kind::User => arg.value_name("USER"),
             // Ids in base64 may begin with a hyphen.
-            Kind::Text | Kind::Party => arg.allow_hyphen_values(true),
+            Kind::Text | Kind::Party => arg.value_name("TEXT").allow_hyphen_values(true),
         };
         Some(match self.spelling.strip_prefix("--") {
             Some(flag) => arg.long(flag),
