@@ -48,6 +48,11 @@ impl MasterUrl {
         self.pin
     }
 
+    /// Whether it names this machine.
+    pub fn is_loopback(&self) -> bool {
+        self.base.host().is_some_and(is_loopback)
+    }
+
     pub(crate) fn is_tls(&self) -> bool {
         self.base.scheme() == "https"
     }
@@ -68,11 +73,7 @@ impl FromStr for MasterUrl {
         if base.query().is_some() || base.password().is_some() || !base.username().is_empty() {
             return Err(UrlError("the master's URL takes no query, user name or password"));
         }
-        let loopback = match base.host().ok_or(FORM)? {
-            Host::Domain(name) => name == "localhost",
-            Host::Ipv4(ip) => ip.is_loopback(),
-            Host::Ipv6(ip) => ip.to_canonical().is_loopback(),
-        };
+        let loopback = is_loopback(base.host().ok_or(FORM)?);
         match base.scheme() {
             "https" => Ok(Self { base, pin }),
             "http" if pin.is_some() => Err(UrlError("a URL with a pin must begin https://")),
@@ -82,6 +83,14 @@ impl FromStr for MasterUrl {
             )),
             _ => Err(FORM),
         }
+    }
+}
+
+fn is_loopback(host: Host<&str>) -> bool {
+    match host {
+        Host::Domain(name) => name == "localhost",
+        Host::Ipv4(ip) => ip.is_loopback(),
+        Host::Ipv6(ip) => ip.to_canonical().is_loopback(),
     }
 }
 

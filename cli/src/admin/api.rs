@@ -27,6 +27,11 @@ pub(super) struct Api {
 
 impl Api {
     pub(super) fn new(master: MasterUrl, token_file: Option<PathBuf>) -> Result<Self> {
+        // `wavry login` reads WAVRY_MASTER too, so it may name someone else's master.
+        ensure!(
+            token_file.is_some() || master.is_loopback(),
+            "for a master on another machine, name the token's file with --token-file"
+        );
         let default = || Ok(files::default_data_dir("wavry-master")?.join("admin.token"));
         let token = token_file
             .map_or_else(default, Ok)

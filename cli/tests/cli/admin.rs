@@ -196,3 +196,13 @@ fn one_code_serves_for_many_commands() {
     std::fs::write(&file, "ended").unwrap();
     desk.refuses("status", "wavry admin login");
 }
+
+#[test]
+fn the_default_token_is_not_sent_to_another_machine() {
+    let home = tempfile::tempdir().unwrap();
+    let error = crate::run(
+        crate::wavry(home.path()).args(["admin", "--master", "https://master.invalid", "whoami"]),
+        "",
+    );
+    assert!(error.unwrap_err().contains("another machine"));
+}

@@ -94,12 +94,12 @@ fn link(address: SocketAddr) -> Link {
 
 /// Renews until a new lease has been pushed to both ends, and checks that the stream lost nothing.
 async fn renewals_go_on(client: &Client, near: &Connection, far: &Connection) {
-    let before = [near, far].map(|end| end.stats().renewals);
+    let (before, mut jti) = ([near, far].map(|end| end.stats().renewals), near.jti());
     eventually("a renewal at both ends", async || {
         near.send(b"frame").await.unwrap();
         assert_eq!(far.recv().await.unwrap(), "frame");
         let renewed = near.stats().renewals > before[0] && far.stats().renewals > before[1];
-        let _ = client.renew_lease(near.jti()).await;
+        jti = client.renew_lease(jti).await.map_or(jti, |grant| grant.jti);
         renewed.then_some(())
     })
     .await;
