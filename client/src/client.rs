@@ -138,7 +138,8 @@ impl Client {
     /// Asks for a session with the host called `name`, to be driven as a
     /// [`Session`](crate::session::Session). [`Client::connect`] does all of that for you.
     pub async fn request_lease(&self, name: &str, session_key: NoiseKey) -> Result<Grant, Error> {
-        let request = LeaseRequest { host: name.to_owned(), session_key };
+        let request =
+            LeaseRequest { host: name.to_owned(), session_key, vantage: Default::default() };
         self.account
             .authorised(|token| {
                 self.account.link.post("/v1/leases").bearer(&token).json(&request).send()

@@ -170,7 +170,7 @@ impl Switchboard {
                 Signal::Ended { session_id, .. } => {
                     self.routes.deliver(session_id, Err(Ending::Revoked))
                 }
-                Signal::Error(_) | Signal::Unknown => {}
+                Signal::Error(_) | Signal::Move { .. } | Signal::Unknown => {}
             }
         }
     }

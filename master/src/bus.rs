@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use dashmap::DashMap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
-use wavry_protocol::api::{RelayPush, Signal};
+use wavry_protocol::api::{RelayPush, Signal, Vantage};
 use wavry_protocol::{NoiseKey, RelayId, SessionId};
 
 use crate::accounts::LoginId;
@@ -44,8 +44,8 @@ pub(crate) enum Event {
     SignalTo(SocketId, Signal),
     LoginEnded(LoginId),
     Push(RelayPush),
-    /// The host's session key, or `None` if it refuses.
-    Answer(Option<NoiseKey>),
+    /// The host's session key and whereabouts, or `None` if it refuses.
+    Answer(Option<(NoiseKey, Vantage)>),
     /// Something has changed, or an event may have been missed: look in the database.
     Resync,
 }

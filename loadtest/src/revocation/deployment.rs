@@ -89,17 +89,21 @@ impl Deployment {
         socket.send(&DeviceMessage::Host { name: host.clone() }).await?;
         socket.recv::<Signal>().await?;
 
-        let request = self
-            .link
-            .post("/v1/leases")
-            .bearer(&access_token)
-            .json(&LeaseRequest { host, session_key: keys[0].public_key() });
+        let request = self.link.post("/v1/leases").bearer(&access_token).json(&LeaseRequest {
+            host,
+            session_key: keys[0].public_key(),
+            vantage: Default::default(),
+        });
         let consent = async {
             let Signal::Offer { session_id, .. } = socket.recv().await? else {
                 bail!("the master sent the host no offer");
             };
             Ok(socket
-                .send(&DeviceMessage::Consent { session_id, session_key: keys[1].public_key() })
+                .send(&DeviceMessage::Consent {
+                    session_id,
+                    session_key: keys[1].public_key(),
+                    vantage: Default::default(),
+                })
                 .await?)
         };
         let (grant, ()) = tokio::try_join!(async { Ok(request.send().await?) }, consent)?;

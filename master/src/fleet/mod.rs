@@ -16,7 +16,7 @@ use wavry_protocol::lease::MAX_SKEW;
 
 pub(crate) use self::relays::{Relay, RelayState, count_in};
 pub(crate) use self::revocations::revoke;
-pub(crate) use self::select::select;
+pub(crate) use self::select::{Wish, select};
 use crate::clock::DAY;
 use crate::db::Tx;
 use crate::http::Routes;

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use sqlx::{AnyConnection, query};
+use wavry_protocol::RelayId;
+use wavry_protocol::api::Vantage;
 
 use super::{Relay, RelayState};
 use crate::app::App;
@@ -13,7 +15,20 @@ const MISSED_HEARTBEATS: u64 = 3;
 /// Room beyond this adds no weight, so a relay cannot win every session by boasting.
 const MAX_WEIGHT: u64 = 100;
 
-pub(crate) async fn select(app: &App, db: &mut AnyConnection) -> Result<Relay, Refusal> {
+/// What a session asks of its relay.
+#[derive(Default)]
+pub(crate) struct Wish {
+    /// Where its peers are, as far as they have said. Nothing in them is checked or bounded.
+    pub(crate) vantages: Vec<Vantage>,
+    /// Relays that will not do.
+    pub(crate) avoid: Vec<RelayId>,
+}
+
+pub(crate) async fn select(
+    app: &App,
+    db: &mut AnyConnection,
+    wish: &Wish,
+) -> Result<Relay, Refusal> {
     let interval = app.policy().settings.heartbeat_interval_secs;
     let silence = Duration::from_secs(interval.saturating_mul(MISSED_HEARTBEATS));
     // Sessions granted since a relay's last heartbeat are not yet in its own count.
@@ -32,6 +47,9 @@ pub(crate) async fn select(app: &App, db: &mut AnyConnection) -> Result<Relay, R
     let mut candidates = Vec::with_capacity(rows.len());
     for row in rows {
         let relay = Relay::read(&row)?;
+        if wish.avoid.contains(&relay.relay_id) {
+            continue;
+        }
         let room = relay.max_sessions.saturating_sub(relay.sessions + row.count("unreported")?);
         candidates.push(Candidate { state: relay.state, room, relay });
     }

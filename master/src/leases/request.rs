@@ -13,9 +13,10 @@ use crate::accounts::Caller;
 use crate::app::App;
 use crate::bus::{Event, Topic};
 use crate::devices::{self, DeviceRef};
+use crate::fleet::{self, Wish};
 use crate::http::{Body, Refusal};
 use crate::signalling::{self, Host};
-use crate::{fleet, names, switches};
+use crate::{names, switches};
 
 /// Ask a host for a session. The answer comes once the host has consented.
 #[utoipa::path(post, path = "/v1/leases", security(("user" = [])), request_body = LeaseRequest,
@@ -30,7 +31,7 @@ pub(super) async fn request_lease(
     switches::check_leasing(&mut db).await?;
     let host = Host::find(&mut db, client.user, names::host(&request.host)?).await?;
     // What cannot succeed neither troubles the host nor uses up the user's allowance.
-    fleet::select(&app, &mut db).await?;
+    fleet::select(&app, &mut db, &Wish::default()).await?;
     let active = sessions::count_active_of(&mut db, client.user, app.clock.now()).await?;
     if active >= i64::from(policy.settings.max_sessions_per_user) {
         let detail = "this account has as many sessions as it may; end one first";
@@ -41,9 +42,10 @@ pub(super) async fn request_lease(
     policy.limits.leases.charge(&app, client.user).await?;
 
     let session_id = SessionId::random();
-    let host_key = signalling::ask(&app, &host, session_id, peer).await?;
+    let (host_key, host_vantage) = signalling::ask(&app, &host, session_id, peer).await?;
+    let wish = Wish { vantages: vec![request.vantage, host_vantage], avoid: Vec::new() };
     let opened =
-        open(&app, session_id, [client, host.device], [request.session_key, host_key]).await;
+        open(&app, session_id, [client, host.device], [request.session_key, host_key], &wish).await;
     if opened.is_err() {
         // The host has consented, and is waiting for a lease.
         let ended = Signal::Ended { session_id, reason: EndReason::Closed };
@@ -57,9 +59,10 @@ async fn open(
     session_id: SessionId,
     devices: [DeviceRef; 2],
     keys: [NoiseKey; 2],
+    wish: &Wish,
 ) -> Result<Grant, Refusal> {
     let mut tx = app.db.write().await?;
-    let relay = fleet::select(app, &mut tx).await?;
+    let relay = fleet::select(app, &mut tx, wish).await?;
     let lease = app.policy().terms.first(session_id, relay.relay_id, keys, app.clock.now());
     let session = Session { state: SessionState::Open, devices, generation: 1, lease };
     session.issue(app, tx, &relay, Role::Client, &[Role::Host]).await

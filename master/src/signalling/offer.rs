@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tokio::time::timeout;
-use wavry_protocol::api::{Peer, Signal};
+use wavry_protocol::api::{Peer, Signal, Vantage};
 use wavry_protocol::{NoiseKey, SessionId};
 
 use super::Host;
@@ -11,13 +11,13 @@ use crate::app::App;
 use crate::bus::{Event, Topic};
 use crate::http::Refusal;
 
-/// The key that the host made for the session, if it consents in time.
+/// The key that the host made for the session, and where it is, if it consents in time.
 pub(crate) async fn ask(
     app: &App,
     host: &Host,
     session_id: SessionId,
     peer: Peer,
-) -> Result<NoiseKey, Refusal> {
+) -> Result<(NoiseKey, Vantage), Refusal> {
     // The topic names the device, so no other's answer arrives here.
     let answers = app.bus.subscribe(Topic::Offer(host.device, session_id));
     let mut answers = answers.ok_or_else(|| Refusal::internal("a session id came up twice"))?;
@@ -32,7 +32,7 @@ pub(crate) async fn ask(
         .ok_or_else(|| Refusal::unavailable("the master is stopping"))?
         .map_err(|_| Refusal::new(504, "host_timeout", "the host did not answer in time"))?;
     match answer.as_deref() {
-        Some(Event::Answer(Some(session_key))) => Ok(*session_key),
+        Some(Event::Answer(Some(consent))) => Ok(consent.clone()),
         _ => Err(Refusal::new(403, "host_refused", "the host refused the session")),
     }
 }

@@ -85,7 +85,9 @@ impl Line {
             .map_err(|error| Refusal::new(400, "invalid_message", error.to_string()))?;
         let (session_id, answer) = match message {
             DeviceMessage::Host { name } => return self.host(&name).await.map(Some),
-            DeviceMessage::Consent { session_id, session_key } => (session_id, Some(session_key)),
+            DeviceMessage::Consent { session_id, session_key, vantage } => {
+                (session_id, Some((session_key, vantage)))
+            }
             DeviceMessage::Refuse { session_id } => (session_id, None),
         };
         self.app.policy().limits.answers.charge(self.login)?;

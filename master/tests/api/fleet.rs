@@ -183,7 +183,13 @@ async fn a_host_is_told_when_the_last_relay_goes_while_it_consents() {
     let (answer, session_id) = tokio::join!(world.ask(&ada, "desk"), async {
         let session_id = offer(&mut host).await;
         world.beat(&relay, |report| report.draining = true).await.unwrap();
-        host.send(&DeviceMessage::Consent { session_id, session_key: HOST_KEY }).await.unwrap();
+        host.send(&DeviceMessage::Consent {
+            session_id,
+            session_key: HOST_KEY,
+            vantage: Default::default(),
+        })
+        .await
+        .unwrap();
         session_id
     });
     assert_eq!(refusal(answer), "503 no_relay");

@@ -61,7 +61,14 @@ async fn only_the_hosts_own_consent_counts() {
         let (session_id, session_key) = (offer(&mut host).await, NoiseKey::from_bytes([9; 32]));
         for other in [&laptop, &eve] {
             let mut socket = world.socket(other).await;
-            socket.send(&DeviceMessage::Consent { session_id, session_key }).await.unwrap();
+            socket
+                .send(&DeviceMessage::Consent {
+                    session_id,
+                    session_key,
+                    vantage: Default::default(),
+                })
+                .await
+                .unwrap();
             // Its answer shows that the consent before it has been dealt with.
             assert_eq!(claim(&mut socket, "").await, Err("invalid_host_name".into()));
         }

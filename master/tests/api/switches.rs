@@ -145,7 +145,13 @@ async fn with_relay_mode_off_no_lease_is_issued_or_renewed_even_one_already_offe
     let consent_too_late = async {
         let session_id = offer(&mut host).await;
         world.switch("config", json!({"relay_mode_enabled": false})).await.unwrap();
-        host.send(&DeviceMessage::Consent { session_id, session_key: HOST_KEY }).await.unwrap();
+        host.send(&DeviceMessage::Consent {
+            session_id,
+            session_key: HOST_KEY,
+            vantage: Default::default(),
+        })
+        .await
+        .unwrap();
     };
     assert_eq!(
         refusal(tokio::join!(world.ask(&ada, "desk"), consent_too_late).0),
@@ -169,7 +175,13 @@ async fn a_user_banned_while_the_host_decides_gets_no_lease() {
         // Straight into the table, so that the host's socket lives to consent.
         let ban = "INSERT INTO bans SELECT id, 'user', id, '', 0, NULL FROM users";
         sqlx::query(ban).execute(&mut world.db().await).await.unwrap();
-        host.send(&DeviceMessage::Consent { session_id, session_key: HOST_KEY }).await.unwrap();
+        host.send(&DeviceMessage::Consent {
+            session_id,
+            session_key: HOST_KEY,
+            vantage: Default::default(),
+        })
+        .await
+        .unwrap();
     };
     assert_eq!(refusal(tokio::join!(world.ask(&ada, "desk"), consent_too_late).0), "403 banned");
 }

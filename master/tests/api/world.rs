@@ -141,7 +141,11 @@ impl World {
     }
 
     pub(crate) async fn ask(&self, who: &Tokens, host: &str) -> Answer<Grant> {
-        let request = LeaseRequest { host: host.into(), session_key: CLIENT_KEY };
+        let request = LeaseRequest {
+            host: host.into(),
+            session_key: CLIENT_KEY,
+            vantage: Default::default(),
+        };
         self.link.post("/v1/leases").bearer(&who.access_token).json(&request).send().await
     }
 
@@ -299,7 +303,13 @@ pub(crate) async fn offer(host: &mut Socket) -> wavry_protocol::SessionId {
 
 pub(crate) async fn consent(host: &mut Socket) {
     let session_id = offer(host).await;
-    host.send(&DeviceMessage::Consent { session_id, session_key: HOST_KEY }).await.unwrap();
+    host.send(&DeviceMessage::Consent {
+        session_id,
+        session_key: HOST_KEY,
+        vantage: Default::default(),
+    })
+    .await
+    .unwrap();
 }
 
 pub(crate) async fn grant(socket: &mut Socket) -> Grant {

@@ -10,6 +10,41 @@ json! {
         pub host: String,
         /// The key that the client made for this session.
         pub session_key: NoiseKey,
+        /// Where the client is.
+        #[serde(default)]
+        pub vantage: Vantage,
+    }
+
+    /// What a device knows of how near it is to relays. It guides the choice of one.
+    #[derive(Default)]
+    #[serde(default)]
+    pub struct Vantage {
+        /// Its region, named as relays' operators name theirs.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub region: Option<String>,
+        /// Round trips that it has measured. The master reads the first 32.
+        pub round_trips: Vec<RoundTrip>,
+    }
+
+    /// A measured round trip to a relay.
+    #[derive(Copy)]
+    pub struct RoundTrip {
+        /// The relay.
+        pub relay_id: RelayId,
+        /// The time, in milliseconds.
+        pub ms: u32,
+    }
+
+    /// The optional body of `POST /v1/leases/{jti}/renew`.
+    #[derive(Default)]
+    #[serde(default)]
+    pub struct Renew {
+        /// A relay that has gone silent, is stopping or is full. If the session is still on it,
+        /// the new lease is for another, provided that there is one.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub leave: Option<RelayId>,
+        /// Where the caller is.
+        pub vantage: Vantage,
     }
 
     /// One peer's copy of a lease, with what it needs to use it.
@@ -68,6 +103,9 @@ json! {
             session_id: SessionId,
             /// The key that the host made for it.
             session_key: NoiseKey,
+            /// Where the host is.
+            #[serde(default)]
+            vantage: Vantage,
         },
         /// Turns an offer down.
         Refuse {
@@ -99,6 +137,11 @@ json! {
             session_id: SessionId,
             /// Why.
             reason: EndReason,
+        },
+        /// The session's relay is no longer trusted, so its peers should renew now and move.
+        Move {
+            /// The session.
+            session_id: SessionId,
         },
         /// The device's last message was refused.
         Error(Problem),
