@@ -31,5 +31,8 @@ pub(super) async fn heartbeat(
         state: relay.state.name().to_owned(),
         interval: app.policy().settings.heartbeat_interval_secs,
         time: app.clock.now(),
+        score: None,
+        reachable: None,
+        reasons: Vec::new(),
     }))
 }

@@ -80,6 +80,15 @@ json! {
         pub interval: u64,
         /// The master's clock.
         pub time: Timestamp,
+        /// The relay's score, from 0 to 100, once it has one.
+        #[serde(default)]
+        pub score: Option<u8>,
+        /// Whether a session through its advertised address works; none until the master has tried.
+        #[serde(default)]
+        pub reachable: Option<bool>,
+        /// Why it stands as it does, in sentences for its operator.
+        #[serde(default)]
+        pub reasons: Vec<String>,
     }
 
     /// What a relay must refuse: the answer to `GET /v1/relays/revocations`, or a pushed part of

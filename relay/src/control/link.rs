@@ -126,6 +126,9 @@ impl MasterLink {
                     state: "banned".into(),
                     interval: PULL_INTERVAL.as_secs(),
                     time: sent,
+                    score: None,
+                    reachable: None,
+                    reasons: Vec::new(),
                 },
                 answer => answer.inspect(|answer: &HeartbeatAnswer| {
                     self.compare_clocks(sent, answer.time, wall_clock())
