@@ -1,9 +1,10 @@
-//! `wavry register`, `login` and `logout`.
+//! `wavry register`, `login`, `logout` and `notices`.
 
 use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 use wavry_client::{Client, Credentials, Home, MasterUrl};
+use wavry_protocol::api::Notice;
 
 use crate::prompt::Prompt;
 
@@ -73,6 +74,7 @@ pub(crate) async fn login(Login { account, device_name }: Login) -> Result<()> {
         outcome => outcome?,
     };
     let (profile, device_id) = (client.profile().await?, client.device().id());
+    client.notices().await?.iter().for_each(|notice| eprintln!("{}", warning(notice)));
     if account.json {
         println!(
             "{}",
@@ -88,6 +90,25 @@ pub(crate) async fn logout() -> Result<()> {
     Client::open(Home::locate()?)?.logout().await?;
     println!("Logged out.");
     Ok(())
+}
+
+pub(crate) async fn notices(json: bool) -> Result<()> {
+    let notices = Client::open(Home::locate()?)?.notices().await?;
+    match json {
+        true => println!("{}", json!({ "notices": notices })),
+        false if notices.is_empty() => println!("There are no notices."),
+        false => notices.iter().for_each(|notice| println!("{}", warning(notice))),
+    }
+    Ok(())
+}
+
+fn warning(Notice { at, relay_id, message }: &Notice) -> String {
+    let message: String =
+        message.chars().map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect();
+    format!(
+        "{} A warning about the relay {relay_id}, which you have used: {message}",
+        at.whole_seconds()
+    )
 }
 
 fn machine_name() -> String {

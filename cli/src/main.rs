@@ -31,6 +31,12 @@ enum Command {
     Login(account::Login),
     /// End this device's login
     Logout,
+    /// Show the admins' warnings about relays that you have used
+    Notices {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Manage the account: password, second factor, logins, history, export and deletion
     Account(manage::Options),
     /// Run a master, as one of its admins
@@ -49,6 +55,7 @@ async fn run(command: Command) -> Result<()> {
         Command::Register(options) => account::register(options).await,
         Command::Login(options) => account::login(options).await,
         Command::Logout => account::logout().await,
+        Command::Notices { json } => account::notices(json).await,
         Command::Account(options) => manage::run(options).await,
         Command::Admin(options) => admin::run(options).await,
     }

@@ -1,12 +1,12 @@
 //! A login's tokens, kept fresh.
 
-use std::sync::Arc;
+use std::sync::{Arc, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::sync::Mutex;
 use wavry_link::{Link, LinkError};
 use wavry_protocol::Secret;
-use wavry_protocol::api::{Refresh, Tokens};
+use wavry_protocol::api::{Refresh, Tokens, Vantage};
 use wavry_service::wall_clock;
 
 use crate::home::SavedLogin;
@@ -17,6 +17,7 @@ pub(crate) struct Account {
     pub(crate) device: Device,
     pub(crate) home: Option<Home>,
     login: Mutex<SavedLogin>,
+    vantage: std::sync::Mutex<Vantage>,
 }
 
 impl Account {
@@ -26,7 +27,12 @@ impl Account {
         home: Option<Home>,
         login: SavedLogin,
     ) -> Arc<Self> {
-        Arc::new(Self { link, device, home, login: Mutex::new(login) })
+        Arc::new(Self { link, device, home, login: Mutex::new(login), vantage: Default::default() })
+    }
+
+    /// What this device knows of how near it is to relays.
+    pub(crate) fn vantage(&self) -> MutexGuard<'_, Vantage> {
+        self.vantage.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Runs `call` with an access token, and once more with a new one if the master says 401.

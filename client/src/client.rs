@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 use serde::de::DeserializeOwned;
 use wavry_link::{Link, MasterUrl, Request};
 use wavry_protocol::api::{self, Grant, LeaseRequest, Profile, Registered, Tokens};
-use wavry_protocol::{Jti, NoiseKey, NoiseSecret, Secret, UserId};
+use wavry_protocol::{Jti, NoiseKey, NoiseSecret, RelayId, Secret, UserId};
 
 use crate::account::{Account, saved_login};
 use crate::signalling::Signalling;
@@ -138,8 +138,11 @@ impl Client {
     /// Asks for a session with the host called `name`, to be driven as a
     /// [`Session`](crate::session::Session). [`Client::connect`] does all of that for you.
     pub async fn request_lease(&self, name: &str, session_key: NoiseKey) -> Result<Grant, Error> {
-        let request =
-            LeaseRequest { host: name.to_owned(), session_key, vantage: Default::default() };
+        let request = LeaseRequest {
+            host: name.to_owned(),
+            session_key,
+            vantage: self.account.vantage().clone(),
+        };
         self.account
             .authorised(|token| {
                 self.account.link.post("/v1/leases").bearer(&token).json(&request).send()
@@ -149,7 +152,24 @@ impl Client {
 
     /// Renews the lease of a [`Session`](crate::session::Session) that asks for it.
     pub async fn renew_lease(&self, jti: Jti) -> Result<Grant, Error> {
-        crate::driver::renew(&self.account, jti).await
+        crate::driver::renew(&self.account, jti, None).await
+    }
+
+    /// As [`Client::renew_lease`], for a session that wants to leave its relay.
+    pub async fn move_lease(&self, jti: Jti, from: RelayId) -> Result<Grant, Error> {
+        crate::driver::renew(&self.account, jti, Some(from)).await
+    }
+
+    /// Says where this device is, such as `eu-west`. The master prefers relays in that region,
+    /// until the device has measured round trips to go by.
+    pub fn set_region(&self, region: &str) {
+        self.account.vantage().region = Some(region.to_owned());
+    }
+
+    /// The admins' warnings to this account from the last 30 days, newest first.
+    pub async fn notices(&self) -> Result<Vec<api::Notice>, Error> {
+        let request = |token| self.account.link.get("/v1/me/notices").bearer(&token).send();
+        self.account.authorised(request).await.map(|api::Notices { notices }| notices)
     }
 
     async fn login_with(

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::task::JoinHandle;
 use wavry_protocol::api::{Grant, Peer};
-use wavry_protocol::{Jti, NoiseSecret, SessionId};
+use wavry_protocol::{Jti, NoiseSecret, RelayId, SessionId};
 
 use crate::account::Account;
 use crate::driver::{self, Driver};
@@ -120,6 +120,11 @@ impl Connection {
     /// The id of the current lease.
     pub fn jti(&self) -> Jti {
         self.driver.read(|session| session.jti())
+    }
+
+    /// The relay of the current lease.
+    pub fn relay_id(&self) -> RelayId {
+        self.driver.read(Session::relay_id)
     }
 
     /// How the session is doing.

@@ -105,7 +105,7 @@ impl Offer {
         self.signalling.send(DeviceMessage::Consent {
             session_id: self.session,
             session_key: session_key.public_key(),
-            vantage: Default::default(),
+            vantage: self.account.vantage().clone(),
         });
         self.answered = true;
         let _ = timeout(ANSWER_TIMEOUT, route.news.changed()).await;

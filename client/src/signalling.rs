@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::JoinSet;
 use wavry_link::{Backoff, LinkError};
 use wavry_protocol::api::{DeviceMessage, EndReason, Grant, Peer, Signal};
@@ -35,8 +35,15 @@ pub(crate) struct Hosting {
     pub(crate) events: mpsc::Sender<HostEvent>,
 }
 
+/// The sending side of a [`Route`].
+struct Line {
+    role: Role,
+    news: watch::Sender<News>,
+    told_to_move: Arc<Notify>,
+}
+
 #[derive(Default)]
-struct Routes(Mutex<HashMap<SessionId, (Role, watch::Sender<News>)>>);
+struct Routes(Mutex<HashMap<SessionId, Line>>);
 
 /// The socket stays open, or is opened again, for as long as this lives.
 pub(crate) struct Signalling {
@@ -50,6 +57,7 @@ pub(crate) struct Route {
     signalling: Arc<Signalling>,
     session: SessionId,
     pub(crate) news: watch::Receiver<News>,
+    pub(crate) told_to_move: Arc<Notify>,
 }
 
 impl Signalling {
@@ -64,8 +72,11 @@ impl Signalling {
 
     pub(crate) fn route(self: &Arc<Self>, session: SessionId, role: Role) -> Route {
         let (sender, news) = watch::channel(None);
-        self.routes.lock().insert(session, (role, sender));
-        Route { signalling: self.clone(), session, news }
+        let told_to_move = Arc::new(Notify::new());
+        self.routes
+            .lock()
+            .insert(session, Line { role, news: sender, told_to_move: told_to_move.clone() });
+        Route { signalling: self.clone(), session, news, told_to_move }
     }
 
     /// A message that does not fit is lost, and the master's wait for it runs out.
@@ -81,7 +92,7 @@ impl Drop for Route {
 }
 
 impl Routes {
-    fn lock(&self) -> MutexGuard<'_, HashMap<SessionId, (Role, watch::Sender<News>)>> {
+    fn lock(&self) -> MutexGuard<'_, HashMap<SessionId, Line>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -90,11 +101,9 @@ impl Routes {
         // A device that is both ends of a session hears both grants.
         let route = routes
             .get(&session)
-            .filter(|(role, _)| news.as_ref().map_or(true, |grant| grant.role == *role));
-        if let Some((_, sender)) =
-            route.filter(|(_, sender)| !matches!(*sender.borrow(), Some(Err(_))))
-        {
-            sender.send_replace(Some(news));
+            .filter(|line| news.as_ref().map_or(true, |grant| grant.role == line.role));
+        if let Some(line) = route.filter(|line| !matches!(*line.news.borrow(), Some(Err(_)))) {
+            line.news.send_replace(Some(news));
         }
     }
 }
@@ -170,7 +179,13 @@ impl Switchboard {
                 Signal::Ended { session_id, .. } => {
                     self.routes.deliver(session_id, Err(Ending::Revoked))
                 }
-                Signal::Error(_) | Signal::Move { .. } | Signal::Unknown => {}
+                Signal::Move { session_id } => self
+                    .routes
+                    .lock()
+                    .get(&session_id)
+                    .into_iter()
+                    .for_each(|line| line.told_to_move.notify_one()),
+                Signal::Error(_) | Signal::Unknown => {}
             }
         }
     }

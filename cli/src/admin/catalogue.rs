@@ -55,6 +55,16 @@ pub(super) const COMMANDS: &[Command] = &[
 
     command("relays list", "GET /v1/admin/relays", "List the relays")
         .lists("relay_id state enrolled region addresses sessions max_sessions draining heard_at"),
+    command("relays sessions", "GET /v1/admin/relays/{id}/sessions",
+        "List the sessions that have used a relay")
+        .takes(&[ID])
+        .lists("session_id client_user_id host_user_id began_at expires_at"),
+    command("relays warn", "POST /v1/admin/relays/{id}/warn", "Warn those who have used a relay")
+        .takes(&[
+            ID,
+            input("MESSAGE", "message", Text, "What to tell them"),
+            input("--since", "since", Past, "Only its users since this time, or for this long"),
+        ]),
     command("enrollments add", "POST /v1/admin/enrollments", "Make a token for one relay")
         .takes(&[LIFE, NOTE]),
     command("enrollments list", "GET /v1/admin/enrollments", "List the unused tokens")

@@ -3,19 +3,20 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 use wavry_link::Backoff;
-use wavry_protocol::Jti;
-use wavry_protocol::api::Grant;
+use wavry_protocol::api::{Grant, Renew, RoundTrip};
+use wavry_protocol::{Jti, RelayId};
 
 use super::Driver;
 use crate::account::{Account, retry_after};
-use crate::session::MAX_ADDRESSES;
+use crate::session::{MAX_ADDRESSES, Session};
 use crate::signalling::Route;
 use crate::{Ending, Error};
 
+const MAX_ROUND_TRIPS: usize = 32;
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Keeps the session in leases until it ends, then tells the master that it has.
@@ -27,6 +28,7 @@ pub(crate) async fn keep_lease(driver: Arc<Driver>, account: Arc<Account>, mut r
             return;
         }
     };
+    note_round_trip(&driver, &account);
     if !matches!(ending, Ending::Revoked) {
         let path = format!("/v1/leases/{}", driver.read(|session| session.jti()));
         // If the master does not hear, the lease runs out.
@@ -40,6 +42,10 @@ async fn renewals(driver: &Driver, account: &Arc<Account>, route: &mut Route) ->
     loop {
         let news = tokio::select! {
             news = renew_when_wanted(driver, account) => news,
+            () = route.told_to_move.notified() => {
+                driver.update(Session::hurry);
+                continue;
+            }
             Ok(()) = route.news.changed() => match route.news.borrow_and_update().clone() {
                 Some(news) => news,
                 None => continue,
@@ -59,10 +65,12 @@ async fn renewals(driver: &Driver, account: &Arc<Account>, route: &mut Route) ->
 async fn renew_when_wanted(driver: &Driver, account: &Arc<Account>) -> Result<Grant, Ending> {
     let mut backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(10));
     loop {
-        let jti = driver
-            .wait_on(&driver.turned, |session| session.wants_lease().then(|| session.jti()))
-            .await;
-        let error = match renew(account, jti).await {
+        let wanted = |session: &mut Session| {
+            session.wants_lease().then(|| (session.jti(), session.wants_to_leave()))
+        };
+        let (jti, leave) = driver.wait_on(&driver.turned, wanted).await;
+        note_round_trip(driver, account);
+        let error = match renew(account, jti, leave).await {
             Ok(grant) => return Ok(grant),
             Err(error) => error,
         };
@@ -78,9 +86,29 @@ async fn renew_when_wanted(driver: &Driver, account: &Arc<Account>) -> Result<Gr
     }
 }
 
-pub(crate) async fn renew(account: &Arc<Account>, jti: Jti) -> Result<Grant, Error> {
+/// Keeps what this session has measured, for the master's next choice of a relay.
+fn note_round_trip(driver: &Driver, account: &Account) {
+    let (relay_id, stats) =
+        driver.read(|session| (session.relay_id(), session.stats(Instant::now())));
+    if let Some(rtt) = stats.relay_rtt.filter(|_| stats.bound) {
+        let round_trips = &mut account.vantage().round_trips;
+        round_trips.retain(|known| known.relay_id != relay_id);
+        round_trips.insert(
+            0,
+            RoundTrip { relay_id, ms: u32::try_from(rtt.as_millis()).unwrap_or(u32::MAX) },
+        );
+        round_trips.truncate(MAX_ROUND_TRIPS);
+    }
+}
+
+pub(crate) async fn renew(
+    account: &Arc<Account>,
+    jti: Jti,
+    leave: Option<RelayId>,
+) -> Result<Grant, Error> {
+    let request = Renew { leave, vantage: account.vantage().clone() };
     let path = format!("/v1/leases/{jti}/renew");
-    account.authorised(|token| account.link.post(&path).bearer(&token).send()).await
+    account.authorised(|token| account.link.post(&path).bearer(&token).json(&request).send()).await
 }
 
 /// The relay's addresses. It is an error only if none of them resolves.

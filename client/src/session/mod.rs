@@ -17,7 +17,7 @@ use bytes::Bytes;
 use wavry_protocol::api::Grant;
 use wavry_protocol::binding::Presenter;
 use wavry_protocol::packet::{Content, Kind, Packet};
-use wavry_protocol::{Jti, NoiseSecret, SessionId};
+use wavry_protocol::{Jti, NoiseSecret, RelayId, SessionId};
 
 use self::binding::Binding;
 use self::channel::{Channel, Heard};
@@ -63,6 +63,10 @@ pub struct Stats {
     pub received: u64,
     /// Of those, how many were dropped because the program had not read the earlier ones.
     pub overflowed: u64,
+    /// Packets from the other end that arrived, of any kind.
+    pub packets_received: u64,
+    /// Packets from the other end that did not, judging by the gaps in their numbers.
+    pub lost: u64,
     /// Leases after the first.
     pub renewals: u64,
     /// Presentations that a relay has accepted.
@@ -132,7 +136,7 @@ impl Session {
             _ if self.is_over() => {}
             // Only the relay could check a FORWARD's header, so its body must speak for itself.
             (Kind::Forward, Content::Tagged { body, .. }) if self.binding.knows(from) => {
-                self.forwarded(now, body)
+                self.forwarded(now, from, body)
             }
             _ => {
                 self.binding.receive(now, from, &packet, datagram);
@@ -161,12 +165,12 @@ impl Session {
 
     /// The next packets to send. They stay until [`Session::transmitted`] is called.
     pub fn transmit(&self) -> Option<Transmit<'_>> {
-        self.binding.outbox.front()
+        self.binding.sender.outbox.front()
     }
 
     /// Lets go of what [`Session::transmit`] returned.
     pub fn transmitted(&mut self) {
-        self.binding.outbox.pop();
+        self.binding.sender.outbox.pop();
     }
 
     /// When to call [`Session::run_timers`]; `None` once the session is over.
@@ -204,6 +208,9 @@ impl Session {
             self.renewal.doubt(now);
         }
         self.renewal.run_timers(now);
+        if let Some(mut new_relay) = self.binding.probe(now) {
+            self.channel.keepalive(now, &mut new_relay);
+        }
         if self.binding.has_path() {
             self.channel.run_timers(now, &mut self.binding);
         }
@@ -214,7 +221,23 @@ impl Session {
         self.renewal.is_wanted() && !self.is_over()
     }
 
-    /// Takes a grant, asked for or pushed. With no `addresses`, the relay's are as they were.
+    /// The relay to name in the renewal's `leave`, if it has gone silent, is stopping or is full.
+    pub fn wants_to_leave(&self) -> Option<RelayId> {
+        self.binding.is_unfit().then(|| self.relay_id())
+    }
+
+    /// Brings the next renewal forward, for when the master says to move.
+    pub fn hurry(&mut self, now: Instant) {
+        self.renewal.doubt(now);
+    }
+
+    /// The relay of the current lease.
+    pub fn relay_id(&self) -> RelayId {
+        self.renewal.relay_id()
+    }
+
+    /// Takes a grant, asked for or pushed. With no `addresses`, the relay's are as they were. If
+    /// it is for another relay, the session moves there and keeps its keys.
     pub fn renew(&mut self, now: Instant, grant: &Grant, addresses: Vec<SocketAddr>) {
         if grant.session_id == self.id && !self.is_over() && self.renewal.take(now, grant) {
             self.binding.renew(now, grant.lease.clone(), grant.relay.noise_key, addresses);
@@ -255,10 +278,13 @@ impl Session {
 
     /// How the session is doing.
     pub fn stats(&self, now: Instant) -> Stats {
+        let (packets_received, lost) = self.channel.arrivals();
         Stats {
             sent: self.sent,
             received: self.inbox.received,
             overflowed: self.inbox.overflowed,
+            packets_received,
+            lost,
             renewals: self.renewal.count(),
             rekeys: self.channel.handshakes().saturating_sub(1),
             peer_silent_for: now.saturating_duration_since(self.channel.last_heard()),
@@ -270,14 +296,14 @@ impl Session {
         self.channel.handshakes() > 0
     }
 
-    fn forwarded(&mut self, now: Instant, body: &[u8]) {
+    fn forwarded(&mut self, now: Instant, from: SocketAddr, body: &[u8]) {
         let heard = self.channel.receive(now, body, &mut self.binding, &mut self.inbox);
         if matches!(self.status, Status::Opening) && self.has_opened() {
-            self.status = Status::Open;
+            (self.status, self.binding.established) = (Status::Open, true);
         }
         match heard {
             Heard::Nothing => {}
-            Heard::Peer => self.binding.heard(now),
+            Heard::Peer => self.binding.heard(now, from),
             Heard::Close => self.finish(now, Ending::Closed),
             // Anyone on the path can answer a first handshake, so that alone ends nothing.
             Heard::Stranger => self.met_stranger = true,

@@ -4,13 +4,14 @@ use std::time::{Duration, Instant};
 
 use wavry_protocol::api::Grant;
 use wavry_protocol::lease::MAX_LIFE;
-use wavry_protocol::{Jti, Role};
+use wavry_protocol::{Jti, RelayId, Role};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 pub(super) struct Renewal {
     jti: Jti,
+    relay_id: RelayId,
     generation: u64,
     count: u64,
     /// `None` while a lease is wanted.
@@ -24,6 +25,7 @@ impl Renewal {
     pub(super) fn new(now: Instant, grant: &Grant) -> Self {
         Self {
             jti: grant.jti,
+            relay_id: grant.relay.relay_id,
             generation: grant.generation,
             count: 0,
             due: Some(due(now, grant)),
@@ -34,6 +36,10 @@ impl Renewal {
 
     pub(super) fn jti(&self) -> Jti {
         self.jti
+    }
+
+    pub(super) fn relay_id(&self) -> RelayId {
+        self.relay_id
     }
 
     pub(super) fn count(&self) -> u64 {
@@ -72,6 +78,7 @@ impl Renewal {
         }
         (self.jti, self.generation, self.due) =
             (grant.jti, grant.generation, Some(due(now, grant)));
+        self.relay_id = grant.relay.relay_id;
         self.count += 1;
         true
     }

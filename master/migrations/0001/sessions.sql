@@ -34,7 +34,26 @@ CREATE INDEX sessions_by_expiry ON sessions (expires_at);
 CREATE TABLE leases (
     jti        TEXT PRIMARY KEY,
     session_id TEXT NOT NULL REFERENCES sessions (id) ON DELETE CASCADE,
+    relay_id   TEXT NOT NULL,
     expires_at BIGINT NOT NULL
 );
 CREATE INDEX leases_by_session ON leases (session_id);
 CREATE INDEX leases_by_expiry ON leases (expires_at);
+
+-- Every relay that a session has had a lease on.
+CREATE TABLE relay_uses (
+    relay_id   TEXT NOT NULL,
+    session_id TEXT NOT NULL REFERENCES session_history (id) ON DELETE CASCADE,
+    began_at   BIGINT NOT NULL,
+    expires_at BIGINT NOT NULL,
+    PRIMARY KEY (relay_id, session_id)
+);
+CREATE INDEX relay_uses_by_session ON relay_uses (session_id);
+
+CREATE TABLE notices (
+    user_id  TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
+    relay_id TEXT NOT NULL,
+    message  TEXT NOT NULL,
+    at       BIGINT NOT NULL,
+    PRIMARY KEY (user_id, relay_id)
+);

@@ -163,6 +163,6 @@ pub(super) async fn sweep(app: &App, tx: &mut Tx) -> Result<()> {
     Ok(())
 }
 
-fn pseudonym(app: &App, user: UserId) -> String {
+pub(crate) fn pseudonym(app: &App, user: UserId) -> String {
     app.keys.pseudonym("user", &user.to_string())
 }

@@ -46,6 +46,8 @@ pub(super) struct Export {
     sessions: Vec<PastSession>,
     /// The latest 10,000 audit records by it or about it, newest first.
     events: Vec<OwnEvent>,
+    /// The admins' warnings to it.
+    notices: Vec<wavry_protocol::api::Notice>,
 }
 
 /// Get everything that the master holds about the account.
@@ -79,6 +81,7 @@ pub(super) async fn export_account(
             .await?,
         logins: own_logins::list(&mut db, caller, "", MAX_ITEMS, now).await?,
         sessions: history::list(&app, &mut db, user.id, Position::newest(), MAX_ITEMS).await?,
+        notices: leases::notices_of(&mut db, user.id, now).await?,
         events: audit::events_of(&mut db, user.id, MAX_ITEMS).await?,
     }))
 }

@@ -1,5 +1,6 @@
 //! Ending a session: by one of its peers, or by an admin.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use axum::extract::State;
@@ -7,15 +8,15 @@ use axum::http::StatusCode;
 use sqlx::query;
 use wavry_protocol::api::{EndReason, RevokedSession, Signal};
 use wavry_protocol::lease::MAX_SKEW;
-use wavry_protocol::{Jti, Timestamp};
+use wavry_protocol::{Jti, RelayId, Timestamp};
 
 use super::sessions::{Session, SessionState};
 use super::{LeaseId, unknown_lease};
 use crate::accounts::{Caller, history};
 use crate::admin::Admin;
 use crate::app::App;
-use crate::bus::{Event, Topic};
-use crate::db::Tx;
+
+use crate::db::{Columns, Tx};
 use crate::devices::DeviceRef;
 use crate::fleet;
 use crate::http::Refusal;
@@ -53,12 +54,12 @@ pub(super) async fn revoke_session(
     admin: Admin,
     LeaseId(jti): LeaseId,
 ) -> Result<StatusCode, Refusal> {
-    let mut tx = app.db.write().await?;
+    let mut tx = admin.write(&app).await?;
     let (session, _) = Session::find(&mut tx, jti).await?.ok_or_else(unknown_lease)?;
     // A closed session too, since its relay still honours the last lease.
     if session.state != SessionState::Revoked {
         let session_id = session.lease.session_id;
-        revoke(&mut tx, &[session]).await?;
+        revoke(&mut tx, &[session], app.clock.now()).await?;
         let record = admin.record("lease_revoked").about(session_id).detail(format!("jti={jti}"));
         record.write(&app, &mut tx).await?;
         tx.commit().await?;
@@ -81,14 +82,14 @@ pub(crate) async fn revoke_all(tx: &mut Tx, scope: Scope, now: Timestamp) -> sql
     };
     let rows = query(
         "SELECT * FROM sessions WHERE ($1 = '' OR $1 IN (client_user, host_user, relay_id))
-         AND (state = 'open' OR (state = 'closed' AND expires_at > $2)) ORDER BY relay_id",
+         AND (state = 'open' OR (state = 'closed' AND expires_at > $2))",
     )
     .bind(id)
     .bind((now - MAX_SKEW).as_millis())
     .fetch_all(&mut **tx)
     .await?;
     let sessions = rows.iter().map(Session::read).collect::<sqlx::Result<Vec<_>>>()?;
-    revoke(tx, &sessions).await.map(|()| sessions.len())
+    revoke(tx, &sessions, now).await.map(|()| sessions.len())
 }
 
 /// As [`revoke_all`], for the sessions in which `device` is either peer.
@@ -100,23 +101,39 @@ pub(crate) async fn revoke_device(
     let rows = query(
         "SELECT * FROM sessions
          WHERE ((client_user = $1 AND client_device = $2) OR (host_user = $1 AND host_device = $2))
-         AND (state = 'open' OR (state = 'closed' AND expires_at > $3)) ORDER BY relay_id",
+         AND (state = 'open' OR (state = 'closed' AND expires_at > $3))",
     )
     .bind(device.user.to_string())
     .bind(device.id.to_string())
     .bind((now - MAX_SKEW).as_millis())
     .fetch_all(&mut **tx)
     .await?;
-    revoke(tx, &rows.iter().map(Session::read).collect::<sqlx::Result<Vec<_>>>()?).await
+    revoke(tx, &rows.iter().map(Session::read).collect::<sqlx::Result<Vec<_>>>()?, now).await
 }
 
-async fn revoke(tx: &mut Tx, sessions: &[Session]) -> sqlx::Result<()> {
-    for together in sessions.chunk_by(|a, b| a.lease.relay_id == b.lease.relay_id) {
-        let revoked = together.iter().map(|Session { lease, .. }| RevokedSession {
-            session_id: lease.session_id,
-            exp: lease.exp,
-        });
-        fleet::revoke(tx, together[0].lease.relay_id, revoked.collect()).await?;
+/// Tells every relay that holds a lease of theirs, since a session that has moved could go back.
+async fn revoke(tx: &mut Tx, sessions: &[Session], now: Timestamp) -> sqlx::Result<()> {
+    let mut by_relay = HashMap::<RelayId, Vec<RevokedSession>>::new();
+    for session in sessions {
+        let session_id = session.lease.session_id;
+        let relays = query(
+            "SELECT relay_id, MAX(expires_at) AS exp FROM leases
+             WHERE session_id = $1 AND expires_at >= $2 GROUP BY relay_id",
+        );
+        for row in relays
+            .bind(session_id.to_string())
+            .bind((now - MAX_SKEW).as_millis())
+            .fetch_all(&mut **tx)
+            .await?
+        {
+            by_relay
+                .entry(row.parse("relay_id")?)
+                .or_default()
+                .push(RevokedSession { session_id, exp: row.time("exp")? });
+        }
+    }
+    for (relay, revoked) in by_relay {
+        fleet::revoke(tx, relay, revoked).await?;
     }
     for session in sessions {
         end(tx, session, EndReason::Revoked).await?;
@@ -131,10 +148,6 @@ async fn end(tx: &mut Tx, session: &Session, reason: EndReason) -> sqlx::Result<
     };
     session.set_state(tx, state).await?;
     history::note_end(tx, session.lease.session_id, state.name()).await?;
-    let [client, host] = session.devices;
-    for device in [client].into_iter().chain((host != client).then_some(host)) {
-        let ended = Signal::Ended { session_id: session.lease.session_id, reason };
-        tx.publish(Topic::Device(device), Event::Signal(ended));
-    }
+    session.tell_peers(tx, &Signal::Ended { session_id: session.lease.session_id, reason });
     Ok(())
 }

@@ -33,6 +33,7 @@ impl Session {
         }
         self.save(&mut tx).await?;
         history::note_lease(app, &mut tx, self.devices, &self.lease).await?;
+        super::exposure::note(&mut tx, &self.lease).await?;
         let event = if self.generation == 1 { "session_created" } else { "lease_renewed" };
         let peer = self.devices[asker.other().index()];
         self.record(app, event, self.devices[asker.index()])

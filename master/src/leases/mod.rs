@@ -1,8 +1,11 @@
 //! Sessions, and the leases that let them use a relay.
 
 mod end;
+mod exposure;
 mod grant;
 mod listing;
+mod moving;
+mod notices;
 mod renew;
 mod request;
 mod sessions;
@@ -14,6 +17,8 @@ use utoipa_axum::routes;
 use wavry_protocol::Jti;
 
 pub(crate) use self::end::{Scope, revoke_all, revoke_device};
+pub(crate) use self::moving::evacuate;
+pub(crate) use self::notices::notices_of;
 pub(crate) use self::sessions::{count_active, sweep};
 pub(crate) use self::terms::Terms;
 use crate::http::{Refusal, Routes};
@@ -25,6 +30,9 @@ pub(crate) fn routes() -> Routes {
         .routes(routes!(end::close_session))
         .routes(routes!(end::revoke_session))
         .routes(routes!(listing::list_leases))
+        .routes(routes!(exposure::list_relay_sessions))
+        .routes(routes!(exposure::warn_relay_users))
+        .routes(routes!(notices::list_notices))
 }
 
 /// The `{jti}` of a route's path.

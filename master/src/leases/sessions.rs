@@ -2,9 +2,11 @@
 
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_scalar};
+use wavry_protocol::api::Signal;
 use wavry_protocol::lease::Lease;
 use wavry_protocol::{Jti, Role, Timestamp, UserId};
 
+use crate::bus::{Event, Topic};
 use crate::clock::DAY;
 use crate::db::{Columns, Tx, to_json};
 use crate::devices::DeviceRef;
@@ -76,6 +78,14 @@ impl Session {
         Role::BOTH.into_iter().find(|role| self.devices[role.index()] == device)
     }
 
+    /// Sends `signal` to both peers when `tx` commits.
+    pub(super) fn tell_peers(&self, tx: &mut Tx, signal: &Signal) {
+        let [client, host] = self.devices;
+        for device in [client].into_iter().chain((host != client).then_some(host)) {
+            tx.publish(Topic::Device(device), Event::Signal(signal.clone()));
+        }
+    }
+
     /// Stores a session that is new or has a new lease.
     pub(super) async fn save(&self, tx: &mut Tx) -> Result<()> {
         let ([client, host], lease) = (self.devices, &self.lease);
@@ -83,7 +93,8 @@ impl Session {
             "INSERT INTO sessions (id, state, client_user, client_device, host_user, host_device,
                  relay_id, generation, claims, created_at, expires_at)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
-             ON CONFLICT (id) DO UPDATE SET generation = $8, claims = $9, expires_at = $11",
+             ON CONFLICT (id) DO UPDATE
+             SET relay_id = $7, generation = $8, claims = $9, expires_at = $11",
         )
         .bind(lease.session_id.to_string())
         .bind(self.state.name())
@@ -98,9 +109,10 @@ impl Session {
         .bind(lease.exp.as_millis())
         .execute(&mut **tx)
         .await?;
-        query("INSERT INTO leases (jti, session_id, expires_at) VALUES ($1, $2, $3)")
+        query("INSERT INTO leases (jti, session_id, relay_id, expires_at) VALUES ($1, $2, $3, $4)")
             .bind(lease.jti.to_string())
             .bind(lease.session_id.to_string())
+            .bind(lease.relay_id.to_string())
             .bind(lease.exp.as_millis())
             .execute(&mut **tx)
             .await
@@ -145,5 +157,5 @@ pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> Result<()> {
     {
         query(statement).bind((now - KEEP_DAYS * DAY).as_millis()).execute(&mut **tx).await?;
     }
-    Ok(())
+    super::notices::sweep(tx, now).await
 }

@@ -148,7 +148,7 @@ pub(super) async fn create_ban(
         Target::Relay(_) => ("relay", "SELECT id FROM relays WHERE id = $1"),
     };
 
-    let mut tx = app.db.write().await?;
+    let mut tx = admin.write(&app).await?;
     query(exists).bind(target.id()).fetch_optional(&mut *tx).await?.ok_or_else(unknown)?;
     query(
         "INSERT INTO bans (id, target_type, target_id, reason, created_at, expires_at)
@@ -203,7 +203,7 @@ pub(super) async fn lift_ban(
 ) -> Result<StatusCode, Refusal> {
     let unknown = || Refusal::new(404, "unknown_ban", "there is no such ban");
     let Path(id) = id.map_err(|_| unknown())?;
-    let mut tx = app.db.write().await?;
+    let mut tx = admin.write(&app).await?;
     let row = query("DELETE FROM bans WHERE id = $1 RETURNING *")
         .bind(id.to_string())
         .fetch_all(&mut *tx)

@@ -100,7 +100,7 @@ pub(super) async fn set_config(
     admin: Admin,
     Body(Config { relay_mode_enabled }): Body<Config>,
 ) -> Result<Json<Modes>, Refusal> {
-    let mut tx = app.db.write().await?;
+    let mut tx = admin.write(&app).await?;
     set_fact(&mut tx, RELAY_MODE_OFF, (!relay_mode_enabled).then_some("")).await?;
     let event = if relay_mode_enabled { "relay_mode_enabled" } else { "relay_mode_disabled" };
     admin.record(event).write(&app, &mut tx).await?;
@@ -138,7 +138,7 @@ pub(super) async fn set_lockdown(
         ));
     }
     let reason = request.reason.as_deref().map_or(Ok("none given"), names::reason)?;
-    let mut tx = app.db.write().await?;
+    let mut tx = admin.write(&app).await?;
     // First, so that peers hear of it before their sockets are dropped.
     let revoked = match request.revoke_all {
         true => leases::revoke_all(&mut tx, Scope::All, app.clock.now()).await?,

@@ -17,6 +17,7 @@ mod key_commands;
 mod keys;
 mod leases;
 mod lockout;
+mod moving;
 mod privacy;
 mod replicas;
 mod second_factor;

@@ -1,7 +1,7 @@
 //! Asking for sessions, consenting to them and renewing their leases.
 
 use super::Problem;
-use crate::{DeviceId, Jti, NoiseKey, RelayId, Role, Secret, SessionId, UserId};
+use crate::{DeviceId, Jti, NoiseKey, RelayId, Role, Secret, SessionId, Timestamp, UserId};
 
 json! {
     /// The body of `POST /v1/leases`.
@@ -87,6 +87,22 @@ json! {
         pub device_id: DeviceId,
         /// The static key that it must prove in the end-to-end handshake.
         pub noise_key: NoiseKey,
+    }
+
+    /// The answer to `GET /v1/me/notices`.
+    pub struct Notices {
+        /// Newest first.
+        pub notices: Vec<Notice>,
+    }
+
+    /// An admin's warning about a relay that the account has used.
+    pub struct Notice {
+        /// When it was given.
+        pub at: Timestamp,
+        /// The relay.
+        pub relay_id: RelayId,
+        /// The admin's words.
+        pub message: String,
     }
 
     /// What a device sends on `/v1/ws`.

@@ -5,6 +5,7 @@
 mod command_line;
 mod deployment;
 mod lacking;
+mod moving;
 mod peer;
 mod process;
 mod rotation;

@@ -4,20 +4,22 @@
 //! data and is watched with PINGs. A [`Quest`] is an attempt at a new one. The old path is used
 //! until the new is accepted, so that neither a renewal nor a forged packet interrupts it.
 
+mod moving;
 mod path;
+mod sender;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use wavry_protocol::binding::{Presentation, Presenter, Terms};
-use wavry_protocol::packet::{
-    self, BODY_OFFSET, CloseCode, Content, Cookie, Header, Kind, MIN_PING_BODY, Packet, RejectCode,
-};
+use wavry_protocol::packet::{self, CloseCode, Content, Cookie, Header, Kind, Packet, RejectCode};
 use wavry_protocol::{NoiseKey, Secret};
 
+use self::moving::Move;
 use self::path::{Due, Path};
+use self::sender::{Sender, Via};
 use super::channel::Carrier;
-use super::outbox::Outbox;
+
 use super::retry::Retry;
 use super::{MAX_ADDRESSES, Stats};
 
@@ -46,16 +48,20 @@ pub(super) struct Binding {
     addresses: Vec<SocketAddr>,
     path: Option<Path>,
     quest: Option<Quest>,
-    /// The number of the last tagged packet, and of the last presentation. Neither ever restarts.
-    counter: u64,
+    moving: Option<Move>,
+    /// The number of the last presentation. It never restarts.
     attempt: u64,
     refusals: u32,
     last_refusal: Option<RejectCode>,
     doubt: bool,
+    /// Whether the fault lies with the relay, so that another would do better.
+    unfit: bool,
+    /// Whether the two ends have keys, and so have traffic to protect during a move.
+    pub(super) established: bool,
     answered: bool,
     bindings: u64,
     jitter: fastrand::Rng,
-    pub(super) outbox: Outbox,
+    pub(super) sender: Sender,
 }
 
 impl Binding {
@@ -67,20 +73,22 @@ impl Binding {
         seed: u64,
     ) -> Self {
         Self {
+            sender: Sender::new(presenter.role, presenter.session),
             presenter,
             lease,
             addresses: tidy(addresses),
             path: None,
             quest: Some(Quest::Hello(Retry::at(now))),
-            counter: 0,
+            moving: None,
             attempt: 0,
             refusals: 0,
             last_refusal: None,
             doubt: false,
+            unfit: false,
+            established: false,
             answered: false,
             bindings: 0,
             jitter: fastrand::Rng::with_seed(seed),
-            outbox: Outbox::default(),
         }
     }
 
@@ -92,6 +100,7 @@ impl Binding {
         addresses: Vec<SocketAddr>,
     ) {
         (self.lease, self.presenter.relay_key, self.refusals) = (lease, relay_key, 0);
+        self.unfit = false;
         if !addresses.is_empty() {
             self.addresses = tidy(addresses);
         }
@@ -103,22 +112,32 @@ impl Binding {
     }
 
     pub(super) fn close(&mut self, now: Instant) {
-        self.send_tagged(now, Kind::Close, 2, |body| {
-            body.copy_from_slice(&(CloseCode::Done as u16).to_be_bytes())
-        });
+        self.end_move(now);
+        self.path.iter_mut().for_each(|path| self.sender.close(now, path));
     }
 
     /// Notes that the other device's packets are getting here.
-    pub(super) fn heard(&mut self, now: Instant) {
-        if let Some(path) = &mut self.path {
-            path.heard(now);
-        }
+    pub(super) fn heard(&mut self, now: Instant, from: SocketAddr) {
+        let path = self.path.as_mut().filter(|path| path.to == canonical(from));
+        self.moving.iter_mut().for_each(|moving| moving.heard(now, path.is_some()));
+        path.into_iter().for_each(|path| path.heard(now));
+    }
+
+    /// The way to the new relay, when a move is due a probe.
+    pub(super) fn probe(&mut self, now: Instant) -> Option<impl Carrier> {
+        self.moving.as_mut()?.take_probe(now).then(|| Via(&mut self.sender, self.path.as_mut()))
+    }
+
+    /// Whether to ask the master for another relay.
+    pub(super) fn is_unfit(&self) -> bool {
+        self.unfit
     }
 
     /// Whether `from` is the relay.
     pub(super) fn knows(&self, from: SocketAddr) -> bool {
         let from = canonical(from);
-        self.path.as_ref().is_some_and(|path| path.to == from) || self.addresses.contains(&from)
+        let old = self.moving.as_ref().and_then(|moving| moving.old.as_ref());
+        self.path.iter().chain(old).any(|path| path.to == from) || self.addresses.contains(&from)
     }
 
     pub(super) fn has_path(&self) -> bool {
@@ -199,6 +218,13 @@ impl Binding {
                 self.refusals = self.refusals.saturating_add(1);
                 self.last_refusal = Some(code);
                 self.doubt |= self.refusals >= REFUSALS;
+                // A refusal can be forged, so it never moves a session that works.
+                self.unfit |= self.refusals >= REFUSALS
+                    && !matches!(code, RejectCode::Expired | RejectCode::Revoked)
+                    && !self
+                        .path
+                        .as_ref()
+                        .is_some_and(|path| path.is_answering() && path.to == from);
                 // Each refusal costs the relay public-key work, and may count against us.
                 retry.due +=
                     Duration::from_secs(self.refusals.saturating_sub(REFUSALS).min(8).into());
@@ -216,12 +242,20 @@ impl Binding {
             .as_ref()
             .map(|(Quest::Hello(retry) | Quest::Present { retry, .. })| retry.due);
         let path = self.path.as_ref().filter(|path| !path.closed).map(Path::next_timer);
-        quest.into_iter().chain(path).min().expect("without an open path there is always a quest")
+        quest
+            .into_iter()
+            .chain(path)
+            .chain(self.moving.as_ref().map(Move::next_timer))
+            .min()
+            .expect("without an open path there is always a quest")
     }
 
     pub(super) fn run_timers(&mut self, now: Instant) {
         let path = self.path.as_mut().filter(|path| !path.closed);
         if let Some((to, due)) = path.and_then(|path| Some((path.to, path.poll(now)?))) {
+            if matches!(due, Due::Hello) && self.addresses.contains(&to) {
+                self.blame_relay();
+            }
             match due {
                 Due::Ping => {}
                 _ if self.quest.is_some() => {}
@@ -230,14 +264,22 @@ impl Binding {
                 }
                 Due::Present(_) | Due::Hello => self.start_over(now),
             }
-            // Its own number comes back in the PONG, which tells one PING's from another's.
-            let number = self.counter + 1;
-            self.send_tagged(now, Kind::Ping, MIN_PING_BODY, |body| {
-                body[..8].copy_from_slice(&number.to_be_bytes())
-            });
-            self.path.iter_mut().for_each(|path| path.pinged(now, number));
+            self.path.iter_mut().for_each(|path| self.sender.ping(now, path));
+        }
+        if self.moving.as_ref().is_some_and(|moving| moving.is_over(now)) {
+            self.end_move(now);
         }
         self.pursue(now);
+    }
+
+    fn blame_relay(&mut self) {
+        (self.doubt, self.unfit) = (true, true);
+    }
+
+    fn end_move(&mut self, now: Instant) {
+        if let Some(mut old) = self.moving.take().and_then(|moving| moving.old) {
+            self.sender.close(now, &mut old);
+        }
     }
 
     fn pursue(&mut self, now: Instant) {
@@ -252,11 +294,13 @@ impl Binding {
                 for &to in
                     self.addresses.iter().filter(|&&to| working.is_none_or(|path| path.to == to))
                 {
-                    self.outbox.push(to, &hello);
+                    self.sender.outbox.push(to, &hello);
                 }
-                // The relay may have gone, or moved to an address that only the master knows.
-                self.doubt |= self.path.is_some() && retry.tries >= UNANSWERED_HELLOS;
                 retry.tried(now, 1.0 - self.jitter.f64() / 4.0);
+                // The relay may have gone, or moved to an address that only the master knows.
+                if working.is_none() && retry.tries > UNANSWERED_HELLOS {
+                    self.blame_relay();
+                }
             }
             Some(Quest::Present { to, presentation, retry, newer_cookie, refused })
                 if now >= retry.due =>
@@ -270,7 +314,7 @@ impl Binding {
                     return self.pursue(now);
                 }
                 *refused = false;
-                self.outbox.push(*to, presentation.datagram());
+                self.sender.outbox.push(*to, presentation.datagram());
                 retry.tried(now, 1.0 - self.jitter.f64() / 4.0);
             }
             _ => {}
@@ -297,7 +341,22 @@ impl Binding {
     }
 
     fn accepted(&mut self, now: Instant, to: SocketAddr, terms: Terms) {
-        self.path = Some(Path::new(now, to, terms.tag_key, self.path.take()));
+        let previous = self.path.take();
+        let moved =
+            previous.as_ref().is_some_and(|path| path.to != to && path.key != terms.tag_key);
+        let (old, same_relay) = if moved { (previous, None) } else { (None, previous) };
+        if moved && self.established {
+            // A move that is overtaken by another still has its data on the first relay.
+            let unproved = self
+                .moving
+                .as_mut()
+                .is_some_and(|moving| moving.detour().is_some_and(|first| first.to != to));
+            let first = self.moving.take().and_then(|moving| moving.old);
+            let keep = if unproved { first } else { old };
+            self.moving = Some(Move::new(now, keep.filter(Path::is_answering)));
+        }
+        self.path = Some(Path::new(now, to, terms.tag_key, same_relay));
+        self.unfit = false;
         (self.quest, self.refusals, self.last_refusal) = (None, 0, None);
         self.bindings += 1;
     }
@@ -316,12 +375,18 @@ impl Binding {
             (Kind::Drain, &[a, b, c, d, ..]) => {
                 path.stops_at =
                     Some(now + Duration::from_millis(u32::from_be_bytes([a, b, c, d]).into()));
+                if self.addresses.contains(&path.to) {
+                    self.blame_relay();
+                }
             }
             // An older CLOSE may be for a binding that has been replaced since.
             (Kind::Close, &[high, low, ..]) if path.is_newest(seq) => {
                 path.closed = true;
                 let code = CloseCode::from_wire(u16::from_be_bytes([high, low]));
                 self.doubt |= matches!(code, Some(CloseCode::Expired | CloseCode::Revoked));
+                if code == Some(CloseCode::ShutDown) && self.addresses.contains(&path.to) {
+                    self.blame_relay();
+                }
                 // The pause spreads out the peers that one relay has closed together.
                 let pause = Duration::from_millis(self.jitter.u64(50..250));
                 self.quest.get_or_insert(Quest::Hello(Retry::at(now + pause)));
@@ -329,27 +394,12 @@ impl Binding {
             _ => {}
         }
     }
-
-    fn send_tagged(&mut self, now: Instant, kind: Kind, len: usize, fill: impl FnOnce(&mut [u8])) {
-        let Some(path) = self.path.as_mut().filter(|path| !path.closed) else {
-            return;
-        };
-        path.sent = now;
-        if let Some(packet) = self.outbox.reserve(path.to, BODY_OFFSET + len) {
-            fill(&mut packet[BODY_OFFSET..]);
-            self.counter += 1;
-            path.key.seal(
-                &Header::from_peer(kind, self.presenter.role, self.presenter.session),
-                self.counter,
-                packet,
-            );
-        }
-    }
 }
 
 impl Carrier for Binding {
     fn carry(&mut self, now: Instant, len: usize, fill: impl FnOnce(&mut [u8])) {
-        self.send_tagged(now, Kind::Forward, len, fill);
+        let detour = self.moving.as_mut().and_then(Move::detour);
+        Via(&mut self.sender, detour.or(self.path.as_mut())).carry(now, len, fill);
     }
 }
 

@@ -35,6 +35,7 @@ pub(super) struct Keys {
     /// One counter and one window span all epochs.
     counter: u64,
     window: ReplayWindow,
+    opened: u64,
 }
 
 impl Keys {
@@ -82,6 +83,7 @@ impl Keys {
         if !self.window.accept(nonce & COUNTER_MASK, WindowSize::MAX) {
             return None;
         }
+        self.opened += 1;
         let first_under_its_keys = !std::mem::replace(&mut epoch.proved, true);
         if first_under_its_keys {
             if self.next.as_ref().is_some_and(|next| next.proved) {
@@ -90,6 +92,10 @@ impl Keys {
             self.previous_until = self.previous.as_ref().map(|_| now + OVERLAP);
         }
         Some(Opened { len, first_under_its_keys })
+    }
+
+    pub(super) fn arrivals(&self) -> (u64, u64) {
+        (self.opened, self.window.highest() - self.opened)
     }
 
     pub(super) fn next_timer(&self) -> Option<Instant> {

@@ -103,6 +103,15 @@ impl Channel {
         }
     }
 
+    pub(super) fn keepalive(&mut self, now: Instant, carrier: &mut impl Carrier) {
+        self.seal(now, &[&[kind::KEEPALIVE]], carrier);
+    }
+
+    /// How many of the other end's sealed packets have come, and how many have not.
+    pub(super) fn arrivals(&self) -> (u64, u64) {
+        self.keys.arrivals()
+    }
+
     pub(super) fn close(&mut self, now: Instant, carrier: &mut impl Carrier) {
         (0..CLOSE_COPIES).for_each(|_| self.seal(now, &[&[kind::CLOSE]], carrier));
     }
@@ -127,7 +136,7 @@ impl Channel {
         self.last_heard = now;
         if opened.first_under_its_keys && self.handshakes.confirm(now) {
             // The host learns from this that it can let the old keys go.
-            self.seal(now, &[&[kind::KEEPALIVE]], carrier);
+            self.keepalive(now, carrier);
         }
         match &self.incoming[..opened.len] {
             [kind::DATAGRAM, datagram @ ..] => inbox.push(datagram),
@@ -160,7 +169,7 @@ impl Channel {
             self.send_handshake(now, &message, carrier);
         }
         if now >= self.last_sent + KEEPALIVE_AFTER {
-            self.seal(now, &[&[kind::KEEPALIVE]], carrier);
+            self.keepalive(now, carrier);
         }
     }
 
@@ -175,9 +184,9 @@ impl Channel {
             }
             Step::Switch(epoch, noise) => {
                 self.keys.switch(epoch, noise);
-                self.seal(now, &[&[kind::KEEPALIVE]], carrier);
+                self.keepalive(now, carrier);
             }
-            Step::Reassure => self.seal(now, &[&[kind::KEEPALIVE]], carrier),
+            Step::Reassure => self.keepalive(now, carrier),
         }
         Heard::Nothing
     }

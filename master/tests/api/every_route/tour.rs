@@ -69,6 +69,7 @@ async fn stream(v: &mut Visitor, admin: &str, user: &str) {
     let jti = text(&first, "jti");
     v.call(user, &format!("POST /v1/leases/{{jti}}/renew {jti}"), Null).await;
     v.call(admin, "GET /v1/admin/leases", Null).await;
+    v.call(user, "GET /v1/me/notices", Null).await;
     v.look().await;
     v.call(user, &format!("DELETE /v1/leases/{{jti}} {jti}"), Null).await;
     v.call(admin, &format!("POST /v1/admin/leases/{{jti}}/revoke {jti}"), Null).await;
@@ -153,6 +154,13 @@ async fn run_incident(v: &mut Visitor, admin: &str, user_id: &str, relay: RelayI
     v.fail(&text(&canary, "token"), "GET /v1/admin/me", Null).await;
     v.look().await;
     v.call(admin, &format!("DELETE /v1/admin/canaries/{{id}} {}", text(&canary, "id")), Null).await;
+    v.call(admin, &format!("GET /v1/admin/relays/{{id}}/sessions {relay}"), Null).await;
+    v.call(
+        admin,
+        &format!("POST /v1/admin/relays/{{id}}/warn {relay}"),
+        json!({ "message": "it spied" }),
+    )
+    .await;
     for on in [true, false] {
         v.call(admin, "POST /v1/admin/lockdown", json!({ "enabled": on })).await;
         v.call(admin, "POST /v1/admin/config", json!({ "relay_mode_enabled": !on })).await;

@@ -4,6 +4,7 @@ mod admission;
 mod bandwidth;
 mod forwarding;
 mod lifecycle;
+mod moving;
 mod network;
 mod rig;
 mod simulation;

@@ -13,6 +13,7 @@ use wavry_protocol::*;
 use super::rig::{RELAY_ID, Rig, at, issuer, noise_secret, secs};
 
 pub(super) const RELAY: &str = "203.0.113.1:7444";
+pub(super) const SPARE: &str = "203.0.113.2:7444";
 const START: Duration = Duration::from_secs(1_900_000_000);
 
 /// What befalls each packet.
@@ -48,12 +49,17 @@ pub(super) struct Master {
     pub(super) revoked: bool,
     pub(super) lease: Lease,
     pub(super) issued_at: Vec<Duration>,
+    pub(super) address: &'static str,
+    /// The end that hears nothing from the master before this time, even if it asks.
+    pub(super) slow: (Role, Duration),
 }
 
 pub(super) struct Network {
     pub(super) now: Duration,
     pub(super) weather: Weather,
     pub(super) relay: Option<Rig>,
+    /// Where the master sends a session that wants to leave, if it is there.
+    pub(super) spare: Option<Rig>,
     pub(super) ends: [End; 2],
     pub(super) master: Master,
     /// Every packet that any party has sent.
@@ -110,7 +116,14 @@ impl Network {
             keys.each_ref().map(NoiseSecret::public_key),
             Timestamp::from_millis(0) + START,
         );
-        let master = Master { up: true, revoked: false, lease, issued_at: vec![Duration::ZERO] };
+        let master = Master {
+            up: true,
+            revoked: false,
+            lease,
+            issued_at: vec![Duration::ZERO],
+            address: RELAY,
+            slow: (Role::Host, Duration::ZERO),
+        };
         let ends = Role::BOTH.map(|role| {
             let clock = Instant::now();
             End {
@@ -132,6 +145,7 @@ impl Network {
             now: Duration::ZERO,
             weather,
             relay: Some(Rig::new()),
+            spare: None,
             ends,
             master,
             capture: Vec::new(),
@@ -210,8 +224,9 @@ impl Network {
             });
             let relay = self
                 .relay
-                .as_ref()
-                .and_then(|relay| Some(relay.next_timer()?.since(relay.now.moment)));
+                .iter()
+                .chain(&self.spare)
+                .filter_map(|relay| Some(relay.next_timer()?.since(relay.now.moment)));
             let arrival = self.in_flight.keys().next().map(|(due, _)| *due - self.now);
             let step = timers.chain(relay).chain(arrival).fold(until - self.now, Duration::min);
             if self.now == until {
@@ -219,7 +234,7 @@ impl Network {
             }
             self.now += step;
             self.ends.iter_mut().filter(|end| !end.asleep).for_each(|end| end.clock += step);
-            self.relay.iter_mut().for_each(|relay| relay.advance(step));
+            self.relay.iter_mut().chain(&mut self.spare).for_each(|relay| relay.advance(step));
         }
     }
 
@@ -246,17 +261,23 @@ impl Network {
             let (from, to, datagram) = entry.remove();
             if let Some(end) = self.ends.iter_mut().find(|end| end.address == to && !end.asleep) {
                 end.session.receive(end.clock, from, &datagram);
-            } else if let Some(relay) = self.relay.as_mut().filter(|_| to == at(RELAY)) {
+            } else if let Some(relay) =
+                (if to == at(RELAY) { &mut self.relay } else { &mut self.spare })
+                    .as_mut()
+                    .filter(|_| [RELAY, SPARE].map(at).contains(&to))
+            {
                 let mut sent = relay.receive(from, &datagram);
                 relay.sent.append(&mut sent);
             }
         }
-        outgoing.extend(
-            self.relay
-                .iter_mut()
-                .flat_map(|relay| relay.sent.drain(..))
-                .map(|(to, datagram)| (at(RELAY), to, datagram)),
-        );
+        for (relay, address) in [(&mut self.relay, RELAY), (&mut self.spare, SPARE)] {
+            outgoing.extend(
+                relay
+                    .iter_mut()
+                    .flat_map(|relay| relay.sent.drain(..))
+                    .map(|(to, datagram)| (at(address), to, datagram)),
+            );
+        }
         self.ends
             .iter_mut()
             .filter(|end| !end.asleep)
@@ -279,20 +300,27 @@ impl Network {
     }
 
     fn serve_leases(&mut self) {
-        if !self.master.up || !self.ends.iter().any(|end| !end.asleep && end.session.wants_lease())
-        {
-            return;
+        let (wall, Self { master, ends, now, spare, .. }) = (self.wall(), &mut *self);
+        let in_touch = |(end, role): &(&mut End, Role)| {
+            master.up && !end.asleep && (*role != master.slow.0 || *now >= master.slow.1)
+        };
+        let mut ends: Vec<_> = ends.iter_mut().zip(Role::BOTH).filter(in_touch).collect();
+        let asking = ends
+            .iter()
+            .filter(|(end, _)| end.session.wants_lease() && end.session.jti() == master.lease.jti);
+        if let Some(leaving) = asking.map(|(end, _)| end.session.wants_to_leave().is_some()).max() {
+            master.lease = Lease::new(master.lease.session_id, RELAY_ID, master.lease.peers, wall);
+            master.issued_at.push(*now);
+            if leaving && spare.is_some() {
+                master.address = SPARE;
+            }
         }
-        self.master.lease = Lease::new(
-            self.master.lease.session_id,
-            RELAY_ID,
-            self.master.lease.peers,
-            self.wall(),
-        );
-        self.master.issued_at.push(self.now);
-        for (end, role) in self.ends.iter_mut().zip(Role::BOTH).filter(|(end, _)| !end.asleep) {
-            match self.master.revoked {
-                false => end.session.renew(end.clock, &self.master.grant(role), Vec::new()),
+        for (end, role) in ends.iter_mut().filter(|(end, _)| end.session.jti() != master.lease.jti)
+        {
+            match master.revoked {
+                false => {
+                    end.session.renew(end.clock, &master.grant(*role), vec![at(master.address)])
+                }
                 true if end.session.wants_lease() => end.session.end(end.clock, Ending::Revoked),
                 true => {}
             }

@@ -134,6 +134,7 @@ fn a_drain_is_heard_and_the_stream_resumes_on_the_next_start() {
 #[test]
 fn forged_cookies_rejects_and_closes_disturb_nothing() {
     let mut network = Network::open(1, CALM);
+    network.spare = Some(Rig::new());
     let session = network.master.lease.session_id;
     for round in 0..4000_u32 {
         for role in Role::BOTH {
@@ -164,7 +165,7 @@ fn forged_cookies_rejects_and_closes_disturb_nothing() {
         }
         network.stream(millis(90), millis(90));
     }
-    assert_eq!(network.lost(), 0);
+    assert_eq!((network.lost(), network.master.address), (0, RELAY));
     assert!(
         network.stats().iter().all(|stats| stats.bound && stats.bindings == 2),
         "{:?}",
