@@ -44,8 +44,8 @@ impl Path {
     /// A path to be checked at once. The relay's counter restarts exactly when the key changes.
     pub(super) fn new(now: Instant, to: SocketAddr, key: TagKey, previous: Option<Self>) -> Self {
         let rtt = previous.as_ref().filter(|path| path.to == to).and_then(|path| path.rtt);
-        let window =
-            previous.filter(|path| path.key == key).map(|path| path.window).unwrap_or_default();
+        let same = previous.filter(|path| path.key == key);
+        let (window, stops_at) = same.map(|path| (path.window, path.stops_at)).unwrap_or_default();
         Self {
             to,
             key,
@@ -59,7 +59,7 @@ impl Path {
             suspicion: None,
             cookies_ignored_until: now,
             rtt,
-            stops_at: None,
+            stops_at,
         }
     }
 
