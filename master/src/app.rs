@@ -10,6 +10,7 @@ use tokio_util::task::TaskTracker;
 use crate::accounts::Passwords;
 use crate::bus::Bus;
 use crate::db::Db;
+use crate::fleet::Asns;
 use crate::keys::Keys;
 use crate::leases::Terms;
 use crate::limits::Limits;
@@ -67,13 +68,16 @@ impl App {
 pub(crate) struct Policy {
     pub(crate) settings: Settings,
     pub(crate) terms: Terms,
+    pub(crate) asns: Asns,
     pub(crate) limits: Arc<Limits>,
 }
 
 impl Policy {
     pub(crate) fn new(settings: Settings, clock: &Clock) -> Result<Self> {
         let terms = Terms::new(&settings)?;
-        Ok(Self { limits: Arc::new(Limits::new(&settings, clock)), terms, settings })
+        settings.fleet.check()?;
+        let asns = Asns::open(settings.fleet.asn_database.as_deref())?;
+        Ok(Self { limits: Arc::new(Limits::new(&settings, clock)), terms, asns, settings })
     }
 
     /// What callers have used of their allowances carries on, unless the allowances change.

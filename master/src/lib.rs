@@ -34,6 +34,7 @@ pub use accounts::AccountSettings;
 pub use admin::AdminSettings;
 pub use clock::Clock;
 pub use commands::Command;
+pub use fleet::FleetSettings;
 pub use keys::KeySettings;
 pub use master::Master;
 pub use settings::{RateLimits, Registration, Settings};

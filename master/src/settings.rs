@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use wavry_link::MasterUrl;
 use wavry_protocol::{Kbps, Secret, WindowSize};
 
-use crate::{AccountSettings, AdminSettings, KeySettings};
+use crate::{AccountSettings, AdminSettings, FleetSettings, KeySettings};
 
 /// The master's settings.
 #[derive(Debug, Clone, Args)]
@@ -102,7 +102,7 @@ pub struct Settings {
     #[arg(value_parser = value_parser!(u64).range(30..=300))]
     pub challenge_life_secs: u64,
 
-    /// How often relays report; one that misses three reports gets no new sessions
+    /// How often relays report
     #[arg(long, value_name = "N", default_value_t = 30)]
     #[arg(value_parser = value_parser!(u64).range(1..=300))]
     pub heartbeat_interval_secs: u64,
@@ -140,6 +140,10 @@ pub struct Settings {
     /// How long admins' tokens and sessions last.
     #[command(flatten)]
     pub admins: AdminSettings,
+
+    /// How relays are scored, trusted and chosen.
+    #[command(flatten)]
+    pub fleet: FleetSettings,
 
     /// Where keys are kept, and when they rotate.
     #[command(flatten)]

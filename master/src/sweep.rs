@@ -31,7 +31,7 @@ pub(crate) async fn once(app: &App) -> sqlx::Result<()> {
     accounts::sweep(app, &mut tx).await?;
     vouchers::sweep(&mut tx, now).await?;
     leases::sweep(&mut tx, now).await?;
-    fleet::sweep(&mut tx, now).await?;
+    fleet::sweep(app, &mut tx).await?;
     audit::sweep(app, &mut tx).await?;
     tx.commit().await
 }

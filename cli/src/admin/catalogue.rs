@@ -54,7 +54,16 @@ pub(super) const COMMANDS: &[Command] = &[
         .takes(&[ID]),
 
     command("relays list", "GET /v1/admin/relays", "List the relays")
-        .lists("relay_id state enrolled region addresses sessions max_sessions draining heard_at"),
+        .lists("relay_id state score sybil_flags enrolled region addresses sessions max_sessions \
+            draining heard_at"),
+    command("relays show", "GET /v1/admin/relays/{id}", "Show a relay, its score and the reasons")
+        .takes(&[ID]),
+    command("relays quarantine", "POST /v1/admin/relays/{id}/quarantine",
+        "Take a relay out of service, and move its sessions")
+        .takes(&[ID, REASON]),
+    command("relays release", "POST /v1/admin/relays/{id}/release",
+        "Lift a relay's quarantine, or else the hold of its Sybil flags")
+        .takes(&[ID]),
     command("relays sessions", "GET /v1/admin/relays/{id}/sessions",
         "List the sessions that have used a relay")
         .takes(&[ID])

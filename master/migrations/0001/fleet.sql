@@ -12,7 +12,13 @@ CREATE TABLE relays (
     sessions           BIGINT NOT NULL,
     draining           BIGINT NOT NULL,
     created_at         BIGINT NOT NULL,
-    heard_at           BIGINT NOT NULL
+    heard_at           BIGINT NOT NULL,
+    seen_ip            TEXT,
+    standing           TEXT NOT NULL,
+    failing            BIGINT NOT NULL,
+    verified           TEXT NOT NULL,
+    flags              TEXT NOT NULL,
+    cleared            BIGINT NOT NULL
 );
 CREATE INDEX relays_by_source ON relays (source);
 

@@ -8,7 +8,7 @@ use wavry_protocol::api::RelayInfo;
 use crate::http::Refusal;
 use crate::names::is_word;
 
-const MAX_ADDRESSES: usize = 8;
+pub(super) const MAX_ADDRESSES: usize = 8;
 
 /// Checks `info`, and fills in the addresses that leave their host to the master.
 pub(super) fn check(mut info: RelayInfo, seen: IpAddr) -> Result<RelayInfo, Refusal> {

@@ -3,9 +3,13 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::State;
-use sqlx::query;
+use axum::extract::{FromRequestParts, Path, State};
+use axum::http::request::Parts;
+use sqlx::any::AnyRow;
+use sqlx::{AnyConnection, query};
+use wavry_protocol::RelayId;
 
+use super::report::RelayReport;
 use super::{Relay, RelayState};
 use crate::admin::Admin;
 use crate::app::App;
@@ -14,12 +18,12 @@ use crate::http::{Page, Paging, Params, Refusal};
 
 /// List the registered relays, in the order of their ids.
 #[utoipa::path(get, path = "/v1/admin/relays", security(("admin" = [])), params(Paging),
-    responses((status = 200, description = "A page of relays", body = Page<Relay>)))]
+    responses((status = 200, description = "A page of relays", body = Page<RelayReport>)))]
 pub(super) async fn list_relays(
     State(app): State<Arc<App>>,
     _: Admin,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<Relay>>, Refusal> {
+) -> Result<Json<Page<RelayReport>>, Refusal> {
     let rows = query(
         "SELECT relays.*, (SELECT COUNT(*) FROM bans WHERE target_id = relays.id
              AND (expires_at IS NULL OR expires_at > $3)) AS bans
@@ -30,13 +34,59 @@ pub(super) async fn list_relays(
     .bind(app.clock.now().as_millis())
     .fetch_all(&mut *app.db.read().await?)
     .await?;
-    let mut relays = Vec::new();
-    for row in &rows {
-        let mut relay = Relay::read(row)?;
-        if row.count("bans")? > 0 {
-            relay.state = RelayState::Banned;
-        }
-        relays.push(relay);
+    let reports = rows.iter().map(|row| read(&app, row)).collect::<sqlx::Result<Vec<_>>>()?;
+    Ok(Json(paging.page(reports, |report| report.relay.relay_id.to_string())))
+}
+
+/// Show a relay with its score, the parts of that, its reasons and its Sybil flags.
+#[utoipa::path(get, path = "/v1/admin/relays/{id}", security(("admin" = [])),
+    params(("id" = RelayId, Path, description = "The relay")),
+    responses((status = 200, description = "The relay", body = RelayReport)))]
+pub(super) async fn show_relay(
+    State(app): State<Arc<App>>,
+    _: Admin,
+    RelayPath(id): RelayPath,
+) -> Result<Json<RelayReport>, Refusal> {
+    report_on(&app, &mut *app.db.read().await?, id).await.map(Json)
+}
+
+pub(super) async fn report_on(
+    app: &App,
+    db: &mut AnyConnection,
+    id: RelayId,
+) -> Result<RelayReport, Refusal> {
+    let row = query(
+        "SELECT relays.*, (SELECT COUNT(*) FROM bans WHERE target_id = relays.id
+             AND (expires_at IS NULL OR expires_at > $2)) AS bans
+         FROM relays WHERE id = $1",
+    )
+    .bind(id.to_string())
+    .bind(app.clock.now().as_millis())
+    .fetch_optional(db)
+    .await?;
+    Ok(read(app, &row.ok_or_else(unknown_relay)?)?)
+}
+
+fn read(app: &App, row: &AnyRow) -> sqlx::Result<RelayReport> {
+    let mut relay = Relay::read(row)?;
+    if row.count("bans")? > 0 {
+        relay.state = RelayState::Banned;
     }
-    Ok(Json(paging.page(relays, |relay| relay.relay_id.to_string())))
+    Ok(RelayReport::new(app, relay))
+}
+
+/// The relay that a route's path names.
+pub(crate) struct RelayPath(pub(crate) RelayId);
+
+impl<S: Send + Sync> FromRequestParts<S> for RelayPath {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+        let id = Path::from_request_parts(parts, state).await;
+        id.map(|Path(id)| Self(id)).map_err(|_| unknown_relay())
+    }
+}
+
+pub(crate) fn unknown_relay() -> Refusal {
+    Refusal::new(404, "unknown_relay", "there is no such relay")
 }

@@ -1,22 +1,38 @@
 //! Relays: admitting them, hearing from them, choosing among them and telling them what to refuse.
 
 mod caller;
+mod choice;
 mod heartbeat;
 mod info;
+mod lifecycle;
 mod listing;
+mod networks;
+mod observation;
+mod quarantine;
 mod register;
 mod relays;
+mod report;
+mod reputation;
 mod revocations;
+mod score;
 mod select;
+mod settings;
+mod sybil;
+mod verified;
 
 use sqlx::query;
 use utoipa_axum::routes;
-use wavry_protocol::Timestamp;
 use wavry_protocol::lease::MAX_SKEW;
 
-pub(crate) use self::relays::{Relay, RelayState, count_in};
+pub(crate) use self::lifecycle::RelayState;
+pub(crate) use self::networks::Asns;
+pub(crate) use self::observation::{Observation, Outcome, Route};
+pub(crate) use self::relays::{Relay, count_in};
+pub(crate) use self::reputation::observe;
 pub(crate) use self::revocations::revoke;
-pub(crate) use self::select::{Wish, select};
+pub(crate) use self::select::{Wish, checkable, select};
+pub use self::settings::FleetSettings;
+use crate::app::App;
 use crate::clock::DAY;
 use crate::db::Tx;
 use crate::http::Routes;
@@ -31,9 +47,13 @@ pub(crate) fn routes() -> Routes {
         .routes(routes!(revocations::list_revocations))
         .routes(routes!(revocations::relay_socket))
         .routes(routes!(listing::list_relays))
+        .routes(routes!(listing::show_relay))
+        .routes(routes!(quarantine::quarantine_relay))
+        .routes(routes!(quarantine::release_relay))
 }
 
-pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> sqlx::Result<()> {
+pub(crate) async fn sweep(app: &App, tx: &mut Tx) -> sqlx::Result<()> {
+    let now = app.clock.now();
     for (statement, before) in [
         // The margin covers a request that read its challenge just before it expired.
         ("DELETE FROM spent_challenges WHERE expires_at < $1", now - MAX_SKEW),
@@ -46,5 +66,5 @@ pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> sqlx::Result<()> {
     ] {
         query(statement).bind(before.as_millis()).execute(&mut **tx).await?;
     }
-    Ok(())
+    reputation::flag_clusters(app, tx).await
 }

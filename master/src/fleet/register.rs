@@ -15,9 +15,10 @@ use wavry_protocol::api::{
 use wavry_protocol::{RelayId, Secret, Timestamp};
 
 use super::caller::RelayClaims;
-use super::{Relay, RelayState, relays};
+use super::{Relay, RelayState, relays, reputation};
 use crate::app::App;
 use crate::audit::{self, Class, Record};
+use crate::bus::{Event, Topic};
 use crate::clock::DAY;
 use crate::db::Tx;
 use crate::http::{Body, Origin, Refusal};
@@ -88,15 +89,25 @@ pub(super) async fn register_relay(
     if enrolling {
         relays::enroll(&mut tx, relay_id).await?;
     }
-    relays::report(&mut tx, relay_id, &Heartbeat { info, sessions: 0, draining: false }, now)
-        .await?;
+    let report = Heartbeat { info, sessions: 0, draining: false };
+    let mut relay = relays::report(&mut tx, relay_id, &report, origin.ip(), now).await?;
+    // A token does not lift a quarantine; the relay is active once that ends.
+    let activated = enrolling && relay.state != RelayState::Quarantined;
+    if activated {
+        relay.standing.enter((RelayState::Active, "enrolled".to_owned()), now);
+        reputation::save(&mut tx, &relay).await?;
+    }
     if enrolling || known.is_none() {
-        let old = known.map_or("none", |relay| relay.state.name());
-        let new = if enrolling { RelayState::Active } else { RelayState::Probation }.name();
+        let old = known.as_ref().map_or("none", |relay| relay.state.name());
+        let new = relay.standing.state.name();
         let reason = if enrolling { "enrolled" } else { "volunteered" };
         let record = Record::new(Class::Relay, "relay_state_changed").about(relay_id).from(origin);
         record.detail(format!("{old} -> {new}: {reason}")).write(&app, &mut tx).await?;
     }
+    if known.is_none() && !enrolling {
+        reputation::flag_clusters(&app, &mut tx).await?;
+    }
+    tx.publish(Topic::Replicas, Event::CheckRelay(relay_id));
     tx.commit().await?;
     info!(%relay_id, enrolled = enrolling || was_enrolled, "a relay registered");
 

@@ -1,5 +1,8 @@
 //! What the master knows of a relay.
 
+use std::net::IpAddr;
+use std::time::Duration;
+
 use serde::Serialize;
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_scalar};
@@ -7,31 +10,11 @@ use utoipa::ToSchema;
 use wavry_protocol::api::{Heartbeat, RelayContact};
 use wavry_protocol::{NoiseKey, RelayId, Timestamp};
 
+use super::lifecycle::{Facts, RelayState, Standing};
+use super::sybil::SybilFlag;
+use super::verified::Verified;
+use crate::Settings;
 use crate::db::{Columns, Tx, to_json};
-
-/// How far the master trusts a relay.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum RelayState {
-    /// It is chosen first.
-    Active,
-    /// It is chosen only when no active relay has room.
-    Probation,
-    /// An admin has banned it. It is never stored, since a ban runs out by itself.
-    Banned,
-}
-
-impl RelayState {
-    pub(crate) const ALL: [Self; 3] = [Self::Active, Self::Probation, Self::Banned];
-
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Active => "active",
-            Self::Probation => "probation",
-            Self::Banned => "banned",
-        }
-    }
-}
 
 /// A registered relay.
 #[derive(Debug, Serialize, ToSchema)]
@@ -39,15 +22,15 @@ pub(crate) struct Relay {
     /// Its Ed25519 key.
     pub(crate) relay_id: RelayId,
     /// Its standing.
-    pub(super) state: RelayState,
+    pub(crate) state: RelayState,
     /// Whether it registered with an admin's token.
-    pub(super) enrolled: bool,
+    pub(crate) enrolled: bool,
     /// Its key for the binding handshake.
     noise_key: NoiseKey,
-    /// Where peers are sent.
+    /// Where it says that it is reached.
     addresses: Vec<String>,
     /// Where its operator says that it is.
-    region: Option<String>,
+    pub(super) region: Option<String>,
     /// Its release.
     version: String,
     /// How many sessions it takes.
@@ -59,9 +42,21 @@ pub(crate) struct Relay {
     /// Whether it is stopping.
     pub(super) draining: bool,
     /// When it first registered.
-    registered_at: Timestamp,
+    pub(super) registered_at: Timestamp,
     /// When it last registered or sent a heartbeat.
     pub(super) heard_at: Timestamp,
+    /// What it shares with too many other volunteers. Any flag holds it on probation.
+    pub(super) sybil_flags: Vec<SybilFlag>,
+    /// Whether an admin has lifted that hold.
+    #[serde(rename = "sybil_cleared")]
+    pub(super) cleared: bool,
+    #[serde(skip)]
+    pub(super) standing: Standing,
+    #[serde(skip)]
+    pub(super) verified: Verified,
+    /// Where a volunteer's last call came from.
+    #[serde(skip)]
+    seen_ip: Option<IpAddr>,
 }
 
 impl Relay {
@@ -73,9 +68,13 @@ impl Relay {
     pub(super) fn read(row: &AnyRow) -> Result<Self> {
         let state: String = row.try_get("state")?;
         let state = RelayState::ALL.into_iter().find(|known| known.name() == state);
+        let state =
+            state.ok_or_else(|| sqlx::Error::Decode("a relay's state is unknown".into()))?;
+        let mut standing: Standing = row.json("standing")?;
+        standing.state = state;
         Ok(Self {
             relay_id: row.parse("id")?,
-            state: state.ok_or_else(|| sqlx::Error::Decode("a relay's state is unknown".into()))?,
+            state,
             enrolled: row.count("enrolled")? != 0,
             noise_key: row.parse("noise_key")?,
             addresses: row.json("addresses")?,
@@ -87,12 +86,60 @@ impl Relay {
             draining: row.count("draining")? != 0,
             registered_at: row.time("created_at")?,
             heard_at: row.time("heard_at")?,
+            sybil_flags: row.json("flags")?,
+            cleared: row.count("cleared")? != 0,
+            standing,
+            verified: row.json("verified")?,
+            seen_ip: row.parse_optional("seen_ip")?,
         })
     }
 
+    /// What peers are given. Of a volunteer, it is only what a session has worked through.
     pub(crate) fn contact(&self) -> RelayContact {
+        if self.enrolled { self.advertised() } else { self.verified.contact(&self.advertised()) }
+    }
+
+    /// The relay's own word, which is for the master to test.
+    pub(crate) fn advertised(&self) -> RelayContact {
         let addresses = self.addresses.clone();
         RelayContact { relay_id: self.relay_id, noise_key: self.noise_key, addresses }
+    }
+
+    /// The advertised addresses that are still to be verified.
+    pub(crate) fn unverified(&self) -> Vec<String> {
+        self.addresses.iter().filter(|address| !self.has_verified(address)).cloned().collect()
+    }
+
+    pub(super) fn is_verified(&self) -> bool {
+        self.addresses.iter().any(|address| self.has_verified(address))
+    }
+
+    fn has_verified(&self, address: &str) -> bool {
+        let mut routes = self.verified.all().iter();
+        self.enrolled
+            || routes.any(|route| route.noise_key == self.noise_key && route.address == address)
+    }
+
+    /// Where the master has reached a volunteer, and then where it has seen it.
+    pub(super) fn ips(&self) -> impl Iterator<Item = IpAddr> {
+        let reached = self.verified.all().iter().map(|route| route.ip);
+        reached.chain(self.seen_ip).filter(|_| !self.enrolled)
+    }
+
+    pub(super) fn facts(&self) -> Facts {
+        let on_trial = !self.enrolled && self.standing.state != RelayState::Active;
+        Facts {
+            enrolled: self.enrolled,
+            verified: !self.verified.all().is_empty(),
+            held: on_trial && !self.cleared && !self.sybil_flags.is_empty(),
+        }
+    }
+
+    /// Whether its sessions may be renewed where they are.
+    pub(crate) fn may_keep_sessions(&self, now: Timestamp, settings: &Settings) -> bool {
+        self.state != RelayState::Quarantined
+            && !self.draining
+            && self.heard_at > now - silence(settings)
     }
 
     /// A volunteer's word for its region is not let into the metrics.
@@ -101,41 +148,51 @@ impl Relay {
     }
 }
 
-/// Adds a relay on probation. It has no room until its first [`report`].
+/// How long a relay may go unheard before it is taken for dead.
+pub(super) fn silence(settings: &Settings) -> Duration {
+    Duration::from_secs(settings.heartbeat_interval_secs)
+        .saturating_mul(settings.fleet.missed_heartbeats)
+}
+
+/// Adds a new relay. It has no room until its first [`report`].
 pub(super) async fn insert(tx: &mut Tx, id: RelayId, source: &str, now: Timestamp) -> Result<()> {
     query(
         "INSERT INTO relays (id, state, source, created_at, heard_at, enrolled, noise_key,
-             addresses, version, max_sessions, max_bandwidth_mbps, sessions, draining)
-         VALUES ($1, $2, $3, $4, $4, 0, '', '[]', '', 0, 0, 0, 0)",
+             addresses, version, max_sessions, max_bandwidth_mbps, sessions, draining,
+             standing, failing, verified, flags, cleared)
+         VALUES ($1, $2, $3, $4, $4, 0, '', '[]', '', 0, 0, 0, 0, $5, 0, '[]', '[]', 0)",
     )
     .bind(id.to_string())
-    .bind(RelayState::Probation.name())
+    .bind(RelayState::New.name())
     .bind(source)
     .bind(now.as_millis())
+    .bind(to_json(&Standing::new(now))?)
     .execute(&mut **tx)
     .await
     .map(drop)
 }
 
 pub(super) async fn enroll(tx: &mut Tx, id: RelayId) -> Result<()> {
-    query("UPDATE relays SET enrolled = 1, state = $1 WHERE id = $2")
-        .bind(RelayState::Active.name())
+    query("UPDATE relays SET enrolled = 1, flags = '[]' WHERE id = $1")
         .bind(id.to_string())
         .execute(&mut **tx)
         .await
         .map(drop)
 }
 
-/// Stores what a relay says of itself, which has been checked.
+/// Stores what a relay says of itself, which has been checked, and returns the relay as it
+/// then is.
 pub(super) async fn report(
     tx: &mut Tx,
     id: RelayId,
     Heartbeat { info, sessions, draining }: &Heartbeat,
+    seen: IpAddr,
     now: Timestamp,
-) -> Result<()> {
+) -> Result<Relay> {
     query(
         "UPDATE relays SET noise_key = $1, addresses = $2, region = $3, version = $4,
-             max_sessions = $5, max_bandwidth_mbps = $6, sessions = $7, draining = $8, heard_at = $9
+             max_sessions = $5, max_bandwidth_mbps = $6, sessions = $7, draining = $8,
+             heard_at = $9, seen_ip = CASE WHEN enrolled = 0 THEN $11 END
          WHERE id = $10",
     )
     .bind(info.noise_key.to_string())
@@ -148,9 +205,10 @@ pub(super) async fn report(
     .bind(i64::from(*draining))
     .bind(now.as_millis())
     .bind(id.to_string())
+    .bind(seen.to_string())
     .execute(&mut **tx)
-    .await
-    .map(drop)
+    .await?;
+    Relay::find(tx, id).await?.ok_or(sqlx::Error::RowNotFound)
 }
 
 pub(crate) async fn count_in(

@@ -165,6 +165,10 @@ async fn run_incident(v: &mut Visitor, admin: &str, user_id: &str, relay: RelayI
         v.call(admin, "POST /v1/admin/lockdown", json!({ "enabled": on })).await;
         v.call(admin, "POST /v1/admin/config", json!({ "relay_mode_enabled": !on })).await;
     }
+    let why = json!({ "reason": "slow" });
+    v.call(admin, &format!("POST /v1/admin/relays/{{id}}/quarantine {relay}"), why).await;
+    v.call(admin, &format!("GET /v1/admin/relays/{{id}} {relay}"), Null).await;
+    v.call(admin, &format!("POST /v1/admin/relays/{{id}}/release {relay}"), Null).await;
     for (kind, id) in [("user", user_id), ("relay", &relay.to_string())] {
         let ban = json!({ "target_type": kind, "target_id": id, "reason": "abuse" });
         let id = text(&v.call(admin, "POST /v1/admin/bans", ban).await, "id");

@@ -1,0 +1,61 @@
+//! A relay's standing in words and figures, for its operator and for the admin.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+use wavry_protocol::Timestamp;
+
+use super::score::Parts;
+use super::{Relay, RelayState};
+use crate::app::App;
+
+/// A relay, and what the master makes of it.
+#[derive(Serialize, ToSchema)]
+pub(super) struct RelayReport {
+    #[serde(flatten)]
+    pub(super) relay: Relay,
+    /// When it entered its state, bans aside.
+    state_since: Timestamp,
+    /// From 0 to 100; null while it is new.
+    pub(super) score: Option<u8>,
+    score_parts: Parts,
+    /// Whether the master's sessions reach it; null until one has been tried.
+    pub(super) reachable: Option<bool>,
+    /// Why it has this state and score.
+    pub(super) reasons: Vec<String>,
+    /// The addresses that peers are given.
+    verified_addresses: Vec<String>,
+    /// A volunteer's autonomous system, by the admin's database.
+    asn: Option<u32>,
+}
+
+impl RelayReport {
+    pub(super) fn new(app: &App, relay: Relay) -> Self {
+        let (policy, now) = (app.policy(), app.clock.now());
+        let (rules, standing) = (&policy.settings.fleet, &relay.standing);
+        let score = standing.history.score(now, rules);
+        let mut reasons = Vec::from_iter(standing.outlook(rules));
+        for address in relay.unverified() {
+            reasons.push(format!("no session through {address} has worked yet"));
+        }
+        if relay.facts().held {
+            let why = "many volunteers share its network, so only an admin can end its probation";
+            reasons.push(why.to_owned());
+        }
+        reasons.extend(standing.history.reasons(now, rules));
+        let reachable = match standing.session_failed {
+            Some(failed) if !relay.is_verified() => failed.then_some(false),
+            tried => tried.map(|_| standing.history.is_reachable(rules)),
+        };
+        let asn = relay.ips().next().and_then(|ip| policy.asns.place(ip).asn);
+        Self {
+            state_since: standing.since,
+            score: (standing.state != RelayState::New).then_some(score.total as u8),
+            score_parts: score.parts,
+            reachable,
+            reasons,
+            verified_addresses: relay.contact().addresses,
+            asn,
+            relay,
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Keeping each relay's standing in the database, and acting on its changes.
+
+use std::time::Duration;
+
+use sqlx::{Result, query};
+use tracing::info;
+use wavry_protocol::RelayId;
+
+use super::lifecycle::Change;
+use super::observation::is_outage;
+use super::relays::silence;
+use super::sybil::{self, Volunteer};
+use super::{Observation, Outcome, Relay, RelayState, Route};
+use crate::app::App;
+use crate::audit::{Class, Record};
+use crate::clock::DAY;
+use crate::db::{Columns, Tx, to_json};
+
+/// A volunteer that has been silent this long is left out of clusters.
+const GONE: Duration = DAY.saturating_mul(7);
+
+/// Takes in one piece of evidence, and makes any change of state that follows.
+pub(crate) async fn observe(
+    app: &App,
+    tx: &mut Tx,
+    relay: RelayId,
+    observation: Observation,
+) -> Result<()> {
+    let Some(mut relay) = Relay::find(tx, relay).await? else { return Ok(()) };
+    let (policy, was_new) = (app.policy(), relay.state == RelayState::New);
+    let rules = &policy.settings.fleet;
+    let counts = match &observation {
+        Observation::Synthetic { route, outcome } => relay.try_route(route, *outcome),
+        Observation::Probe { .. } => relay.is_verified(),
+        Observation::Feedback { .. } => true,
+    };
+    if counts && relay.state != RelayState::Quarantined {
+        relay.standing.note(&observation, rules);
+        let outage = observation.is_failure(rules) && outage(app, tx, &relay).await?;
+        // Its count of sessions is a heartbeat old, so a relay that is nearly full is believed.
+        let has_room = relay.sessions * 10 < relay.max_sessions * 9;
+        relay.standing.count(&observation, has_room, outage, app.clock.now(), rules);
+    }
+    review(app, tx, &mut relay).await?;
+    if was_new && relay.state != RelayState::New {
+        flag_clusters(app, tx).await?;
+    }
+    Ok(())
+}
+
+impl Relay {
+    /// Notes how a route did, and says whether that bears on the score.
+    fn try_route(&mut self, route: &Route, outcome: Outcome) -> bool {
+        let advertised = self.advertised();
+        // The relay may have moved while the session ran.
+        if !route.is_among(&advertised) {
+            return false;
+        }
+        if self.enrolled {
+            return true;
+        }
+        if outcome.delivered() {
+            self.verified.add(route, &advertised);
+            return true;
+        }
+        let known = self.verified.all().contains(route);
+        if known && matches!(outcome, Outcome::TimedOut) {
+            self.verified.doubt(route, &advertised);
+        }
+        if !self.is_verified() {
+            self.standing.session_failed = Some(true);
+        }
+        known
+    }
+}
+
+/// Relays that are already distrusted have no say, or they could fail together to shield each other.
+async fn outage(app: &App, tx: &mut Tx, relay: &Relay) -> Result<bool> {
+    save(tx, relay).await?;
+    let settings = &app.policy().settings;
+    let row = query(
+        "SELECT COUNT(*) AS watched, COUNT(CASE WHEN failing = 1 THEN 1 END) AS failing FROM relays
+         WHERE (state = 'active' OR state = 'probation' AND (flags = '[]' OR cleared = 1))
+         AND draining = 0 AND heard_at > $1",
+    )
+    .bind((app.clock.now() - silence(settings)).as_millis())
+    .fetch_one(&mut **tx)
+    .await?;
+    Ok(is_outage(row.count("failing")?, row.count("watched")?, &settings.fleet))
+}
+
+/// Makes the change that is due, if any, and saves the relay's standing.
+pub(super) async fn review(app: &App, tx: &mut Tx, relay: &mut Relay) -> Result<()> {
+    let facts = relay.facts();
+    match relay.standing.review(facts, app.clock.now(), &app.policy().settings.fleet) {
+        Some(due) => change(app, tx, relay, due).await,
+        None => save(tx, relay).await,
+    }
+}
+
+pub(super) async fn change(app: &App, tx: &mut Tx, relay: &mut Relay, to: Change) -> Result<()> {
+    let detail = format!("{} -> {}: {}", relay.state.name(), to.0.name(), to.1);
+    info!(relay_id = %relay.relay_id, detail, "a relay's state changes");
+    relay.state = to.0;
+    relay.standing.enter(to, app.clock.now());
+    save(tx, relay).await?;
+    if relay.state == RelayState::Quarantined {
+        crate::leases::evacuate(tx, relay.relay_id, app.clock.now()).await?;
+    }
+    let record = Record::new(Class::Relay, "relay_state_changed").about(relay.relay_id);
+    record.detail(detail).write(app, tx).await
+}
+
+pub(super) async fn save(tx: &mut Tx, relay: &Relay) -> Result<()> {
+    query(
+        "UPDATE relays SET state = $1, standing = $2, failing = $3, verified = $4, cleared = $5
+         WHERE id = $6",
+    )
+    .bind(relay.standing.state.name())
+    .bind(to_json(&relay.standing)?)
+    .bind(i64::from(relay.standing.is_failing() && relay.is_verified()))
+    .bind(to_json(&relay.verified)?)
+    .bind(i64::from(relay.cleared))
+    .bind(relay.relay_id.to_string())
+    .execute(&mut **tx)
+    .await
+    .map(drop)
+}
+
+/// Brings every volunteer's Sybil flags up to date.
+pub(super) async fn flag_clusters(app: &App, tx: &mut Tx) -> Result<()> {
+    let policy = app.policy();
+    let rows = query("SELECT * FROM relays WHERE enrolled = 0 AND heard_at > $1")
+        .bind((app.clock.now() - GONE).as_millis())
+        .fetch_all(&mut **tx)
+        .await?;
+    let relays = rows.iter().map(Relay::read).collect::<Result<Vec<_>>>()?;
+    let volunteer = |relay: &Relay| Volunteer {
+        places: relay.ips().map(|ip| policy.asns.place(ip)).collect(),
+        registered_at: relay.registered_at,
+    };
+    let volunteers: Vec<_> = relays.iter().map(volunteer).collect();
+    for (relay, flags) in relays.iter().zip(sybil::flags(&volunteers, &policy.settings.fleet)) {
+        if flags == relay.sybil_flags {
+            continue;
+        }
+        let flags = to_json(&flags)?;
+        query("UPDATE relays SET flags = $1 WHERE id = $2")
+            .bind(flags.as_str())
+            .bind(relay.relay_id.to_string())
+            .execute(&mut **tx)
+            .await?;
+        let record = Record::new(Class::Relay, "relay_flags_changed").about(relay.relay_id);
+        record.detail(flags).write(app, tx).await?;
+    }
+    Ok(())
+}
