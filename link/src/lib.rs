@@ -2,6 +2,7 @@
 //! requests, WebSockets, and back-off for when it is away.
 
 mod backoff;
+mod download;
 mod error;
 mod http;
 mod socket;
@@ -9,6 +10,7 @@ mod tls;
 mod url;
 
 pub use backoff::Backoff;
+pub use download::{DownloadError, Downloader};
 pub use error::LinkError;
 pub use http::{Link, Request};
 pub use socket::Socket;

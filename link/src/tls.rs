@@ -18,17 +18,25 @@ pub fn crypto_provider() -> Arc<rustls::crypto::CryptoProvider> {
 
 /// Trusts the URL's pin alone if it has one, and otherwise the system's authorities.
 pub(crate) fn client_config(url: &MasterUrl) -> Result<ClientConfig, Error> {
+    trusting(url.pin(), url.is_tls())
+}
+
+/// Trusts `pin` alone, or with none the system's authorities, if they are wanted.
+pub(crate) fn trusting(
+    pin: Option<CertificatePin>,
+    authorities: bool,
+) -> Result<ClientConfig, Error> {
     let provider = crypto_provider();
     let algorithms = provider.signature_verification_algorithms;
     let builder =
         ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-    let builder = match url.pin() {
+    let builder = match pin {
         Some(pin) => builder
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(Pinned { pin, algorithms })),
         None => {
             let mut roots = RootCertStore::empty();
-            if url.is_tls() {
+            if authorities {
                 roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
             }
             builder.with_root_certificates(roots)

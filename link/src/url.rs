@@ -53,6 +53,10 @@ impl MasterUrl {
         self.base.host().is_some_and(is_loopback)
     }
 
+    pub(crate) fn base(&self) -> &Url {
+        &self.base
+    }
+
     pub(crate) fn is_tls(&self) -> bool {
         self.base.scheme() == "https"
     }
@@ -71,7 +75,7 @@ impl FromStr for MasterUrl {
         let pin = base.fragment().map(parse_pin).transpose()?;
         base.set_fragment(None);
         if base.query().is_some() || base.password().is_some() || !base.username().is_empty() {
-            return Err(UrlError("the master's URL takes no query, user name or password"));
+            return Err(UrlError("the URL takes no query, user name or password"));
         }
         let loopback = is_loopback(base.host().ok_or(FORM)?);
         match base.scheme() {
@@ -86,7 +90,7 @@ impl FromStr for MasterUrl {
     }
 }
 
-fn is_loopback(host: Host<&str>) -> bool {
+pub(crate) fn is_loopback(host: Host<&str>) -> bool {
     match host {
         Host::Domain(name) => name == "localhost",
         Host::Ipv4(ip) => ip.is_loopback(),

@@ -6,11 +6,12 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use wavry_protocol::api::Agreement;
 
 use crate::accounts::Passwords;
 use crate::bus::Bus;
 use crate::db::Db;
-use crate::fleet::Asns;
+use crate::fleet::{Asns, agreement};
 use crate::keys::Keys;
 use crate::leases::Terms;
 use crate::limits::Limits;
@@ -68,6 +69,7 @@ impl App {
 pub(crate) struct Policy {
     pub(crate) settings: Settings,
     pub(crate) terms: Terms,
+    pub(crate) agreement: Option<Agreement>,
     pub(crate) asns: Asns,
     pub(crate) limits: Arc<Limits>,
 }
@@ -75,9 +77,16 @@ pub(crate) struct Policy {
 impl Policy {
     pub(crate) fn new(settings: Settings, clock: &Clock) -> Result<Self> {
         let terms = Terms::new(&settings)?;
+        let agreement = settings.operator_agreement.as_deref().map(agreement::read).transpose()?;
         settings.fleet.check()?;
         let asns = Asns::open(settings.fleet.asn_database.as_deref())?;
-        Ok(Self { limits: Arc::new(Limits::new(&settings, clock)), terms, asns, settings })
+        Ok(Self {
+            limits: Arc::new(Limits::new(&settings, clock)),
+            terms,
+            agreement,
+            asns,
+            settings,
+        })
     }
 
     /// What callers have used of their allowances carries on, unless the allowances change.

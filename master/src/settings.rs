@@ -41,6 +41,10 @@ pub struct Settings {
     #[arg(long, value_enum, default_value_t = Registration::Invite)]
     pub registration: Registration,
 
+    /// A text file of terms that volunteer relays must accept, read again on SIGHUP
+    #[arg(long, value_name = "FILE")]
+    pub operator_agreement: Option<PathBuf>,
+
     /// Addresses or networks of proxies that end TLS and set X-Forwarded-For
     #[arg(long, value_name = "NET", value_delimiter = ',', value_parser = network)]
     pub trusted_proxies: Vec<IpNet>,

@@ -10,6 +10,7 @@ mod key_document;
 mod keys;
 pub mod lease;
 pub mod packet;
+pub mod release;
 mod secret;
 mod tag;
 mod text;

@@ -12,6 +12,7 @@ mod net;
 mod relay;
 mod settings;
 mod shard;
+pub mod status;
 
 pub use identity::Identity;
 pub use relay::Relay;

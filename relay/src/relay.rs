@@ -11,6 +11,7 @@ use tokio::sync::{Mutex, Notify, watch};
 use tokio::task::JoinSet;
 use tracing::{error, info, warn};
 use wavry_link::Link;
+use wavry_protocol::RelayId;
 use wavry_protocol::api::RelayInfo;
 use wavry_service::monitor::{Monitor, Monitored};
 
@@ -19,6 +20,7 @@ use crate::engine::{Forwarder, Order, Registry, Shared};
 use crate::metrics::Metrics;
 use crate::net::{Features, Listeners};
 use crate::shard::{self, Clock, Inbox, Surroundings};
+use crate::status::{MasterStatus, Status, UpdateStatus};
 use crate::{Identity, Settings};
 
 const DRAIN_POLL: Duration = Duration::from_millis(50);
@@ -31,7 +33,6 @@ pub struct Relay {
     around: Surroundings,
     threads: Vec<std::thread::JoinHandle<()>>,
     monitor: Monitor,
-    standing: watch::Sender<Standing>,
     _link: JoinSet<Infallible>,
 }
 
@@ -41,6 +42,11 @@ pub(crate) struct Core {
     pub(crate) metrics: Arc<Metrics>,
     /// Whether the master has accepted this relay since it started; always, if it has no master.
     pub(crate) registered: watch::Sender<bool>,
+    /// None if it has no master.
+    pub(crate) master: Option<watch::Sender<MasterStatus>>,
+    updates: watch::Sender<Option<UpdateStatus>>,
+    standing: watch::Sender<Standing>,
+    relay_id: RelayId,
     /// Whether it could check leases from the start, without hearing from a master.
     had_keys: bool,
     inboxes: Vec<Arc<Inbox>>,
@@ -74,6 +80,16 @@ impl Relay {
             shared: Arc::new(Shared::new(workers as u32)),
             metrics: Arc::new(Metrics::new(workers)?),
             registered: watch::Sender::new(master.is_none()),
+            master: settings.master.as_ref().map(|url| {
+                watch::Sender::new(MasterStatus { url: url.to_string(), ..Default::default() })
+            }),
+            updates: watch::Sender::new(None),
+            standing: watch::Sender::new(Standing {
+                info: info(&settings, &identity, &listeners),
+                draining: false,
+                agreement: settings.accept_agreement.clone(),
+            }),
+            relay_id: identity.relay_id(),
             had_keys: master.as_ref().is_none_or(|(.., memory)| memory.has_keys()),
             inboxes: std::iter::repeat_with(Arc::default).take(workers).collect(),
             listeners,
@@ -81,13 +97,10 @@ impl Relay {
         });
         let monitor = Monitor::start(settings.metrics_listen, core.clone()).await?;
 
-        let standing = watch::Sender::new(Standing {
-            info: info(&settings, &identity, &core),
-            draining: false,
-        });
         let mut tasks = JoinSet::new();
         if let Some((link, enroll_token, memory)) = master {
-            let (identity, core, standing) = (identity.clone(), core.clone(), standing.subscribe());
+            let (identity, core, standing) =
+                (identity.clone(), core.clone(), core.standing.subscribe());
             tasks.spawn(
                 MasterLink {
                     link,
@@ -107,16 +120,8 @@ impl Relay {
             metrics: core.metrics.clone(),
             failure: Arc::new(Notify::new()),
         };
-        let mut relay = Self {
-            settings,
-            identity,
-            core,
-            around,
-            threads: Vec::new(),
-            monitor,
-            standing,
-            _link: tasks,
-        };
+        let mut relay =
+            Self { settings, identity, core, around, threads: Vec::new(), monitor, _link: tasks };
         relay.spawn_shards(Arc::new(trust)).context("cannot start a worker")?;
         relay.announce();
         Ok(relay)
@@ -140,6 +145,21 @@ impl Relay {
     /// Its metrics, in Prometheus's text format.
     pub async fn metrics(&self) -> String {
         wavry_service::monitor::render(&self.core.gather().await)
+    }
+
+    /// The settings in force.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// How it stands, and what is wrong.
+    pub fn status(&self) -> Status {
+        self.core.report()
+    }
+
+    /// Sets what its status says of updates, which are the work of the program that runs it.
+    pub fn show_updates(&self, updates: UpdateStatus) {
+        self.core.updates.send_replace(Some(updates));
     }
 
     /// Waits until the master has accepted the relay. With no master, it returns at once.
@@ -171,7 +191,7 @@ impl Relay {
         let until = clock.now() + patience;
         self.core.broadcast(&Order::Drain { until });
         self.core.metrics.draining.set(1);
-        self.standing.send_modify(|standing| standing.draining = true);
+        self.core.standing.send_modify(|standing| standing.draining = true);
         info!(sessions = self.core.shared.sessions(), seconds = patience.as_secs(), "draining");
         // The first pause also gives the master time to hear of it.
         loop {
@@ -241,8 +261,10 @@ impl Relay {
             self.core.broadcast(&Order::Trust(Arc::new(trust)));
         }
         self.core.broadcast(&Order::Limits(settings.limits()));
-        self.standing
-            .send_modify(|standing| standing.info = info(&settings, &self.identity, &self.core));
+        self.core.standing.send_modify(|standing| {
+            standing.info = info(&settings, &self.identity, &self.core.listeners);
+            standing.agreement.clone_from(&settings.accept_agreement);
+        });
         self.settings = settings;
         if !fixed.is_empty() {
             warn!("these settings change only at a restart: {}", fixed.join(", "));
@@ -257,10 +279,10 @@ impl Drop for Relay {
     }
 }
 
-fn info(settings: &Settings, identity: &Identity, core: &Core) -> RelayInfo {
+fn info(settings: &Settings, identity: &Identity, listeners: &Listeners) -> RelayInfo {
     RelayInfo {
         noise_key: identity.noise_key(),
-        addresses: settings.advertised(&core.listeners.addresses),
+        addresses: settings.advertised(&listeners.addresses),
         region: settings.region.clone(),
         max_sessions: settings.max_sessions,
         max_bandwidth_mbps: settings.max_bandwidth_mbps,
@@ -272,6 +294,27 @@ impl Core {
     pub(crate) fn broadcast(&self, order: &Order) {
         self.inboxes.iter().for_each(|inbox| inbox.order(order.clone()));
     }
+
+    fn report(&self) -> Status {
+        let Standing { info, draining, .. } = self.standing.borrow().clone();
+        let mut status = Status {
+            relay_id: self.relay_id,
+            version: info.version,
+            addresses: info.addresses,
+            sessions: self.shared.sessions(),
+            max_sessions: info.max_sessions,
+            draining,
+            master: self.master.as_ref().map(|master| MasterStatus {
+                pushes: self.metrics.master_connected.get() == 1,
+                clock_offset_secs: self.metrics.clock_offset.get(),
+                ..master.borrow().clone()
+            }),
+            updates: self.updates.borrow().clone(),
+            problems: Vec::new(),
+        };
+        status.diagnose();
+        status
+    }
 }
 
 impl Monitored for Core {
@@ -282,6 +325,10 @@ impl Monitored for Core {
         let unseen = self.listeners.kernel_drops().wrapping_sub(metrics.kernel_drops.get() as u32);
         metrics.kernel_drops.inc_by(unseen.into());
         metrics.registry.gather()
+    }
+
+    fn status(&self) -> Option<String> {
+        serde_json::to_string(&self.report()).ok()
     }
 
     async fn readiness(&self) -> Result<(), &'static str> {

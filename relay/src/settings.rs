@@ -16,6 +16,7 @@ use crate::net::Features;
 const MAX_ADDRESSES: usize = 8;
 const MAX_LISTEN: usize = 64;
 const LIMITS: &str = "Limits";
+const UPDATES: &str = "Updates";
 const FAST_PATH: &str = "Fast path";
 
 /// A relay's settings. Start from [`Settings::default`], and set `master` or `lease_keys`.
@@ -34,7 +35,7 @@ pub struct Settings {
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', value_parser = host_and_port)]
     pub advertise: Vec<String>,
 
-    /// The address for /metrics, /healthz and /readyz
+    /// The address for /metrics, /healthz, /readyz and /status
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9744")]
     pub metrics_listen: SocketAddr,
 
@@ -49,6 +50,10 @@ pub struct Settings {
     /// A file that holds an admin's enrolment token
     #[arg(long, value_name = "FILE")]
     pub enroll_token_file: Option<PathBuf>,
+
+    /// Accept this version of the master's operator agreement; see `wavry-relay agreement`
+    #[arg(long, value_name = "VERSION", value_parser = agreement_version)]
+    pub accept_agreement: Option<String>,
 
     /// Where this relay is, for the master
     #[arg(long, value_name = "NAME", value_parser = region)]
@@ -69,6 +74,22 @@ pub struct Settings {
     /// error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: tracing::Level,
+
+    /// A release manifest, from which the relay updates itself
+    #[arg(long, help_heading = UPDATES, value_name = "URL")]
+    pub update_url: Option<MasterUrl>,
+
+    /// A key that signs releases (k4.public.…); may be repeated
+    #[arg(long = "release-key", help_heading = UPDATES, value_name = "KEY", value_delimiter = ',')]
+    pub release_keys: Vec<PublicKey>,
+
+    /// The mean time between looks at the manifest
+    #[arg(long, help_heading = UPDATES, value_name = "SECS", default_value_t = 3600, value_parser = value_parser!(u64).range(1..=604_800))]
+    pub update_interval_secs: u64,
+
+    /// How long a new release has to become ready
+    #[arg(long, help_heading = UPDATES, value_name = "SECS", default_value_t = 30, value_parser = value_parser!(u64).range(1..=600))]
+    pub update_ready_secs: u64,
 
     /// Sessions at once
     #[arg(long, help_heading = LIMITS, value_name = "N", default_value_t = 100, value_parser = value_parser!(u32).range(1..=10_000_000))]
@@ -162,6 +183,10 @@ impl Settings {
             ),
         }
         ensure!(
+            self.update_url.is_some() != self.release_keys.is_empty(),
+            "updates need both --update-url and --release-key"
+        );
+        ensure!(
             (1..=MAX_LISTEN).contains(&self.listen.len()),
             "`listen` takes 1 to {MAX_LISTEN} addresses"
         );
@@ -235,6 +260,7 @@ impl Settings {
         }
         keep!(data_dir, listen, metrics_listen, master, root_key, enroll_token_file, log_level);
         keep!(workers, socket_buffer_kib, batching, gro, gso);
+        keep!(update_url, release_keys, update_interval_secs, update_ready_secs);
         changed
     }
 }
@@ -251,6 +277,12 @@ fn host_and_port(text: &str) -> Result<String, &'static str> {
     usable
         .then(|| text.to_owned())
         .ok_or("expected HOST:PORT, [IPV6]:PORT, or :PORT for the address that the master sees")
+}
+
+fn agreement_version(text: &str) -> Result<String, &'static str> {
+    (text.len() == 32 && text.bytes().all(|b| b.is_ascii_hexdigit()))
+        .then(|| text.to_ascii_lowercase())
+        .ok_or("expected the 32 hexadecimal digits that `wavry-relay agreement` prints")
 }
 
 fn region(text: &str) -> Result<String, &'static str> {

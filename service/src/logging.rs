@@ -35,7 +35,7 @@ pub fn init(level: Level) {
 }
 
 /// Writes out the lines that still wait, and ends logging.
-pub(crate) fn finish() {
+pub fn finish() {
     if let Ok(mut slot) = WRITER.lock() {
         slot.take();
     }

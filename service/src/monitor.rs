@@ -1,6 +1,7 @@
-//! The metrics address: `/metrics`, `/healthz` and `/readyz`.
+//! The metrics address: `/metrics`, `/healthz`, `/readyz` and `/status`.
 
-use std::net::SocketAddr;
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,6 +19,8 @@ use tokio::task::{JoinHandle, JoinSet};
 
 const MAX_CONNECTIONS: usize = 64;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_STATUS: u64 = 1 << 20;
 
 /// A daemon, as its monitor sees it.
 pub trait Monitored: Send + Sync + 'static {
@@ -26,9 +29,14 @@ pub trait Monitored: Send + Sync + 'static {
 
     /// Whether the daemon should be sent work and, if not, why not.
     fn readiness(&self) -> impl Future<Output = Result<(), &'static str>> + Send;
+
+    /// A report for its operator, in JSON, if it makes one.
+    fn status(&self) -> Option<String> {
+        None
+    }
 }
 
-/// Serves the three routes until it is dropped.
+/// Serves the routes until it is dropped.
 #[derive(Debug)]
 pub struct Monitor {
     address: SocketAddr,
@@ -45,6 +53,7 @@ impl Monitor {
             .route("/metrics", get(metrics::<D>))
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(readiness::<D>))
+            .route("/status", get(status::<D>))
             .with_state(daemon);
         Ok(Self { address: listener.local_addr()?, task: tokio::spawn(serve(listener, routes)) })
     }
@@ -78,6 +87,22 @@ pub fn sample(text: &str, series: &str) -> Option<f64> {
     text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
 }
 
+/// Asks the monitor that listens on `address` for its status, and waits for the answer's body.
+pub fn fetch_status(mut address: SocketAddr) -> Result<String> {
+    if address.ip().is_unspecified() {
+        address.set_ip(match address {
+            SocketAddr::V4(_) => Ipv4Addr::LOCALHOST.into(),
+            SocketAddr::V6(_) => Ipv6Addr::LOCALHOST.into(),
+        });
+    }
+    let (mut stream, mut answer) =
+        (TcpStream::connect_timeout(&address, STATUS_TIMEOUT)?, String::new());
+    stream.set_read_timeout(Some(STATUS_TIMEOUT))?;
+    stream.write_all(b"GET /status HTTP/1.0\r\n\r\n")?;
+    stream.take(MAX_STATUS).read_to_string(&mut answer).context("no answer came")?;
+    Ok(answer.split_once("\r\n\r\n").context("the answer is not HTTP")?.1.to_owned())
+}
+
 async fn serve(listener: TcpListener, routes: Router) {
     let mut connections = JoinSet::new();
     loop {
@@ -100,6 +125,11 @@ async fn serve(listener: TcpListener, routes: Router) {
 
 async fn metrics<D: Monitored>(State(daemon): State<Arc<D>>) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], render(&daemon.gather().await))
+}
+
+async fn status<D: Monitored>(State(daemon): State<Arc<D>>) -> impl IntoResponse {
+    let json = [(header::CONTENT_TYPE, "application/json")];
+    daemon.status().map(|status| (json, status)).ok_or(StatusCode::NOT_FOUND)
 }
 
 async fn readiness<D: Monitored>(State(daemon): State<Arc<D>>) -> (StatusCode, String) {

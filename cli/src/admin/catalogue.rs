@@ -74,6 +74,8 @@ pub(super) const COMMANDS: &[Command] = &[
             input("MESSAGE", "message", Text, "What to tell them"),
             input("--since", "since", Past, "Only its users since this time, or for this long"),
         ]),
+    command("relays agreements", "GET /v1/admin/agreements", "List who accepted which agreement")
+        .lists("relay_id version current accepted_at"),
     command("enrollments add", "POST /v1/admin/enrollments", "Make a token for one relay")
         .takes(&[LIFE, NOTE]),
     command("enrollments list", "GET /v1/admin/enrollments", "List the unused tokens")

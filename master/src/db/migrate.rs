@@ -16,6 +16,7 @@ const MIGRATIONS: &[&[&str]] = &[&[
     include_str!("../../migrations/0001/admins.sql"),
     include_str!("../../migrations/0001/accounts.sql"),
     include_str!("../../migrations/0001/fleet.sql"),
+    include_str!("../../migrations/0001/agreements.sql"),
     include_str!("../../migrations/0001/sessions.sql"),
     include_str!("../../migrations/0001/audit.sql"),
 ]];

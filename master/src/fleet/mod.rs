@@ -1,5 +1,6 @@
 //! Relays: admitting them, hearing from them, choosing among them and telling them what to refuse.
 
+pub(crate) mod agreement;
 mod caller;
 mod choice;
 mod heartbeat;
@@ -41,6 +42,8 @@ const FORGET_VOLUNTEER_DAYS: u32 = 30;
 
 pub(crate) fn routes() -> Routes {
     Routes::new()
+        .routes(routes!(agreement::operator_agreement))
+        .routes(routes!(agreement::list_agreements))
         .routes(routes!(register::relay_challenge))
         .routes(routes!(register::register_relay))
         .routes(routes!(heartbeat::heartbeat))

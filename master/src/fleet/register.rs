@@ -104,6 +104,10 @@ pub(super) async fn register_relay(
         let record = Record::new(Class::Relay, "relay_state_changed").about(relay_id).from(origin);
         record.detail(format!("{old} -> {new}: {reason}")).write(&app, &mut tx).await?;
     }
+    if !enrolling && !was_enrolled {
+        super::agreement::require(&app, &mut tx, origin, relay_id, request.agreement.as_ref())
+            .await?;
+    }
     if known.is_none() && !enrolling {
         reputation::flag_clusters(&app, &mut tx).await?;
     }

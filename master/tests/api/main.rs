@@ -4,6 +4,7 @@
 
 mod accounts;
 mod admins;
+mod agreement;
 mod audit;
 mod backup;
 mod canaries;

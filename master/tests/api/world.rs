@@ -174,7 +174,14 @@ impl World {
         let Challenge { challenge, .. } = request.send().await.unwrap();
         let text = RelayRegistration::message(&self.master.root_key(), &info.noise_key, &challenge);
         let signature = key.sign(text.as_bytes());
-        RelayRegistration { relay_id, challenge, signature, info, enroll_token: None }
+        RelayRegistration {
+            relay_id,
+            challenge,
+            signature,
+            info,
+            enroll_token: None,
+            agreement: None,
+        }
     }
 
     pub(crate) async fn submit(&self, request: &RelayRegistration) -> Answer<Relay> {

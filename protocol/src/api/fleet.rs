@@ -2,9 +2,11 @@
 
 use std::str::FromStr;
 
+use sha2::{Digest, Sha256};
+
 use crate::{
     KeyDocument, Kid, NoiseKey, ParseError, PublicKey, RelayId, Secret, SessionId, Signature,
-    Timestamp, text,
+    SigningKey, Timestamp, text,
 };
 
 json! {
@@ -52,6 +54,32 @@ json! {
         /// An admin's [`EnrollToken`], if its operator has one.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub enroll_token: Option<Secret>,
+        /// Its operator's acceptance of the master's agreement.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub agreement: Option<Acceptance>,
+    }
+
+    /// The terms on which a master takes volunteer relays.
+    pub struct Agreement {
+        /// The first 32 hexadecimal digits of the text's SHA-256.
+        pub version: String,
+        /// Plain text.
+        pub text: String,
+    }
+
+    /// The answer to `GET /v1/relays/agreement`.
+    pub struct AgreementAnswer {
+        /// Null if the master has none.
+        pub agreement: Option<Agreement>,
+    }
+
+    /// An operator's acceptance of an [`Agreement`].
+    pub struct Acceptance {
+        /// The agreement's version.
+        pub version: String,
+        /// The relay's signature over the lines `wavry-relay-agreement-v1`, the master's root key
+        /// and the version.
+        pub signature: Signature,
     }
 
     /// The answer to a relay's registration.
@@ -127,6 +155,32 @@ impl RelayRegistration {
     /// pass on another's challenge and register there in the relay's name.
     pub fn message(root_key: &PublicKey, noise_key: &NoiseKey, challenge: &str) -> String {
         format!("wavry-relay-register-v1\n{root_key}\n{noise_key}\n{challenge}")
+    }
+}
+
+impl Agreement {
+    /// The agreement with this text. Any change to the text makes another version.
+    pub fn new(text: &str) -> Self {
+        let version = Sha256::digest(text)[..16].iter().map(|byte| format!("{byte:02x}")).collect();
+        Self { version, text: text.to_owned() }
+    }
+}
+
+impl Acceptance {
+    /// Accepts `version` from the master with `root_key`, as the relay with `key`.
+    pub fn sign(key: &SigningKey, root_key: &PublicKey, version: &str) -> Self {
+        let signature = key.sign(Self::message(root_key, version).as_bytes());
+        Self { version: version.to_owned(), signature }
+    }
+
+    /// Whether `relay` made it, for the master with `root_key`.
+    pub fn is_by(&self, relay: RelayId, root_key: &PublicKey) -> bool {
+        let message = Self::message(root_key, &self.version);
+        relay.public_key().verifies(message.as_bytes(), &self.signature)
+    }
+
+    fn message(root_key: &PublicKey, version: &str) -> String {
+        format!("wavry-relay-agreement-v1\n{root_key}\n{version}")
     }
 }
 

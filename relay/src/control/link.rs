@@ -12,8 +12,8 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 use wavry_link::{Backoff, Link, LinkError};
 use wavry_protocol::api::{
-    Challenge, ChallengeRequest, Heartbeat, HeartbeatAnswer, KEY_DOCUMENT_PATH, RelayInfo,
-    RelayPush, RelayRegistration, RelayToken,
+    Acceptance, Challenge, ChallengeRequest, Heartbeat, HeartbeatAnswer, KEY_DOCUMENT_PATH,
+    RelayInfo, RelayPush, RelayRegistration, RelayToken,
 };
 use wavry_protocol::{Secret, Timestamp};
 use wavry_service::files::Stored;
@@ -23,16 +23,19 @@ use super::Memory;
 use crate::Identity;
 use crate::engine::Order;
 use crate::relay::Core;
+use crate::status::{CLOCK_WARNING_SECS, MasterStatus, printable};
 
 const PULL_INTERVAL: Duration = Duration::from_secs(30);
-/// The smallest allowance for skew that a relay can have.
-const CLOCK_WARNING_SECS: f64 = 10.0;
+const MAX_REASONS: usize = 16;
+const MAX_REASON_CHARS: usize = 500;
 
 /// What the relay tells the master about itself. A change is sent at once.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Standing {
     pub(crate) info: RelayInfo,
     pub(crate) draining: bool,
+    /// The version of the operator agreement that its operator accepts.
+    pub(crate) agreement: Option<String>,
 }
 
 pub(crate) struct MasterLink {
@@ -47,6 +50,10 @@ pub(crate) struct MasterLink {
 
 fn backoff() -> Backoff {
     Backoff::new(Duration::from_millis(250), Duration::from_secs(15))
+}
+
+fn excerpt(text: &str) -> String {
+    printable(&text.chars().take(MAX_REASON_CHARS).collect::<String>())
 }
 
 impl MasterLink {
@@ -66,6 +73,10 @@ impl MasterLink {
                 token = None;
             }
             let failure = format!("{error:#}");
+            self.show(|master| {
+                (master.linked, master.error) = (false, Some(excerpt(&failure)));
+                master.code = refusal.and_then(LinkError::code).map(excerpt);
+            });
             if failure != last_failure {
                 warn!("no link to the master, and retrying: {failure}");
                 last_failure = failure;
@@ -100,11 +111,14 @@ impl MasterLink {
         let relay_id = self.identity.relay_id();
         let request = self.link.post("/v1/relays/challenge").json(&ChallengeRequest { relay_id });
         let Challenge { challenge, .. } = request.send().await?;
-        let info = self.standing.borrow().info.clone();
+        let Standing { info, agreement, .. } = self.standing.borrow().clone();
         let message = RelayRegistration::message(&root_key, &info.noise_key, &challenge);
-        let signature = self.identity.0.signing_key.sign(message.as_bytes());
+        let key = &self.identity.0.signing_key;
+        let signature = key.sign(message.as_bytes());
+        let agreement = agreement.map(|version| Acceptance::sign(key, &root_key, &version));
         let enroll_token = self.enroll_token.clone();
-        let registration = RelayRegistration { relay_id, challenge, signature, info, enroll_token };
+        let registration =
+            RelayRegistration { relay_id, challenge, signature, info, enroll_token, agreement };
         let RelayToken { token, expires_in } =
             self.link.post("/v1/relays/register").json(&registration).send().await?;
         info!(%root_key, "registered with the master");
@@ -115,8 +129,9 @@ impl MasterLink {
 
     async fn heartbeats(&self, token: &Secret) -> Result<Infallible> {
         let (mut standing, mut state) = (self.standing.clone(), String::new());
+        let mut haste = Duration::from_secs(1);
         loop {
-            let Standing { info, draining } = standing.borrow_and_update().clone();
+            let Standing { info, draining, .. } = standing.borrow_and_update().clone();
             let heartbeat = Heartbeat { info, sessions: self.core.shared.sessions(), draining };
             let sent = wall_clock();
             let request = self.link.post("/v1/relays/heartbeat").bearer(token).json(&heartbeat);
@@ -134,14 +149,36 @@ impl MasterLink {
                     self.compare_clocks(sent, answer.time, wall_clock())
                 })?,
             };
+            self.show_answer(&answer);
             if answer.state != state {
                 state = answer.state;
                 info!(?state, "the master's view of this relay");
             }
-            let interval = Duration::from_secs(answer.interval.clamp(1, 3600));
+            let mut interval = Duration::from_secs(answer.interval.clamp(1, 3600));
+            // Its operator is waiting to hear. The pace slackens, for a relay that stays new.
+            if state == "new" {
+                interval = interval.min(haste);
+                haste = interval.mul_f64(1.2);
+            }
             if let Ok(Err(_)) = timeout(interval, standing.changed()).await {
                 bail!("the relay is stopping");
             }
+        }
+    }
+
+    fn show_answer(&self, answer: &HeartbeatAnswer) {
+        self.show(|master| {
+            (master.linked, master.error, master.code) = (true, None, None);
+            (master.heard_at, master.state) = (Some(wall_clock()), Some(excerpt(&answer.state)));
+            (master.reachable, master.score) = (answer.reachable, answer.score);
+            master.reasons =
+                answer.reasons.iter().take(MAX_REASONS).map(|why| excerpt(why)).collect();
+        });
+    }
+
+    fn show(&self, change: impl FnOnce(&mut MasterStatus)) {
+        if let Some(master) = &self.core.master {
+            master.send_modify(change);
         }
     }
 

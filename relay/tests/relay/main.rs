@@ -10,6 +10,8 @@ mod peer;
 mod process;
 mod rotation;
 mod standalone;
+mod status;
 mod streams;
 mod tap;
+mod updates;
 mod with_master;

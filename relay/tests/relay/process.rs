@@ -46,7 +46,7 @@ pub(crate) struct RelayProcess {
     child: Option<Child>,
     log: Arc<Mutex<String>>,
     pub(crate) addresses: Vec<SocketAddr>,
-    metrics: Option<SocketAddr>,
+    pub(crate) metrics: Option<SocketAddr>,
 }
 
 impl RelayProcess {
@@ -72,6 +72,14 @@ impl RelayProcess {
         };
         relay.write("relay.toml", config);
         relay
+    }
+
+    /// Runs `binary` in place of the one that was built.
+    pub(crate) fn run_from(&mut self, binary: &Path) {
+        let mut command = Command::new(binary);
+        command.env_clear().current_dir(&self.folder).args(self.command.get_args());
+        command.stderr(Stdio::piped());
+        self.command = command;
     }
 
     pub(crate) fn env(mut self, name: &str, value: impl AsRef<std::ffi::OsStr>) -> Self {

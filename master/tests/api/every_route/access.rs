@@ -35,7 +35,7 @@ async fn only_the_routes_that_lead_to_a_token_need_none() {
     }
     open.sort();
     let auth = ["/v1/auth/login", "/v1/auth/refresh", "/v1/auth/register"];
-    let relays = ["/v1/relays/challenge", "/v1/relays/register"];
+    let relays = ["/v1/relays/agreement", "/v1/relays/challenge", "/v1/relays/register"];
     assert_eq!(open, [&[KEY_DOCUMENT_PATH, "/openapi.json"][..], &auth, &relays].concat());
 }
 

@@ -49,7 +49,10 @@ async fn enrol_relay(v: &mut Visitor, admin: &str) -> RelayId {
         signature: key.sign(message.as_bytes()),
         info,
         enroll_token: Some(text(&enrolment, "enroll_token").into()),
+        agreement: None,
     };
+    v.call("", "GET /v1/relays/agreement", Null).await;
+    v.call(admin, "GET /v1/admin/agreements", Null).await;
     let token = text(&v.call("", "POST /v1/relays/register", json!(request)).await, "token");
     let report = json!({ "info": request.info, "sessions": 0, "draining": false });
     v.call(&token, "POST /v1/relays/heartbeat", report).await;
