@@ -180,8 +180,11 @@ impl Client {
     ) -> Result<Self, Error> {
         let link = Link::new(master.clone())?;
         let Credentials { email, password, totp_code } = credentials.clone();
-        let introduction =
-            api::Device { name: device.name.clone(), noise_key: device.noise_secret.public_key() };
+        let introduction = api::Device {
+            name: device.name.clone(),
+            noise_key: device.noise_secret.public_key(),
+            signing_key: Some(device.signing_key.public_key()),
+        };
         let request = api::Login { email, password, totp_code, device: Some(introduction) };
         let tokens: Tokens = link.post("/v1/auth/login").json(&request).send().await?;
         let login = saved_login(&link, tokens);

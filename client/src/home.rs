@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use wavry_link::MasterUrl;
-use wavry_protocol::{DeviceId, NoiseSecret, Secret, Timestamp};
+use wavry_protocol::{DeviceId, NoiseSecret, Secret, SigningKey, Timestamp};
 use wavry_service::files::{self, Stored};
 
 use crate::Error;
@@ -15,6 +15,7 @@ use crate::Error;
 pub struct Device {
     pub(crate) name: String,
     pub(crate) noise_secret: NoiseSecret,
+    pub(crate) signing_key: SigningKey,
 }
 
 impl Stored for Device {
@@ -24,7 +25,11 @@ impl Stored for Device {
 impl Device {
     /// A new device. `name` is for people.
     pub fn generate(name: &str) -> Self {
-        Self { name: name.to_owned(), noise_secret: NoiseSecret::generate() }
+        Self {
+            name: name.to_owned(),
+            noise_secret: NoiseSecret::generate(),
+            signing_key: SigningKey::generate(),
+        }
     }
 
     /// The fingerprint of its key.

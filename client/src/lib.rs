@@ -23,6 +23,7 @@ mod client;
 mod connection;
 mod driver;
 mod error;
+mod feedback;
 mod home;
 mod listener;
 pub mod session;

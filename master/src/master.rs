@@ -59,6 +59,7 @@ impl Master {
         app.tasks.spawn(http::serve(app.clone(), listener, endpoint.clone(), http::router(&app)?));
         app.tasks.spawn(admin::warn_of_expiry(app.clone()));
         app.tasks.spawn(upkeep.run());
+        app.tasks.spawn(crate::evidence::run(app.clone()));
         app.tasks.spawn(sweep::run(app.clone()));
         app.tasks.spawn(replicas::run(app.clone(), notices));
         let stop = app.stop.clone().drop_guard();

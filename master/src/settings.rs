@@ -152,6 +152,10 @@ pub struct Settings {
     /// Where keys are kept, and when they rotate.
     #[command(flatten)]
     pub keys: KeySettings,
+
+    /// Probes, synthetic sessions and feedback.
+    #[command(flatten)]
+    pub evidence: crate::EvidenceSettings,
 }
 
 /// How often callers may call. An IPv6 /64 counts as one address.

@@ -32,6 +32,7 @@ pub(crate) async fn once(app: &App) -> sqlx::Result<()> {
     vouchers::sweep(&mut tx, now).await?;
     leases::sweep(&mut tx, now).await?;
     fleet::sweep(app, &mut tx).await?;
+    crate::evidence::sweep(&mut tx, now).await?;
     audit::sweep(app, &mut tx).await?;
     tx.commit().await
 }

@@ -73,6 +73,8 @@ async fn start(folder: &Path) -> Result<OneBox> {
         (wavry_master::Settings::default(), wavry_relay::Settings::default());
     (master.listen, master.metrics_listen) = (anywhere, anywhere);
     (master.soft_kbps, master.hard_kbps) = (CAP_MBPS * 1000, CAP_MBPS * 1000);
+    // The report gives the relay's counts as the stream's.
+    master.evidence.probing = false;
     (relay.listen, relay.metrics_listen, relay.max_bandwidth_mbps) =
         (vec![anywhere], anywhere, CAP_MBPS);
     OneBox::start(folder, master, relay).await

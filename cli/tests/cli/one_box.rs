@@ -25,6 +25,7 @@ impl Up {
     pub(crate) fn start(folder: &Path, listen: &str) -> Self {
         let mut command = wavry(folder);
         command
+            .env("WAVRY_PROBING", "false")
             .args(["up", "--listen", listen, "--log-level", "error", "--data-dir"])
             .arg(folder.join("data"));
         for flag in ["--relay-listen", "--metrics-listen", "--relay-metrics-listen"] {

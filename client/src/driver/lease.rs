@@ -12,6 +12,7 @@ use wavry_protocol::{Jti, RelayId};
 
 use super::Driver;
 use crate::account::{Account, retry_after};
+use crate::feedback::Outset;
 use crate::session::{MAX_ADDRESSES, Session};
 use crate::signalling::Route;
 use crate::{Ending, Error};
@@ -21,11 +22,12 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Keeps the session in leases until it ends, then tells the master that it has.
 pub(crate) async fn keep_lease(driver: Arc<Driver>, account: Arc<Account>, mut route: Route) {
+    let outset = driver.read(Outset::of);
     let ending = tokio::select! {
         ending = driver.ended() => ending,
         ending = renewals(&driver, &account, &mut route) => {
-            driver.update(|session, now| session.end(now, ending));
-            return;
+            driver.update(|session, now| session.end(now, ending.clone()));
+            return outset.report(&driver, &account, &ending).await;
         }
     };
     note_round_trip(&driver, &account);
@@ -35,6 +37,7 @@ pub(crate) async fn keep_lease(driver: Arc<Driver>, account: Arc<Account>, mut r
         let _: Result<(), _> =
             account.authorised(|token| account.link.delete(&path).bearer(&token).send()).await;
     }
+    outset.report(&driver, &account, &ending).await;
 }
 
 /// Returns when the master says that the session is over.

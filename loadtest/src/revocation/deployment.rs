@@ -32,7 +32,7 @@ impl Deployment {
         let mut command = Command::new(our_program("wavry-master", &options.wavry_master)?);
         command
             .args(ANYWHERE)
-            .args(["--registration", "open", "--data-dir"])
+            .args(["--registration", "open", "--probing", "false", "--data-dir"])
             .arg(master_dir.path());
         for limit in ["--auth-per-minute", "--leases-per-minute", "--api-per-minute"] {
             command.args([limit, "100000"]);
@@ -74,6 +74,7 @@ impl Deployment {
     /// Logs a device in, and gets it a session with itself. Returns both ends' keys too.
     pub(super) async fn session(&self) -> Result<(Grant, [NoiseSecret; 2])> {
         let device = Some(Device {
+            signing_key: None,
             name: "benchmark".into(),
             noise_key: NoiseSecret::generate().public_key(),
         });

@@ -19,11 +19,12 @@ CREATE TABLE recovery_codes (
 );
 
 CREATE TABLE devices (
-    user_id   TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
-    id        TEXT NOT NULL,
-    name      TEXT NOT NULL,
-    noise_key TEXT NOT NULL,
-    seen_at   BIGINT NOT NULL,
+    user_id     TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
+    id          TEXT NOT NULL,
+    name        TEXT NOT NULL,
+    noise_key   TEXT NOT NULL,
+    signing_key TEXT,
+    seen_at     BIGINT NOT NULL,
     PRIMARY KEY (user_id, id)
 );
 

@@ -18,6 +18,7 @@ const MIGRATIONS: &[&[&str]] = &[&[
     include_str!("../../migrations/0001/fleet.sql"),
     include_str!("../../migrations/0001/agreements.sql"),
     include_str!("../../migrations/0001/sessions.sql"),
+    include_str!("../../migrations/0001/evidence.sql"),
     include_str!("../../migrations/0001/audit.sql"),
 ]];
 

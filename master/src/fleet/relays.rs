@@ -105,6 +105,16 @@ impl Relay {
         RelayContact { relay_id: self.relay_id, noise_key: self.noise_key, addresses }
     }
 
+    /// Each advertised address that peers are given, and the form in which they are given it.
+    pub(crate) fn given_addresses(&self) -> Vec<(String, String)> {
+        if self.enrolled {
+            return self.addresses.iter().map(|it| (it.clone(), it.clone())).collect();
+        }
+        let advertised = self.advertised();
+        let routes = self.verified.all().iter().filter(|route| route.is_among(&advertised));
+        routes.map(|route| (route.address.clone(), route.pinned())).collect()
+    }
+
     /// The advertised addresses that are still to be verified.
     pub(crate) fn unverified(&self) -> Vec<String> {
         self.addresses.iter().filter(|address| !self.has_verified(address)).cloned().collect()

@@ -39,6 +39,7 @@ pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
         .merge(accounts::routes())
         .merge(admin::routes())
         .merge(audit::routes())
+        .merge(crate::evidence::routes())
         .merge(fleet::routes())
         .merge(keys::routes())
         .merge(leases::routes())

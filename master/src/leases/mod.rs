@@ -36,7 +36,7 @@ pub(crate) fn routes() -> Routes {
 }
 
 /// The `{jti}` of a route's path.
-struct LeaseId(Jti);
+pub(crate) struct LeaseId(pub(crate) Jti);
 
 impl<S: Send + Sync> FromRequestParts<S> for LeaseId {
     type Rejection = Refusal;
@@ -48,6 +48,6 @@ impl<S: Send + Sync> FromRequestParts<S> for LeaseId {
 }
 
 /// Also the answer for someone else's lease, so that it tells nothing.
-fn unknown_lease() -> Refusal {
+pub(crate) fn unknown_lease() -> Refusal {
     Refusal::new(404, "unknown_lease", "there is no such lease")
 }

@@ -27,7 +27,7 @@ impl Terms {
         Ok(Self { life, seq_window, soft_kbps: soft_kbps.min(hard_kbps), hard_kbps })
     }
 
-    pub(super) fn first(
+    pub(crate) fn first(
         &self,
         session_id: SessionId,
         relay_id: RelayId,

@@ -16,6 +16,7 @@ fn command(folder: &TempDir) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_wavry-master"));
     command.env_clear().arg("--data-dir").arg(folder.path()).kill_on_drop(true);
     command.env("WAVRY_LISTEN", "127.0.0.1:0").env("WAVRY_METRICS_LISTEN", "127.0.0.1:0");
+    command.env("WAVRY_PROBING", "false");
     command
 }
 

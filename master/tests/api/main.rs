@@ -12,6 +12,7 @@ mod credentials;
 mod daemon;
 mod database;
 mod every_route;
+mod evidence;
 mod fleet;
 mod http;
 mod key_commands;

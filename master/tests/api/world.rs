@@ -41,6 +41,8 @@ pub(crate) fn settings(folder: &TempDir) -> Settings {
         consent_timeout_secs: 25,
         ..Settings::default()
     };
+    // These tests' relays are make-believe, and their addresses are not ours to send to.
+    settings.evidence.probing = false;
     settings.limits.auth_per_minute = 1000;
     settings.limits.unauthenticated_per_minute = 1000;
     settings
@@ -244,6 +246,24 @@ pub(crate) fn registration(name: &str) -> Register {
     Register { email, username: name.into(), password: PASSWORD.into(), invite: None }
 }
 
+/// The signing key of every device that [`login`] makes.
+pub(crate) fn device_key() -> SigningKey {
+    SigningKey::from_bytes([4; 32]).unwrap()
+}
+
+/// What a device says of a session that went well.
+pub(crate) fn feedback(jti: Jti) -> Feedback {
+    let report = SessionReport {
+        rtt_ms: 20,
+        opened: true,
+        broken: false,
+        seconds: 600,
+        packets_received: 10_000,
+        packets_lost: 0,
+    };
+    report.sign(jti, &device_key())
+}
+
 /// The login of a new device.
 pub(crate) fn login(name: &str) -> Login {
     Login {
@@ -253,6 +273,7 @@ pub(crate) fn login(name: &str) -> Login {
         device: Some(Device {
             name: "laptop".into(),
             noise_key: NoiseKey::from_bytes(random_bytes()),
+            signing_key: Some(device_key().public_key()),
         }),
     }
 }

@@ -65,6 +65,7 @@ impl Replica {
             "--renewals-per-minute",
             "1000",
         ]);
+        command.args(["--probing", "false"]);
         command.arg("--data-dir").arg(folder.path()).arg("--storage-key-file").arg(storage_key);
         Self { child: command.spawn().unwrap(), command, address, folder }
     }

@@ -1,6 +1,6 @@
 //! Registering and logging in.
 
-use crate::{DeviceId, NoiseKey, Secret, UserId};
+use crate::{DeviceId, NoiseKey, PublicKey, Secret, UserId};
 
 json! {
     /// The body of `POST /v1/auth/register`.
@@ -42,6 +42,9 @@ json! {
         pub name: String,
         /// Its static key in the end-to-end handshake.
         pub noise_key: NoiseKey,
+        /// The key that signs its feedback. The master keeps the first that it is given.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub signing_key: Option<PublicKey>,
     }
 
     /// The answer to a login or a refresh.

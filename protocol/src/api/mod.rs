@@ -11,10 +11,12 @@ macro_rules! json {
 }
 
 mod accounts;
+mod feedback;
 mod fleet;
 mod leases;
 
 pub use accounts::*;
+pub use feedback::*;
 pub use fleet::*;
 pub use leases::*;
 

@@ -35,6 +35,8 @@ impl Deployment {
         let (folder, mut settings) = (tempfile::tempdir().unwrap(), Settings::default());
         (settings.data_dir, settings.listen) = (Some(folder.path().into()), lasting_address());
         settings.metrics_listen.set_port(0);
+        // These tests count the relay's sessions and packets.
+        settings.evidence.probing = false;
         change(&mut settings);
         let master = Master::start(settings.clone()).await.unwrap();
         let (url, credentials) =

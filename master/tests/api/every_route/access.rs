@@ -170,10 +170,14 @@ async fn no_user_reaches_or_sees_anothers_objects() {
             }
             _ => panic!("make one of Ada's objects for {}", route.name()),
         };
-        let ask = async |who: &wavry_protocol::api::Tokens| {
-            outcome(route.request_at(&world, &who.access_token, &fill(&route.path, &id))).await
+        let send = |request: reqwest::RequestBuilder| match route.path.ends_with("/feedback") {
+            true => outcome(request.json(&feedback(id.parse().unwrap()))),
+            false => outcome(request),
         };
-        let unknown = outcome(route.request(&world, &bob.access_token)).await;
+        let ask = async |who: &wavry_protocol::api::Tokens| {
+            send(route.request_at(&world, &who.access_token, &fill(&route.path, &id))).await
+        };
+        let unknown = send(route.request(&world, &bob.access_token)).await;
         assert!(unknown.starts_with("404"), "{}: {unknown}", route.name());
         assert_eq!(ask(&bob).await, unknown, "{}", route.name());
         assert_eq!(ask(&ada).await, "ok", "{}", route.name());

@@ -83,6 +83,7 @@ impl Stage {
             (_, "noise_key" | "session_key") => json!(CLIENT_KEY),
             (_, "relay_id") => json!(self.relay.id),
             (_, "signature") => json!(SigningKey::generate().sign(b"")),
+            (_, "signing_key") => json!(device_key().public_key()),
             (_, "kid") => json!(SigningKey::generate().public_key().kid()),
             (_, "addresses") => json!(":4000"),
             (_, "target_id") => json!(self.user.user_id),

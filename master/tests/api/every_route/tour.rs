@@ -74,6 +74,8 @@ async fn stream(v: &mut Visitor, admin: &str, user: &str) {
     v.call(admin, "GET /v1/admin/leases", Null).await;
     v.call(user, "GET /v1/me/notices", Null).await;
     v.look().await;
+    let report = json!(feedback(jti.parse().unwrap()));
+    v.call(user, &format!("POST /v1/leases/{{jti}}/feedback {jti}"), report).await;
     v.call(user, &format!("DELETE /v1/leases/{{jti}} {jti}"), Null).await;
     v.call(admin, &format!("POST /v1/admin/leases/{{jti}}/revoke {jti}"), Null).await;
     v.call(&desk, "POST /v1/auth/logout", Null).await;

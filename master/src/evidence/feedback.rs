@@ -1,0 +1,130 @@
+//! What the devices of a real session say of its relay.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use sqlx::{AnyConnection, query};
+use wavry_protocol::api::{Feedback, SessionReport};
+use wavry_protocol::{Jti, RelayId, Role, SessionId, Timestamp};
+
+use super::quota;
+use crate::accounts::Caller;
+use crate::app::App;
+use crate::db::Columns;
+use crate::devices::{self, DeviceRef};
+use crate::fleet::{self, Observation};
+use crate::http::{Body, Refusal};
+use crate::leases::{LeaseId, unknown_lease};
+
+/// Fewer packets than this say nothing of a rate of loss.
+const MIN_PACKETS: u64 = 50;
+
+/// Report how a session went, once, as either of its peers.
+#[utoipa::path(post, path = "/v1/leases/{jti}/feedback", security(("user" = [])),
+    params(("jti" = Jti, Path, description = "A lease for the relay that the report is about")),
+    request_body = Feedback,
+    responses((status = 204, description = "The report is taken")))]
+pub(super) async fn give_feedback(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    LeaseId(jti): LeaseId,
+    Body(Feedback { report, signature }): Body<Feedback>,
+) -> Result<StatusCode, Refusal> {
+    let device = caller.device()?;
+    let mut db = app.db.read().await?;
+    Part::find(&mut db, jti, device).await?;
+    let key = devices::signing_key(&mut db, device).await?.ok_or_else(|| {
+        Refusal::new(403, "no_signing_key", "this device gave no signing key when it logged in")
+    })?;
+    drop(db);
+    if !key.verifies(report.message(jti).as_bytes(), &signature) {
+        let detail = "the signature is not this device's, or is for another lease or report";
+        return Err(Refusal::new(403, "invalid_signature", detail));
+    }
+
+    let mut tx = app.db.write().await?;
+    let part = Part::find(&mut tx, jti, device).await?;
+    let noted = query(
+        "INSERT INTO feedback_given (session_id, role) VALUES ($1, $2) ON CONFLICT DO NOTHING",
+    )
+    .bind(part.session.to_string())
+    .bind(i64::from(part.role == Role::Host))
+    .execute(&mut *tx)
+    .await?;
+    if noted.rows_affected() == 0 {
+        let detail = "this device has already reported on this session";
+        return Err(Refusal::new(409, "feedback_given", detail));
+    }
+    let most = app.policy().settings.evidence.feedback_per_day;
+    if quota::take(&app, &mut tx, &format!("feedback {} {}", device.user, part.relay), most).await?
+    {
+        let observation = weigh(report, app.clock.now().since(part.began));
+        fleet::observe(&app, &mut tx, part.relay, observation).await?;
+    }
+    tx.commit().await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// A device's part in a session, under one of its leases.
+struct Part {
+    session: SessionId,
+    role: Role,
+    relay: RelayId,
+    began: Timestamp,
+}
+
+impl Part {
+    async fn find(db: &mut AnyConnection, jti: Jti, device: DeviceRef) -> Result<Self, Refusal> {
+        let row = query(
+            "SELECT sessions.*, leases.relay_id AS lease_relay
+             FROM leases JOIN sessions ON sessions.id = leases.session_id WHERE leases.jti = $1",
+        );
+        let row = row.bind(jti.to_string()).fetch_optional(db).await?.ok_or_else(unknown_lease)?;
+        let peers = [
+            DeviceRef { user: row.parse("client_user")?, id: row.parse("client_device")? },
+            DeviceRef { user: row.parse("host_user")?, id: row.parse("host_device")? },
+        ];
+        let role = Role::BOTH.into_iter().find(|role| peers[role.index()] == device);
+        Ok(Self {
+            role: role.ok_or_else(unknown_lease)?,
+            session: row.parse("id")?,
+            relay: row.parse("lease_relay")?,
+            began: row.time("created_at")?,
+        })
+    }
+}
+
+/// A session cannot have lasted longer than its `age`, whatever the report says.
+fn weigh(report: SessionReport, age: Duration) -> Observation {
+    let sent = report.packets_received.saturating_add(report.packets_lost);
+    Observation::Feedback {
+        weight: 1.0,
+        connected: report.opened,
+        loss: (sent >= MIN_PACKETS).then(|| report.packets_lost as f64 / sent as f64),
+        rtt: (report.rtt_ms > 0).then(|| Duration::from_millis(report.rtt_ms.into())),
+        length: Duration::from_secs(report.seconds.into()).min(age),
+        ended_by_relay: report.broken,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_report_cannot_claim_more_than_is_possible() {
+        let report = SessionReport {
+            opened: true,
+            broken: false,
+            seconds: u32::MAX,
+            packets_received: u64::MAX,
+            packets_lost: u64::MAX,
+            rtt_ms: 0,
+        };
+        let age = Duration::from_secs(9);
+        assert!(matches!(weigh(report, age),
+            Observation::Feedback { loss: Some(..=1.0), length, rtt: None, .. } if length == age));
+    }
+}
