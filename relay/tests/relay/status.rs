@@ -75,3 +75,31 @@ async fn a_volunteer_is_led_to_the_agreement_and_registers_once_it_is_accepted()
     relay.signal(Signal::HUP);
     status_says(relay, ", linked");
 }
+
+/// A volunteer whose heartbeats are so rare that only a new relay's haste brings it news.
+async fn volunteer(more: &str) -> Deployment {
+    let mut deployment = Deployment::prepare(|settings| {
+        (settings.heartbeat_interval_secs, settings.evidence.probing) = (300, true);
+    })
+    .await;
+    let (master, listen) = (deployment.settings.listen, deployment.relay_address);
+    let settings = format!("master = 'http://{master}'\nlisten = '{listen}'\n{more}");
+    deployment.relay.write("relay.toml", &settings);
+    deployment.relay.start();
+    deployment
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_new_relay_soon_learns_that_it_is_reachable_and_on_probation() {
+    let deployment = volunteer("").await;
+    let text = status_says(&deployment.relay, "state       probation");
+    assert!(text.contains("reachable   yes") && text.contains("\nwhy "), "{text}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_relay_that_cannot_be_reached_is_told_what_to_do() {
+    let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let deployment = volunteer(&format!("advertise = '{}'", silent.local_addr().unwrap())).await;
+    let text = status_says(&deployment.relay, "reachable   no\n");
+    assert!(text.contains("state       new") && text.contains("--advertise"), "{text}");
+}
