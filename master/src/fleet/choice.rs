@@ -150,3 +150,6 @@ fn position(tickets: &[Ticket], rng: &mut Rng) -> Option<usize> {
     // Rounding can leave a little over.
     hit.or(tickets.len().checked_sub(1))
 }
+
+#[cfg(test)]
+mod tests;

@@ -229,3 +229,6 @@ impl Facts {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

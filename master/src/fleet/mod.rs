@@ -18,6 +18,8 @@ mod revocations;
 mod score;
 mod select;
 mod settings;
+#[cfg(test)]
+mod simulation;
 mod sybil;
 mod verified;
 

@@ -52,9 +52,10 @@ impl Relay {
     /// Notes how a route did, and says whether that bears on the score.
     fn try_route(&mut self, route: &Route, outcome: Outcome) -> bool {
         let advertised = self.advertised();
-        // The relay may have moved while the session ran.
+        let known = self.verified.all().contains(route);
+        // The relay moved while the session ran. That excuses a time-out, but not bad forwarding.
         if !route.is_among(&advertised) {
-            return false;
+            return known && matches!(outcome, Outcome::Carried { .. });
         }
         if self.enrolled {
             return true;
@@ -63,7 +64,6 @@ impl Relay {
             self.verified.add(route, &advertised);
             return true;
         }
-        let known = self.verified.all().contains(route);
         if known && matches!(outcome, Outcome::TimedOut) {
             self.verified.doubt(route, &advertised);
         }
@@ -155,3 +155,6 @@ pub(super) async fn flag_clusters(app: &App, tx: &mut Tx) -> Result<()> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests;

@@ -70,3 +70,38 @@ pub(super) fn flags(volunteers: &[Volunteer], rules: &FleetSettings) -> Vec<Vec<
     }
     flags
 }
+
+#[cfg(test)]
+mod tests {
+    use super::SybilFlag::{Address, Asn, Burst, Subnet};
+    use super::*;
+
+    /// The flags of the first of `count` volunteers that register `apart` seconds apart.
+    fn first(count: u8, ip: fn(u8) -> String, asn: Option<u32>, apart: i64) -> Vec<SybilFlag> {
+        let volunteer = |n| Volunteer {
+            places: vec![Place { ip: ip(n).parse().unwrap(), asn }; 2],
+            registered_at: Timestamp::from_millis(i64::from(n) * apart * 1000),
+        };
+        flags(&(0..count).map(volunteer).collect::<Vec<_>>(), &FleetSettings::default()).remove(0)
+    }
+
+    #[test]
+    fn one_volunteer_too_many_flags_a_cluster() {
+        let check = |flag, most, ip: fn(u8) -> String, asn, apart| {
+            assert_eq!(first(most, ip, asn, apart), []);
+            assert_eq!(first(most + 1, ip, asn, apart), [flag]);
+        };
+        check(Address, 2, |_| "192.0.2.1".into(), None, 9999);
+        check(Address, 2, |n| format!("2001:db8::{n}"), None, 9999);
+        check(Subnet, 4, |n| format!("192.0.2.{n}"), None, 9999);
+        check(Subnet, 4, |n| format!("2001:db8:0:{n}::1"), None, 9999);
+        check(Asn, 20, |n| format!("10.{n}.0.1"), Some(1), 9999);
+        check(Burst, 5, |n| format!("10.{n}.0.1"), Some(1), 60);
+        check(Burst, 5, |n| format!("10.0.{n}.1"), None, 60);
+    }
+
+    #[test]
+    fn strangers_who_register_together_are_not_flagged() {
+        assert_eq!(first(100, |n| format!("10.{n}.0.1"), None, 0), []);
+    }
+}

@@ -58,7 +58,7 @@ async fn an_enrolment_token_makes_one_relay_active_for_good() {
     assert_eq!(token.expose().parse::<EnrollToken>().unwrap().root_key, world.master.root_key());
 
     let key = SigningKey::generate();
-    assert_eq!(state(&world, &world.join(&key, None).await.unwrap()).await, "probation");
+    assert_eq!(state(&world, &world.join(&key, None).await.unwrap()).await, "new");
     for token in [Some(&token), Some(&token), None] {
         assert_eq!(state(&world, &world.join(&key, token).await.unwrap()).await, "active");
     }
@@ -154,12 +154,11 @@ async fn a_bare_port_follows_the_address_of_each_heartbeat() {
 
 #[tokio::test]
 async fn selection_passes_over_draining_full_and_silent_relays() {
-    let world = World::new().await;
+    let world = World::with(|s| s.fleet.probation_share_percent = 0).await;
     let ada = world.user("ada").await;
     let mut host = world.host(&ada, "desk").await;
     assert_eq!(refusal(world.ask(&ada, "desk").await), "503 no_relay");
-    let (active, volunteer) =
-        (world.relay().await, world.join(&SigningKey::generate(), None).await.unwrap());
+    let (active, volunteer) = (world.relay().await, world.volunteer().await);
     let mut chosen = async || world.connect(&ada, &mut host).await.0.relay.relay_id;
     assert_eq!(chosen().await, active.id);
 

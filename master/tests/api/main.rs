@@ -22,6 +22,7 @@ mod lockout;
 mod moving;
 mod privacy;
 mod replicas;
+mod reputation;
 mod second_factor;
 mod signalling;
 mod storage;

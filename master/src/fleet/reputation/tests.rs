@@ -1,0 +1,169 @@
+use wavry_protocol::api::{Heartbeat, RelayInfo};
+use wavry_protocol::{NoiseKey, random_bytes};
+
+use super::RelayState::{Active, Degraded, New, Probation};
+use super::*;
+use crate::fleet::{Wish, relays, select};
+use crate::{Clock, Settings};
+
+const KEY: NoiseKey = NoiseKey::from_bytes([1; 32]);
+const HOME: &str = "192.0.2.1:9";
+const AWAY: &str = "198.51.100.1:9";
+
+struct Fleet {
+    app: std::sync::Arc<App>,
+    _folder: tempfile::TempDir,
+}
+
+impl Fleet {
+    async fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let settings = Settings { data_dir: Some(folder.path().into()), ..Settings::default() };
+        Self { app: App::open(settings, Clock::default()).await.unwrap(), _folder: folder }
+    }
+
+    async fn add(&self, enrolled: bool) -> RelayId {
+        let (id, mut tx) =
+            (RelayId::from_bytes(random_bytes()), self.app.db.write().await.unwrap());
+        relays::insert(&mut tx, id, "", self.app.clock.now()).await.unwrap();
+        tx.commit().await.unwrap();
+        self.advertise(id, KEY, &[HOME]).await;
+        if enrolled {
+            let (mut relay, mut tx) = (self.find(id).await, self.app.db.write().await.unwrap());
+            relays::enroll(&mut tx, id).await.unwrap();
+            change(&self.app, &mut tx, &mut relay, (Active, "enrolled".into())).await.unwrap();
+            tx.commit().await.unwrap();
+        }
+        id
+    }
+
+    async fn advertise(&self, id: RelayId, noise_key: NoiseKey, addresses: &[&str]) {
+        let info = RelayInfo {
+            noise_key,
+            addresses: addresses.iter().map(|&address| address.into()).collect(),
+            region: None,
+            max_sessions: 100,
+            max_bandwidth_mbps: 100,
+            version: "1".into(),
+        };
+        let (report, now) =
+            (Heartbeat { info, sessions: 0, draining: false }, self.app.clock.now());
+        let mut tx = self.app.db.write().await.unwrap();
+        relays::report(&mut tx, id, &report, [192, 0, 2, 1].into(), now).await.unwrap();
+        tx.commit().await.unwrap();
+    }
+
+    async fn find(&self, id: RelayId) -> Relay {
+        Relay::find(&mut self.app.db.read().await.unwrap(), id).await.unwrap().unwrap()
+    }
+
+    /// A synthetic session, which times out if it has no loss.
+    async fn test(&self, id: RelayId, address: &str, loss: Option<f64>) -> RelayState {
+        let (added_delay, jitter) = (Duration::ZERO, Duration::ZERO);
+        let outcome = loss.map_or(Outcome::TimedOut, |loss| Outcome::Carried {
+            loss,
+            added_delay,
+            jitter,
+            corrupted: false,
+        });
+        let ip =
+            address.parse().map_or([203, 0, 113, 7].into(), |at: std::net::SocketAddr| at.ip());
+        let route = Route { noise_key: KEY, address: address.into(), ip };
+        let mut tx = self.app.db.write().await.unwrap();
+        observe(&self.app, &mut tx, id, Observation::Synthetic { route, outcome }).await.unwrap();
+        tx.commit().await.unwrap();
+        self.find(id).await.state
+    }
+
+    /// The addresses that a new session would be given.
+    async fn offered(&self) -> Vec<String> {
+        let mut db = self.app.db.read().await.unwrap();
+        let relay = select(&self.app, &mut db, &Wish::default()).await;
+        relay.map_or(Vec::new(), |relay| relay.contact().addresses)
+    }
+}
+
+#[tokio::test]
+async fn a_volunteer_serves_only_at_addresses_that_have_worked() {
+    let fleet = Fleet::new().await;
+    let id = fleet.add(false).await;
+    fleet.advertise(id, KEY, &[AWAY, HOME]).await;
+    for loss in [None, Some(1.0)] {
+        assert_eq!(fleet.test(id, AWAY, loss).await, New);
+    }
+    assert!(fleet.offered().await.is_empty());
+    assert_eq!(fleet.test(id, HOME, Some(0.0)).await, Probation);
+    for _ in 0..5 {
+        assert_eq!(fleet.test(id, AWAY, Some(1.0)).await, Probation);
+    }
+    assert_eq!(fleet.offered().await, [HOME]);
+
+    fleet.test(id, AWAY, Some(0.0)).await;
+    assert_eq!(fleet.offered().await, [HOME, AWAY]);
+    fleet.test(id, HOME, None).await;
+    assert_eq!(fleet.offered().await, [AWAY]);
+}
+
+#[tokio::test]
+async fn a_volunteer_that_moves_keeps_its_standing_and_is_verified_again() {
+    let fleet = Fleet::new().await;
+    let id = fleet.add(false).await;
+    fleet.test(id, HOME, Some(0.0)).await;
+    let before = fleet.find(id).await.contact();
+    for (key, address) in [(NoiseKey::from_bytes([2; 32]), HOME), (KEY, AWAY)] {
+        fleet.advertise(id, key, &[address]).await;
+        assert_eq!(fleet.test(id, HOME, Some(0.0)).await, Probation, "one begun before the move");
+        assert!(fleet.offered().await.is_empty());
+        assert_eq!(fleet.find(id).await.contact(), before);
+    }
+    fleet.test(id, AWAY, Some(0.0)).await;
+    assert_eq!(fleet.offered().await, [AWAY]);
+}
+
+#[tokio::test]
+async fn moving_does_not_hide_a_bad_session() {
+    let fleet = Fleet::new().await;
+    let id = fleet.add(false).await;
+    fleet.test(id, HOME, Some(0.2)).await;
+    fleet.advertise(id, KEY, &[AWAY]).await;
+    fleet.test(id, HOME, Some(0.2)).await;
+    assert_eq!(fleet.test(id, HOME, Some(0.2)).await, Degraded);
+}
+
+#[tokio::test]
+async fn a_volunteers_name_is_given_out_as_the_address_that_worked() {
+    let fleet = Fleet::new().await;
+    let id = fleet.add(false).await;
+    fleet.advertise(id, KEY, &["relay.example:9"]).await;
+    fleet.test(id, "relay.example:9", Some(0.0)).await;
+    assert_eq!(fleet.offered().await, ["203.0.113.7:9"]);
+}
+
+#[tokio::test]
+async fn none_is_demoted_when_many_fail_at_once_but_one_alone_is() {
+    let fleet = Fleet::new().await;
+    let ids = [fleet.add(true).await, fleet.add(true).await, fleet.add(true).await];
+    for loss in [0.5, 0.0] {
+        for &id in ids.iter().cycle().take(24) {
+            assert_eq!(fleet.test(id, HOME, Some(loss)).await, Active);
+        }
+    }
+    for state in [Active, Active, Degraded] {
+        assert_eq!(fleet.test(ids[0], HOME, Some(0.2)).await, state);
+    }
+    let last = sqlx::query_scalar("SELECT detail FROM audit ORDER BY id DESC LIMIT 1");
+    let last: String = last.fetch_one(&mut *fleet.app.db.read().await.unwrap()).await.unwrap();
+    assert!(last.starts_with("active -> degraded: score 59; 3 of the latest 6"), "{last}");
+}
+
+#[tokio::test]
+async fn a_cluster_cannot_shield_itself_by_failing_together() {
+    let fleet = Fleet::new().await;
+    let ids = [fleet.add(false).await, fleet.add(false).await, fleet.add(false).await];
+    for &id in ids.iter().cycle().take(9) {
+        fleet.test(id, HOME, Some(0.2)).await;
+    }
+    for id in ids {
+        assert_eq!(fleet.find(id).await.state, Degraded);
+    }
+}
