@@ -76,7 +76,7 @@ fn read(app: &App, row: &AnyRow) -> sqlx::Result<RelayReport> {
 }
 
 /// The relay that a route's path names.
-pub(crate) struct RelayPath(pub(crate) RelayId);
+pub(super) struct RelayPath(pub(super) RelayId);
 
 impl<S: Send + Sync> FromRequestParts<S> for RelayPath {
     type Rejection = Refusal;
@@ -87,6 +87,6 @@ impl<S: Send + Sync> FromRequestParts<S> for RelayPath {
     }
 }
 
-pub(crate) fn unknown_relay() -> Refusal {
+pub(super) fn unknown_relay() -> Refusal {
     Refusal::new(404, "unknown_relay", "there is no such relay")
 }

@@ -32,10 +32,10 @@ pub(super) struct Quarantine {
 pub(super) async fn quarantine_relay(
     State(app): State<Arc<App>>,
     admin: Admin,
-    RelayPath(id): RelayPath,
+    path: Result<RelayPath, Refusal>,
     Body(request): Body<Quarantine>,
 ) -> Result<Json<RelayReport>, Refusal> {
-    let reason = names::reason(&request.reason)?;
+    let (RelayPath(id), reason) = (path?, names::reason(&request.reason)?);
     let mut tx = admin.write(&app).await?;
     let mut relay = Relay::find(&mut tx, id).await?.ok_or_else(unknown_relay)?;
     let change = (RelayState::Quarantined, "by an admin".to_owned());

@@ -6,7 +6,6 @@ use std::os::unix::fs::PermissionsExt;
 use sqlx::Executor;
 use tempfile::TempDir;
 use wavry_master::{Master, Settings};
-use wavry_protocol::SigningKey;
 use wavry_protocol::api::EnrollToken;
 
 use crate::world::*;
@@ -144,7 +143,7 @@ async fn an_address_has_another_pseudonym_the_next_day() {
 #[tokio::test]
 async fn what_has_run_out_is_deleted() {
     let world = World::new().await;
-    world.join(&SigningKey::generate(), None).await.unwrap();
+    world.volunteer().await;
     let ada = world.user("ada").await;
     let (first, _) = world.connect(&ada, &mut world.host(&ada, "desk").await).await;
     world.revoke(first.jti).await.unwrap();

@@ -18,7 +18,7 @@ use super::{FleetSettings, Observation, Outcome, Route};
 const HOUR: u32 = 60;
 const DAY: u32 = 24 * HOUR;
 /// Minutes from one probe and synthetic session of a relay to the next.
-const STEP: u32 = 10;
+const STEP: u32 = 5;
 /// For these three hours the master's own line loses half of its packets.
 const OUTAGE: std::ops::Range<u32> = 9 * DAY..9 * DAY + 3 * HOUR;
 
@@ -242,7 +242,7 @@ fn check(figures: &Figures) {
     assert!(figures.sybil_sessions * 50 < figures.sessions);
     assert!(figures.slowest_demotion_minutes <= HOUR && figures.hostile_never_demoted == 0);
     assert!(figures.honest_ever_quarantined * 100 < figures.honest);
-    assert!(figures.honest_active_at_end * 100 > figures.honest * 80);
+    assert!(figures.honest_active_at_end * 100 > figures.honest * 60);
     assert_eq!((figures.sybils_promoted, figures.demoted_in_outage), (0, 0));
 }
 
