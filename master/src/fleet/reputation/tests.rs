@@ -1,3 +1,4 @@
+use sqlx::{AnyConnection, AssertSqlSafe, Connection, Executor};
 use wavry_protocol::api::{Heartbeat, RelayInfo};
 use wavry_protocol::{NoiseKey, random_bytes};
 
@@ -18,7 +19,14 @@ struct Fleet {
 impl Fleet {
     async fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let settings = Settings { data_dir: Some(folder.path().into()), ..Settings::default() };
+        let mut settings = Settings { data_dir: Some(folder.path().into()), ..Settings::default() };
+        if let Ok(server) = std::env::var("WAVRY_TEST_POSTGRES") {
+            sqlx::any::install_default_drivers();
+            let name = format!("wavry_test_{}", hex::encode(random_bytes::<8>()));
+            let mut db = AnyConnection::connect(&format!("{server}/postgres")).await.unwrap();
+            db.execute(AssertSqlSafe(format!("CREATE DATABASE {name}"))).await.unwrap();
+            settings.database_url = Some(format!("{server}/{name}").into());
+        }
         Self { app: App::open(settings, Clock::default()).await.unwrap(), _folder: folder }
     }
 
