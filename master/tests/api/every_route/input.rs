@@ -81,7 +81,7 @@ impl Stage {
             (_, "email") => json!("ada@example.com"),
             (_, "password" | "new_password") => json!(PASSWORD),
             (_, "noise_key" | "session_key") => json!(CLIENT_KEY),
-            (_, "relay_id") => json!(self.relay.id),
+            (_, "relay_id" | "leave") => json!(self.relay.id),
             (_, "signature") => json!(SigningKey::generate().sign(b"")),
             (_, "signing_key") => json!(device_key().public_key()),
             (_, "kid") => json!(SigningKey::generate().public_key().kid()),
