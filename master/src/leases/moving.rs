@@ -19,7 +19,9 @@ pub(super) async fn destination(
     request: Renew,
 ) -> Result<Option<Relay>, Refusal> {
     let now = app.clock.now();
-    if request.leave != Some(current.relay_id) {
+    if request.leave != Some(current.relay_id)
+        && current.may_keep_sessions(now, &app.policy().settings)
+    {
         return Ok(None);
     }
     // A relay that has died looks well until it misses its heartbeats, so one that this session

@@ -112,3 +112,13 @@ async fn a_relays_users_are_listed_and_warned_even_after_they_have_moved_on() {
     world.clock.advance(DAY);
     assert_eq!(world.notices(&world.device("ada").await).await, []);
 }
+
+#[tokio::test]
+async fn a_plain_renewal_leaves_a_relay_that_is_draining() {
+    let world = World::new().await;
+    let (old, ada) = (world.relay().await, world.user("ada").await);
+    let (first, _) = world.connect(&ada, &mut world.host(&ada, "desk").await).await;
+    let new = world.relay().await;
+    world.beat(&old, |report| report.draining = true).await.unwrap();
+    assert_eq!(world.renew(&ada, first.jti).await.unwrap().relay.relay_id, new.id);
+}

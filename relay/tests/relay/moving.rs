@@ -27,7 +27,7 @@ async fn stream_and_spare() -> (Deployment, (Connection, Connection), RelayProce
 /// frame waits for the one before, so a slow machine lowers the rate and overflows no buffer.
 async fn stream_until(from: &Connection, to: &Connection, mut done: impl FnMut() -> bool) {
     let (mut frames, began) = (tokio::time::interval(Duration::from_secs(1) / 60), Instant::now());
-    let (frame, mut arrived, mut count) = ([[0; 1133]; 92], Vec::new(), 0);
+    let (frame, mut arrived, mut count) = (vec![[0; 1133]; 92], Vec::new(), 0);
     while !done() {
         frames.tick().await;
         from.send_batch(&frame).await.unwrap();
@@ -69,4 +69,16 @@ async fn a_stream_leaves_a_relay_that_is_killed() {
     get_through(&host, &client).await;
     println!("back after {:?}", began.elapsed());
     assert_eq!(client.relay_id(), spare.identity().relay_id());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_quarantine_moves_a_stream_with_no_packet_lost() {
+    let (deployment, (client, host), spare) = stream_and_spare().await;
+    let route = format!("relays/{}/quarantine", client.relay_id());
+    let left = || deployment.relay.log().contains("session ended");
+    tokio::join!(
+        soon(stream_until(&host, &client, left)),
+        deployment.admin(&route, serde_json::json!({"reason": "it spied"}))
+    );
+    assert_eq!([client.relay_id(), host.relay_id()], [spare.identity().relay_id(); 2]);
 }

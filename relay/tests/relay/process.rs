@@ -61,7 +61,7 @@ impl RelayProcess {
             "--metrics-listen",
             "127.0.0.1:0",
         ]);
-        command.stderr(Stdio::piped());
+        command.stdout(Stdio::null()).stderr(Stdio::piped());
         let relay = Self {
             folder,
             command,
@@ -78,7 +78,7 @@ impl RelayProcess {
     pub(crate) fn run_from(&mut self, binary: &Path) {
         let mut command = Command::new(binary);
         command.env_clear().current_dir(&self.folder).args(self.command.get_args());
-        command.stderr(Stdio::piped());
+        command.stdout(Stdio::null()).stderr(Stdio::piped());
         self.command = command;
     }
 

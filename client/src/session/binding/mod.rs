@@ -125,7 +125,7 @@ impl Binding {
 
     /// The way to the new relay, when a move is due a probe.
     pub(super) fn probe(&mut self, now: Instant) -> Option<impl Carrier> {
-        self.moving.as_mut()?.take_probe(now).then(|| Via(&mut self.sender, self.path.as_mut()))
+        self.moving.as_mut()?.take_probe(now).then_some(Via(&mut self.sender, self.path.as_mut()))
     }
 
     /// Whether to ask the master for another relay.
