@@ -1,66 +1,75 @@
-//! Telling the master how a session's relay did.
+//! Telling the master how each of a session's relays did.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use wavry_protocol::RelayId;
+use wavry_protocol::Jti;
 use wavry_protocol::api::SessionReport;
 
 use crate::Ending;
 use crate::account::Account;
-use crate::driver::Driver;
-use crate::session::{Session, Stats};
+use crate::session::{SUSPECT_AFTER, Session, Stats};
 
-/// Where and when a session began.
-pub(crate) struct Outset {
-    relay: RelayId,
-    at: Instant,
+/// A session's time on one relay: when it began, and the counts as they stood then.
+pub(crate) struct Stint {
+    began: Instant,
+    before: Stats,
 }
 
-impl Outset {
-    pub(crate) fn of(session: &Session) -> Self {
-        Self { relay: session.relay_id(), at: Instant::now() }
+/// A report on the relay that a lease names, not yet sent.
+pub(crate) struct Verdict(Jti, SessionReport);
+
+impl Stint {
+    pub(crate) fn begin(session: &Session) -> Self {
+        let began = Instant::now();
+        Self { began, before: session.stats(began) }
     }
 
-    /// Sends the report on a session that has ended, if there is one to make. It is tried once.
-    pub(crate) async fn report(&self, driver: &Driver, account: &Arc<Account>, ending: &Ending) {
-        let (jti, report) = driver.read(|session| {
-            let (stats, moved) = (session.stats(Instant::now()), session.relay_id() != self.relay);
-            (session.jti(), report(ending, &stats, session.has_opened(), moved, self.at.elapsed()))
-        });
-        let Some(report) = report else { return };
-        let feedback = report.sign(jti, &account.device.signing_key);
-        let path = format!("/v1/leases/{jti}/feedback");
+    /// The report to make now that the session is moving on, or has ended as `ending` says.
+    pub(crate) fn verdict(&self, session: &Session, ending: Option<&Ending>) -> Option<Verdict> {
+        let report = self.report(ending, &session.stats(Instant::now()), session.has_opened());
+        report.map(|report| Verdict(session.jti(), report))
+    }
+
+    /// `None` if what happened says nothing of the relay.
+    fn report(
+        &self,
+        ending: Option<&Ending>,
+        stats: &Stats,
+        opened: bool,
+    ) -> Option<SessionReport> {
+        let telling = match ending {
+            // Either the other device has gone or the relay forwards nothing, so it earns no praise.
+            _ if opened && stats.bound && stats.peer_silent_for >= SUSPECT_AFTER => false,
+            None
+            | Some(Ending::RelayUnreachable | Ending::RelayRefused(_) | Ending::PeerUnreachable) => {
+                true
+            }
+            Some(Ending::Closed) => opened,
+            Some(_) => false,
+        };
+        let millis = |rtt: Duration| rtt.as_micros().div_ceil(1000).try_into().unwrap_or(u32::MAX);
+        telling.then(|| SessionReport {
+            opened,
+            broken: opened && !stats.bound,
+            seconds: self.began.elapsed().as_secs().try_into().unwrap_or(u32::MAX),
+            packets_received: stats.packets_received - self.before.packets_received,
+            packets_lost: stats.lost.saturating_sub(self.before.lost),
+            rtt_ms: stats.relay_rtt.map_or(0, millis),
+        })
+    }
+}
+
+impl Verdict {
+    /// It is tried once.
+    pub(crate) async fn send(self, account: Arc<Account>) {
+        let Self(jti, report) = self;
+        let (feedback, path) =
+            (report.sign(jti, &account.device.signing_key), format!("/v1/leases/{jti}/feedback"));
         let _: Result<(), _> = account
             .authorised(|token| account.link.post(&path).bearer(&token).json(&feedback).send())
             .await;
     }
-}
-
-/// `None` if the way that the session ended says nothing of its relay.
-fn report(
-    ending: &Ending,
-    stats: &Stats,
-    opened: bool,
-    moved: bool,
-    length: Duration,
-) -> Option<SessionReport> {
-    let telling = match ending {
-        Ending::Closed => opened,
-        Ending::RelayUnreachable | Ending::RelayRefused(_) | Ending::PeerUnreachable => true,
-        _ => false,
-    };
-    // The counts span every relay used, and the last must not answer for the one that was left.
-    let count = |packets| if moved { 0 } else { packets };
-    let millis = |rtt: Duration| rtt.as_micros().div_ceil(1000).try_into().unwrap_or(u32::MAX);
-    telling.then(|| SessionReport {
-        opened,
-        broken: opened && !stats.bound,
-        seconds: length.as_secs().try_into().unwrap_or(u32::MAX),
-        packets_received: count(stats.packets_received),
-        packets_lost: count(stats.lost),
-        rtt_ms: stats.relay_rtt.map_or(0, millis),
-    })
 }
 
 #[cfg(test)]
@@ -69,14 +78,18 @@ mod tests {
 
     #[test]
     fn a_relay_answers_only_for_what_it_may_have_done() {
-        let stats = Stats { bound: true, packets_received: 80, lost: 20, ..Stats::default() };
-        let lost = |ending, opened, moved| {
-            report(&ending, &stats, opened, moved, Duration::ZERO).map(|it| it.packets_lost)
+        let stint = Stint { began: Instant::now(), before: Stats { lost: 5, ..Stats::default() } };
+        let mut stats = Stats { bound: true, packets_received: 80, lost: 20, ..Stats::default() };
+        let lost = |ending: Option<Ending>, opened| {
+            stint.report(ending.as_ref(), &stats, opened).map(|it| it.packets_lost)
         };
-        assert_eq!(lost(Ending::Closed, true, false), Some(20));
-        assert_eq!(lost(Ending::Closed, true, true), Some(0));
-        assert_eq!(lost(Ending::Closed, false, false), None);
-        assert_eq!(lost(Ending::Revoked, true, false), None);
-        assert!(lost(Ending::RelayUnreachable, false, false).is_some());
+        assert_eq!((lost(Some(Ending::Closed), true), lost(None, true)), (Some(15), Some(15)));
+        assert_eq!(
+            (lost(Some(Ending::Closed), false), lost(Some(Ending::Revoked), true)),
+            (None, None)
+        );
+        assert!(lost(Some(Ending::RelayUnreachable), false).is_some());
+        stats.peer_silent_for = SUSPECT_AFTER;
+        assert!(stint.report(Some(&Ending::Closed), &stats, true).is_none());
     }
 }

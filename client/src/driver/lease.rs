@@ -12,7 +12,7 @@ use wavry_protocol::{Jti, RelayId};
 
 use super::Driver;
 use crate::account::{Account, retry_after};
-use crate::feedback::Outset;
+use crate::feedback::Stint;
 use crate::session::{MAX_ADDRESSES, Session};
 use crate::signalling::Route;
 use crate::{Ending, Error};
@@ -22,26 +22,33 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Keeps the session in leases until it ends, then tells the master that it has.
 pub(crate) async fn keep_lease(driver: Arc<Driver>, account: Arc<Account>, mut route: Route) {
-    let outset = driver.read(Outset::of);
-    let ending = tokio::select! {
-        ending = driver.ended() => ending,
-        ending = renewals(&driver, &account, &mut route) => {
+    let mut stint = driver.read(Stint::begin);
+    let (ending, master_knows) = tokio::select! {
+        ending = driver.ended() => (ending, false),
+        ending = renewals(&driver, &account, &mut route, &mut stint) => {
             driver.update(|session, now| session.end(now, ending.clone()));
-            return outset.report(&driver, &account, &ending).await;
+            (ending, true)
         }
     };
     note_round_trip(&driver, &account);
-    if !matches!(ending, Ending::Revoked) {
+    if !master_knows {
         let path = format!("/v1/leases/{}", driver.read(|session| session.jti()));
         // If the master does not hear, the lease runs out.
         let _: Result<(), _> =
             account.authorised(|token| account.link.delete(&path).bearer(&token).send()).await;
     }
-    outset.report(&driver, &account, &ending).await;
+    if let Some(verdict) = driver.read(|session| stint.verdict(session, Some(&ending))) {
+        verdict.send(account).await;
+    }
 }
 
 /// Returns when the master says that the session is over.
-async fn renewals(driver: &Driver, account: &Arc<Account>, route: &mut Route) -> Ending {
+async fn renewals(
+    driver: &Driver,
+    account: &Arc<Account>,
+    route: &mut Route,
+    stint: &mut Stint,
+) -> Ending {
     loop {
         let news = tokio::select! {
             news = renew_when_wanted(driver, account) => news,
@@ -58,7 +65,16 @@ async fn renewals(driver: &Driver, account: &Arc<Account>, route: &mut Route) ->
             Ok(grant) => {
                 // If the name does not resolve just now, the session keeps the addresses it has.
                 let addresses = resolve(account, &grant).await.unwrap_or_default();
-                driver.update(|session, now| session.renew(now, &grant, addresses));
+                driver.update(|session, now| {
+                    let (relay, verdict) = (session.relay_id(), stint.verdict(session, None));
+                    session.renew(now, &grant, addresses);
+                    if session.relay_id() != relay {
+                        *stint = Stint::begin(session);
+                        if let Some(verdict) = verdict {
+                            tokio::spawn(verdict.send(account.clone()));
+                        }
+                    }
+                });
             }
             Err(ending) => return ending,
         }

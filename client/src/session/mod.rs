@@ -34,6 +34,9 @@ pub const MAX_UNSPLIT: usize = channel::MAX_UNSPLIT;
 /// How many of a relay's addresses are tried.
 pub(crate) const MAX_ADDRESSES: usize = 8;
 
+/// Two keep-alives and a margin. A relay that answers PINGs may yet be forwarding nothing.
+pub(crate) const SUSPECT_AFTER: Duration = Duration::from_secs(25);
+
 const RELAY_TIMEOUT: Duration = Duration::from_secs(5);
 const OPEN_TIMEOUT: Duration = Duration::from_secs(20);
 /// Long enough for the other device to sleep through a few leases.
@@ -94,6 +97,9 @@ pub struct Session {
     inbox: Inbox,
     closing_at: Option<Instant>,
     met_stranger: bool,
+    /// Whether the present silence has been put down to the relay. Once is enough: if another does
+    /// no better, it is the other device that has gone.
+    suspected: bool,
     sent: u64,
 }
 
@@ -123,6 +129,7 @@ impl Session {
             inbox: Inbox::default(),
             closing_at: None,
             met_stranger: false,
+            suspected: false,
             sent: 0,
         }
     }
@@ -202,6 +209,10 @@ impl Session {
                 None => Ending::RelayUnreachable,
             };
             return self.finish(now, ending);
+        }
+        let silent = self.has_opened() && now >= self.channel.last_heard() + SUSPECT_AFTER;
+        if !std::mem::replace(&mut self.suspected, silent) && silent {
+            self.binding.blame_relay();
         }
         self.binding.run_timers(now);
         if self.binding.take_doubt() {

@@ -19,11 +19,12 @@ CREATE TABLE tried_addresses (
     PRIMARY KEY (relay_id, address)
 );
 
--- The ends of a session that have given their feedback.
+-- The ends of a session that have given their feedback on a relay.
 CREATE TABLE feedback_given (
     session_id TEXT NOT NULL REFERENCES sessions (id) ON DELETE CASCADE,
+    relay_id   TEXT NOT NULL,
     role       BIGINT NOT NULL,
-    PRIMARY KEY (session_id, role)
+    PRIMARY KEY (session_id, relay_id, role)
 );
 
 -- An id is a keyed hash.

@@ -21,7 +21,7 @@ use crate::leases::{LeaseId, unknown_lease};
 /// Fewer packets than this say nothing of a rate of loss.
 const MIN_PACKETS: u64 = 50;
 
-/// Report how a session went, once, as either of its peers.
+/// Report how a session went on one relay, once, as either of its peers.
 #[utoipa::path(post, path = "/v1/leases/{jti}/feedback", security(("user" = [])),
     params(("jti" = Jti, Path, description = "A lease for the relay that the report is about")),
     request_body = Feedback,
@@ -47,14 +47,16 @@ pub(super) async fn give_feedback(
     let mut tx = app.db.write().await?;
     let part = Part::find(&mut tx, jti, device).await?;
     let noted = query(
-        "INSERT INTO feedback_given (session_id, role) VALUES ($1, $2) ON CONFLICT DO NOTHING",
+        "INSERT INTO feedback_given (session_id, relay_id, role) VALUES ($1, $2, $3)
+         ON CONFLICT DO NOTHING",
     )
     .bind(part.session.to_string())
+    .bind(part.relay.to_string())
     .bind(i64::from(part.role == Role::Host))
     .execute(&mut *tx)
     .await?;
     if noted.rows_affected() == 0 {
-        let detail = "this device has already reported on this session";
+        let detail = "this device has already reported on this relay for this session";
         return Err(Refusal::new(409, "feedback_given", detail));
     }
     let most = app.policy().settings.evidence.feedback_per_day;

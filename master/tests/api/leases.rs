@@ -108,7 +108,6 @@ async fn a_renewal_stays_on_its_relay_and_follows_its_address() {
         (vec!["relay.example:9".to_owned()], NoiseKey::from_bytes([9; 32]));
     let moved = RelayInfo { addresses: addresses.clone(), noise_key, ..relay_info() };
     world.beat(&relay, |report| report.info = moved).await.unwrap();
-    world.clock.advance(4 * MINUTE);
     world.relay().await;
     let renewed = world.renew(&client, first.jti).await.unwrap();
     assert_eq!(renewed.relay, RelayContact { relay_id: relay.id, noise_key, addresses });

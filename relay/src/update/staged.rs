@@ -38,6 +38,7 @@ impl Staged {
         let version = release.version.clone();
         let staged = Self { version, binary: binary.to_owned(), path, _lock: lock };
 
+        staged.check_no_downgrade().await?;
         let _ = fs::remove_file(&staged.path);
         let mut file = private.create_new(true).open(&staged.path).with_context(unwritable)?;
         let fetch = from.fetch(&release.url, release.size, DOWNLOAD_PATIENCE, &mut file);
@@ -94,6 +95,24 @@ impl Staged {
             .with_context(|| format!("cannot replace {}", self.binary.display()))?;
         // Should this fail, a power cut can only bring back the other whole binary.
         let _ = self.binary.parent().map(|folder| File::open(folder)?.sync_all());
+        Ok(())
+    }
+
+    /// The file may have been replaced since this process started from it.
+    async fn check_no_downgrade(&self) -> Result<()> {
+        let mut version = Command::new(&self.binary);
+        version.arg("--version").stderr(Stdio::piped());
+        let said = child::output(&mut version, COMMAND_PATIENCE)
+            .await
+            .context("the installed binary's `--version`")?;
+        let installed: Version = said
+            .trim_start_matches("wavry-relay ")
+            .parse()
+            .context("the installed binary gives no version")?;
+        ensure!(
+            installed.cmp_precedence(&self.version).is_le(),
+            "{installed} is installed already; restart the relay to run it"
+        );
         Ok(())
     }
 

@@ -23,6 +23,13 @@ async fn stream_and_spare() -> (Deployment, (Connection, Connection), RelayProce
     (deployment, ends, spare)
 }
 
+async fn feedback_rows(settings: &wavry_master::Settings) -> usize {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("backup");
+    wavry_master::Command::Backup { file: file.clone() }.run(settings.clone()).await.unwrap();
+    std::fs::read_to_string(file).unwrap().matches("feedback_given").count()
+}
+
 /// Sends 60 frames a second at 50 Mbit/s until `done`, and checks that every packet arrives. A
 /// frame waits for the one before, so a slow machine lowers the rate and overflows no buffer.
 async fn stream_until(from: &Connection, to: &Connection, mut done: impl FnMut() -> bool) {
@@ -58,6 +65,14 @@ async fn draining_a_relay_under_a_stream_loses_no_packet() {
     assert_eq!([client.relay_id(), host.relay_id()], [spare.identity().relay_id(); 2]);
     get_through(&client, &host).await;
     assert_eq!(client.stats().rekeys, 0);
+    // Both ends report on the relay that they left.
+
+    soon(async {
+        while feedback_rows(&deployment.settings).await < 2 {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

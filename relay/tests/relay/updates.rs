@@ -306,3 +306,16 @@ fn a_release_key_is_private_and_never_overwritten() {
     assert!(!keygen.output().unwrap().status.success());
     assert_eq!(fs::read(&path).unwrap(), saved);
 }
+
+#[test]
+fn a_newer_binary_installed_by_hand_is_not_overwritten() {
+    let mut publisher = Publisher::new();
+    let relay = publisher.relay("");
+    fs::write(publisher.path("script"), script("9.0.0", "exit")).unwrap();
+    printed(
+        Command::new("install").arg(publisher.path("script")).arg(publisher.path("wavry-relay")),
+    );
+    publisher.inode = publisher.path("wavry-relay").metadata().unwrap().ino();
+    publisher.publish(&script("8.0.0", "exit"), "8.0.0", &[]);
+    publisher.assert_refused(&relay, "9.0.0 is installed already");
+}

@@ -272,7 +272,7 @@ impl Binding {
         self.pursue(now);
     }
 
-    fn blame_relay(&mut self) {
+    pub(super) fn blame_relay(&mut self) {
         (self.doubt, self.unfit) = (true, true);
     }
 
@@ -310,6 +310,15 @@ impl Binding {
                     return self.present(now, to, cookie);
                 }
                 if retry.tries >= REPEATS {
+                    let (to, ignored) = (*to, self.refusals == 0);
+                    if ignored
+                        && !self
+                            .path
+                            .as_ref()
+                            .is_some_and(|path| path.is_answering() && path.to == to)
+                    {
+                        self.blame_relay();
+                    }
                     self.start_over(now);
                     return self.pursue(now);
                 }

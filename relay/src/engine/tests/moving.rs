@@ -89,6 +89,22 @@ fn a_session_opens_elsewhere_if_its_first_relay_is_dead_or_full() {
 }
 
 #[test]
+fn a_relay_that_gives_cookies_and_binds_nobody_is_left() {
+    let mut network = Network::new(1, CALM);
+    network.relay.as_mut().unwrap().clerk_busy = true;
+    network.spare = Some(Rig::new());
+    network.run(secs(5));
+    assert!(network.is_open());
+}
+
+#[test]
+fn a_relay_that_answers_pings_and_forwards_nothing_is_left() {
+    let mut network = with_spare(1, CALM);
+    network.relay.as_mut().unwrap().black_hole = true;
+    assert!(network.time_to_deliver(Role::Host) < secs(26));
+}
+
+#[test]
 fn gaps_in_the_other_ends_numbers_are_counted_as_loss() {
     let mut network = Network::open(1, CALM);
     network.weather.loss = 0.1;

@@ -44,6 +44,8 @@ pub(crate) struct Rig {
     pub(super) lanes: Lanes,
     /// While set, presentations wait in their lanes.
     pub(super) clerk_busy: bool,
+    /// While set, FORWARD packets vanish.
+    pub(super) black_hole: bool,
     pub(super) sent: Vec<(SocketAddr, Vec<u8>)>,
     pub(super) notes: Vec<Note>,
 }
@@ -65,6 +67,7 @@ impl Rig {
             shared,
             lanes: Lanes::default(),
             clerk_busy: false,
+            black_hole: false,
             sent: Vec::new(),
             notes: Vec::new(),
         }
@@ -80,6 +83,7 @@ impl Rig {
         self.forwarder.begin_batch(self.now.moment);
         let mut outgoing = None;
         self.forwarder.handle(&Path::new(from, 0), &mut datagram, &mut outgoing);
+        outgoing.take_if(|_| self.black_hole && datagram[2] == Kind::Forward as u8);
         self.sent.extend(outgoing.map(|(to, len)| (to, datagram[..len].to_vec())));
         self.forwarder.end_batch();
         self.settle();
