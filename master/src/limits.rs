@@ -21,6 +21,7 @@ use crate::{Clock, Settings};
 const BUCKETS: u64 = 1 << 20;
 const MINUTE_MICROS: i64 = 60_000_000;
 const PER_LOGIN: u32 = 60;
+const PER_ADMIN: u32 = 60;
 const EXPORTS: u32 = 5;
 /// Audit records of refusals by a limit, from all callers together.
 const RECORDS: u32 = 30;
@@ -39,8 +40,11 @@ pub(crate) struct Limits {
     pub(crate) exports: Limiter,
     /// By login.
     pub(crate) refreshes: Limiter,
+    pub(crate) remedies: Limiter,
     pub(crate) host_names: Limiter,
     pub(crate) answers: Limiter,
+    /// By admin.
+    pub(crate) self_service: SharedLimiter,
     /// By session.
     pub(crate) renewals: Limiter,
     /// By relay.
@@ -68,6 +72,8 @@ impl Limits {
             records_by_source: limiter(1),
             records: limiter(RECORDS),
             refreshes: limiter(PER_LOGIN),
+            remedies: limiter(limits.api_per_minute),
+            self_service: shared("self_service", PER_ADMIN),
             host_names: limiter(PER_LOGIN),
             answers: limiter(limits.leases_per_minute.saturating_mul(10)),
             renewals: limiter(limits.renewals_per_minute.saturating_add(due)),
@@ -94,6 +100,8 @@ impl Limits {
             &self.exports,
             &self.records_by_source,
             &self.refreshes,
+            &self.remedies,
+            &self.self_service.local,
             &self.host_names,
             &self.answers,
             &self.renewals,

@@ -170,7 +170,8 @@ pub(super) const COMMANDS: &[Command] = &[
         .takes(&[ADMIN]),
 
     command("tokens add", "POST /v1/admin/me/tokens", "Make yourself another token")
-        .takes(&[LIFE, NOTE]),
+        .takes(&[LIFE, NOTE])
+        .by(Action::WithCode),
     command("tokens list", "GET /v1/admin/tokens", "List every admin's tokens")
         .takes(&[input("--admin", "admin", Text, "Only this admin's")])
         .lists("id admin current wrong_codes expires_at note"),

@@ -59,9 +59,14 @@ CREATE TABLE strikes (
 );
 
 CREATE TABLE familiar_addresses (
+    -- The login that was there, which may have ended since.
     id         TEXT PRIMARY KEY,
+    user_id    TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
+    address    TEXT NOT NULL,
     expires_at BIGINT NOT NULL
 );
+CREATE INDEX familiar_addresses_by_user ON familiar_addresses (user_id);
+CREATE INDEX familiar_addresses_by_address ON familiar_addresses (address);
 
 -- Users and devices are keyed hashes, or empty once their account is deleted.
 CREATE TABLE session_history (

@@ -45,6 +45,20 @@ impl FromRequestParts<Arc<App>> for Caller {
     }
 }
 
+/// A [`Caller`] of a route by which an owner shuts a thief out. Each login has its own allowance,
+/// since the thief could spend the user's.
+pub(super) struct Recovering(pub(super) Caller);
+
+impl FromRequestParts<Arc<App>> for Recovering {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
+        let Unmetered(caller) = Unmetered::from_request_parts(parts, app).await?;
+        app.policy().limits.remedies.charge(caller.id)?;
+        Ok(Self(caller))
+    }
+}
+
 /// A [`Caller`] of a route that must work however busy the account is.
 pub(crate) struct Unmetered(pub(crate) Caller);
 

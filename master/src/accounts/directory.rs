@@ -123,7 +123,7 @@ pub(super) async fn reset_devices(
     id: Result<Path<UserId>, PathRejection>,
 ) -> Result<Json<DevicesReset>, Refusal> {
     let (Path(user), now) = (id.map_err(|_| unknown_user())?, app.clock.now());
-    let mut tx = app.db.write().await?;
+    let mut tx = admin.write(&app).await?;
     find(&mut tx, user, now).await?;
     let sessions = leases::revoke_all(&mut tx, Scope::Of(Target::User(user)), now).await?;
     logins::end_all(&mut tx, user).await?;

@@ -1,7 +1,7 @@
 //! Slowing down whoever guesses, without shutting the owner out.
 //!
-//! Failures count against the email that was typed, whether or not it has an account. Every row is
-//! named by a daily pseudonym, and so is looked for under today's and yesterday's.
+//! Failures count against the email that was typed, whether or not it has an account. Counts and
+//! addresses go by daily pseudonyms, and so are looked for under today's and yesterday's.
 
 use sqlx::{AnyConnection, Result, query};
 use wavry_protocol::{DeviceId, Timestamp, UserId};
@@ -47,9 +47,12 @@ impl Lockout {
         };
         let who = device.map_or_else(|| email.to_owned(), |id| format!("{email} {id}"));
         let mut counts = vec![(Rule::Place, format!("place {who} {address}"))];
-        if !is_familiar(app, db, user, origin).await? {
-            counts.push((Rule::Account, format!("account {who}")));
-        }
+        // A login takes its ceiling with it, or each refresh elsewhere would buy more guesses.
+        let ceiling = match familiar_through(app, db, user, origin).await? {
+            Some(login) => format!("familiar {who} {login}"),
+            None => format!("account {who}"),
+        };
+        counts.push((Rule::Account, ceiling));
         if device.is_none() {
             counts.push((Rule::Address, format!("address {address}")));
         }
@@ -106,13 +109,22 @@ impl Lockout {
     }
 }
 
-/// Notes that the owner was at this address, which frees it from the account's ceiling for a day.
-pub(super) async fn welcome(app: &App, tx: &mut Tx, user: UserId, origin: Origin) -> Result<()> {
+/// Notes that `login` is at this address and at no other, which frees the address from strangers'
+/// failures for a day.
+pub(super) async fn welcome(
+    app: &App,
+    tx: &mut Tx,
+    user: UserId,
+    login: LoginId,
+    origin: Origin,
+) -> Result<()> {
     let now = app.clock.now();
     query(
-        "INSERT INTO familiar_addresses (id, expires_at) VALUES ($1, $2)
-         ON CONFLICT (id) DO UPDATE SET expires_at = $2",
+        "INSERT INTO familiar_addresses (id, user_id, address, expires_at) VALUES ($1, $2, $3, $4)
+         ON CONFLICT (id) DO UPDATE SET address = $3, expires_at = $4",
     )
+    .bind(login.to_string())
+    .bind(user.to_string())
     .bind(audit::pseudonym(app, tx, now, &visit(user, origin)).await?)
     .bind((now + DAY).as_millis())
     .execute(&mut **tx)
@@ -120,21 +132,30 @@ pub(super) async fn welcome(app: &App, tx: &mut Tx, user: UserId, origin: Origin
     .map(drop)
 }
 
-async fn is_familiar(
+pub(super) async fn forget_addresses(tx: &mut Tx, user: UserId) -> Result<()> {
+    let rows = query("DELETE FROM familiar_addresses WHERE user_id = $1").bind(user.to_string());
+    rows.execute(&mut **tx).await.map(drop)
+}
+
+/// The login that makes this address familiar, if any does.
+async fn familiar_through(
     app: &App,
     db: &mut AnyConnection,
     user: UserId,
     origin: Origin,
-) -> Result<bool> {
+) -> Result<Option<LoginId>> {
     let now = app.clock.now();
     let [today, yesterday] = Salts::read(db, now).await?.pseudonyms(app, &visit(user, origin));
-    let row = query("SELECT id FROM familiar_addresses WHERE id IN ($1, $2) AND expires_at > $3")
-        .bind(today)
-        .bind(yesterday)
-        .bind(now.as_millis())
-        .fetch_optional(db)
-        .await?;
-    Ok(row.is_some())
+    let row = query(
+        "SELECT id FROM familiar_addresses WHERE address IN ($1, $2) AND expires_at > $3
+         ORDER BY id LIMIT 1",
+    )
+    .bind(today)
+    .bind(yesterday)
+    .bind(now.as_millis())
+    .fetch_optional(db)
+    .await?;
+    row.map(|row| row.parse("id")).transpose()
 }
 
 fn visit(user: UserId, origin: Origin) -> String {

@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use wavry_protocol::DeviceId;
 use wavry_protocol::api::{Login, Tokens};
 
-use super::lockout::Via;
+use super::lockout::{self, Via};
 use super::proof::Attempt;
 use super::{Unmetered, logins, password_change};
 use crate::app::App;
@@ -37,6 +37,7 @@ pub(super) async fn login(
         None => None,
     };
     let (login, tokens) = logins::begin(&app, &mut tx, user.id, device).await?;
+    lockout::welcome(&app, &mut tx, user.id, login.id, origin).await?;
     let record = Record::new(Class::Auth, "login_success").by(user.id).about(login.id);
     record.from(origin).write(&app, &mut tx).await?;
     tx.commit().await?;

@@ -136,6 +136,23 @@ pub(super) async fn evict(
     Ok(ended.len())
 }
 
+/// Revokes the sessions of each of `user`'s devices that has no login. Its logins may have ended
+/// earlier, by logging out, while the other peer went on renewing.
+pub(super) async fn revoke_logged_out(tx: &mut Tx, user: UserId, now: Timestamp) -> Result<()> {
+    let devices = query(
+        "SELECT id FROM devices WHERE user_id = $1 AND id NOT IN (SELECT device_id FROM logins
+         WHERE user_id = $1 AND device_id IS NOT NULL AND expires_at > $2)",
+    )
+    .bind(user.to_string())
+    .bind(now.as_millis())
+    .fetch_all(&mut **tx)
+    .await?;
+    for device in devices {
+        leases::revoke_device(tx, DeviceRef { user, id: device.parse("id")? }, now).await?;
+    }
+    Ok(())
+}
+
 async fn all_of(tx: &mut Tx, user: UserId, live_at: Timestamp) -> Result<Vec<Caller>> {
     let rows =
         query("SELECT id, user_id, device_id FROM logins WHERE user_id = $1 AND expires_at > $2")

@@ -13,6 +13,7 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 use wavry_protocol::{DeviceId, Timestamp};
 
+use super::caller::Recovering;
 use super::{Caller, logins};
 use crate::app::App;
 use crate::audit::{Class, Record};
@@ -41,7 +42,7 @@ pub(super) struct OwnLogin {
     responses((status = 200, description = "A page of logins", body = Page<OwnLogin>)))]
 pub(super) async fn list_logins(
     State(app): State<Arc<App>>,
-    caller: Caller,
+    Recovering(caller): Recovering,
     Params(paging): Params<Paging>,
 ) -> Result<Json<Page<OwnLogin>>, Refusal> {
     let mut db = app.db.read().await?;
@@ -56,7 +57,7 @@ pub(super) async fn list_logins(
 pub(super) async fn end_login(
     State(app): State<Arc<App>>,
     origin: Origin,
-    Caller { user, .. }: Caller,
+    Recovering(Caller { user, .. }): Recovering,
     id: Result<Path<Uuid>, PathRejection>,
 ) -> Result<StatusCode, Refusal> {
     let unknown = || Refusal::new(404, "unknown_login", "this account has no such login");

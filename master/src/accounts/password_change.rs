@@ -8,22 +8,23 @@ use sqlx::query;
 use wavry_protocol::Secret;
 use wavry_protocol::api::ChangePassword;
 
+use super::caller::Recovering;
 use super::costs::Costs;
 use super::proof::Attempt;
 use super::users::User;
-use super::{Caller, logins, passwords};
+use super::{lockout, logins, passwords};
 use crate::app::App;
 use crate::audit::{Class, Record};
 use crate::http::{Body, Origin, Refusal};
 
-/// Change the password. Every other login ends, with its device's sessions.
+/// Change the password. Every other login ends, and so do the sessions of devices that have none.
 #[utoipa::path(post, path = "/v1/auth/password", security(("user" = [])),
     request_body = ChangePassword,
     responses((status = 204, description = "The password is changed")))]
 pub(super) async fn change_password(
     State(app): State<Arc<App>>,
     origin: Origin,
-    caller: Caller,
+    Recovering(caller): Recovering,
     Body(request): Body<ChangePassword>,
 ) -> Result<StatusCode, Refusal> {
     passwords::check_new(&request.new_password)?;
@@ -42,7 +43,10 @@ pub(super) async fn change_password(
     .bind(user.id.to_string())
     .execute(&mut *tx)
     .await?;
-    let ended = logins::evict(&mut tx, user.id, |id| id != caller.id, app.clock.now()).await?;
+    let now = app.clock.now();
+    logins::revoke_logged_out(&mut tx, user.id, now).await?;
+    let ended = logins::evict(&mut tx, user.id, |id| id != caller.id, now).await?;
+    lockout::forget_addresses(&mut tx, user.id).await?;
     let record = Record::new(Class::Auth, "password_changed").by(user.id).from(origin);
     record.detail(format!("logins_ended={ended}")).write(&app, &mut tx).await?;
     tx.commit().await?;

@@ -5,7 +5,7 @@ use wavry_protocol::api::Confirmation;
 
 use super::backoff::Rule;
 use super::costs::Costs;
-use super::lockout::{self, Lockout, Via};
+use super::lockout::{Lockout, Via};
 use super::totp::{self, Verdict};
 use super::users::User;
 use super::{Caller, logins};
@@ -135,7 +135,6 @@ impl Weighed {
         let (reason, refusal) = match self.judge(app, &mut tx, code).await? {
             Ok(user) => {
                 lockout.forgive(app, &mut tx).await?;
-                lockout::welcome(app, &mut tx, user.id, attempt.origin).await?;
                 app.metrics.auth_attempt(true);
                 return Ok((user, tx));
             }
@@ -147,7 +146,7 @@ impl Weighed {
             for rule in lockout.strike(app, &mut tx).await? {
                 let (event, scope) = match rule {
                     Rule::Place => ("account_locked", "at one place"),
-                    Rule::Account => ("account_locked", "at unfamiliar places"),
+                    Rule::Account => ("account_locked", "at many places"),
                     Rule::Address => ("address_banned", "for every account"),
                 };
                 attempt.record(app, &mut tx, event, scope).await?;

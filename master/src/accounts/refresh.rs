@@ -29,12 +29,12 @@ pub(super) async fn refresh(
     if let Some(tokens) = logins::rotate(&app, &mut tx, login, &refresh_token).await? {
         // Charged last, or a thief could spend the allowance to keep a reuse from being noticed.
         limits.refreshes.charge(login.id)?;
-        lockout::welcome(&app, &mut tx, login.user, origin).await?;
+        lockout::welcome(&app, &mut tx, login.user, login.id, origin).await?;
         tx.commit().await?;
         return Ok(Json(tokens));
     }
     // Two parties hold this login's tokens, and there is no telling which is its owner.
-    logins::end(&mut tx, login).await?;
+    logins::evict(&mut tx, login.user, |id| id == login.id, app.clock.now()).await?;
     let record = Record::new(Class::Auth, "refresh_token_reused").by(login.user).about(login.id);
     record.from(origin).write(&app, &mut tx).await?;
     tx.commit().await?;

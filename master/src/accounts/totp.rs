@@ -55,10 +55,11 @@ pub(super) async fn totp_setup(
 pub(super) async fn totp_enable(
     State(app): State<Arc<App>>,
     origin: Origin,
-    Caller { user, .. }: Caller,
+    Caller { id: login, user, .. }: Caller,
     Body(TotpEnable { code }): Body<TotpEnable>,
 ) -> Result<Json<RecoveryCodes>, Refusal> {
-    app.policy().limits.codes.charge(&app, user).await?;
+    // By login: this takes no password, so a stolen token could spend the user's allowance.
+    app.policy().limits.codes.charge(&app, login).await?;
     let mut tx = app.db.write().await?;
     let pending = User::get(&mut tx, user).await?.totp_pending.ok_or_else(|| {
         Refusal::new(409, "totp_not_set_up", "call /v1/auth/totp/setup before enabling")

@@ -48,7 +48,7 @@ impl Admin {
         Record::new(Class::Admin, event).by(self.id).from(self.origin)
     }
 
-    /// Begins a change that grants access. The caller is checked again under the write lock, or a
+    /// Begins a change. The caller is checked again under the write lock, or a
     /// thief could hold a request's body back until after a revocation, and so outlast it.
     pub(crate) async fn write(&self, app: &App) -> Result<Tx, Refusal> {
         let mut tx = app.db.write().await?;

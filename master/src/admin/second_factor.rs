@@ -35,6 +35,12 @@ pub(super) struct AdminCode {
     totp_code: Option<Secret>,
 }
 
+impl AdminCode {
+    pub(super) fn of(body: Option<Body<Self>>) -> Option<Secret> {
+        body.and_then(|Body(body)| body.totp_code)
+    }
+}
+
 /// Make yourself a second factor, which counts once it is enabled. Replacing one needs its code.
 #[utoipa::path(post, path = "/v1/admin/me/totp/setup", security(("admin" = [])),
     request_body = Option<AdminCode>,
@@ -44,7 +50,7 @@ pub(super) async fn set_up_admin_totp(
     Myself(admin): Myself,
     code: Option<Body<AdminCode>>,
 ) -> Result<Json<TotpSecret>, Refusal> {
-    let mut tx = prove(&app, &admin, code).await?;
+    let mut tx = prove(&app, &admin, AdminCode::of(code)).await?;
     let secret = Zeroizing::new(random_bytes::<20>());
     let totp = otp::generator(&*secret, &format!("{} (admin)", admin.name))?;
     let otpauth_url = totp.to_url().map_err(Refusal::internal)?.into();
@@ -95,7 +101,7 @@ pub(super) async fn disable_admin_totp(
     Myself(admin): Myself,
     code: Option<Body<AdminCode>>,
 ) -> Result<StatusCode, Refusal> {
-    let mut tx = prove(&app, &admin, code).await?;
+    let mut tx = prove(&app, &admin, AdminCode::of(code)).await?;
     remove(&mut tx, admin.id).await?;
     admin.record("admin_totp_disabled").write(&app, &mut tx).await?;
     tx.commit().await?;
@@ -110,19 +116,16 @@ pub(super) async fn remove(tx: &mut Tx, admin: Uuid) -> sqlx::Result<()> {
         .map(drop)
 }
 
-/// Begins a change, if the admin has no second factor or shows its code.
-pub(super) async fn prove(
-    app: &App,
-    admin: &Admin,
-    code: Option<Body<AdminCode>>,
-) -> Result<Tx, Refusal> {
+/// Begins a change to the admin's own access, if they have no second factor or show its code.
+pub(super) async fn prove(app: &App, admin: &Admin, code: Option<Secret>) -> Result<Tx, Refusal> {
     let mut tx = admin.write(app).await?;
     let row = standing(&mut tx, admin).await?;
-    let Some(sealed) = row.try_get::<Option<String>, _>("totp_secret")? else {
-        return Ok(tx);
-    };
-    let code = code.and_then(|Body(body)| body.totp_code);
-    spend(app, tx, admin, &row, (&sealed, row.try_get("totp_step")?), code).await
+    if let Some(sealed) = row.try_get::<Option<String>, _>("totp_secret")? {
+        tx = spend(app, tx, admin, &row, (&sealed, row.try_get("totp_step")?), code).await?;
+    }
+    // Charged last, or a thief with no code could spend the allowance that the owner logs in by.
+    app.policy().limits.self_service.charge(app, admin.id).await?;
+    Ok(tx)
 }
 
 async fn standing(tx: &mut Tx, admin: &Admin) -> sqlx::Result<AnyRow> {

@@ -39,7 +39,7 @@ pub(super) async fn open_admin_session(
     Arriving(admin): Arriving,
     code: Option<Body<AdminCode>>,
 ) -> Result<(StatusCode, Json<AdminSession>), Refusal> {
-    let mut tx = second_factor::prove(&app, &admin, code).await?;
+    let mut tx = second_factor::prove(&app, &admin, AdminCode::of(code)).await?;
     let session = open(&app, &mut tx, &admin).await?;
     tx.commit().await?;
     Ok((StatusCode::CREATED, Json(session)))
@@ -77,7 +77,7 @@ pub(super) async fn close_admin_session(
     if !admin.in_session {
         return Err(Refusal::new(409, "no_session", "this is a token, and not a session"));
     }
-    let mut tx = app.db.write().await?;
+    let mut tx = admin.write(&app).await?;
     let session = query("DELETE FROM admin_sessions WHERE digest = $1").bind(admin.digest.as_str());
     session.execute(&mut *tx).await?;
     admin.record("admin_logout").write(&app, &mut tx).await?;

@@ -15,7 +15,7 @@ use uuid::Uuid;
 use wavry_protocol::{Secret, Timestamp};
 
 use super::caller::Myself;
-use super::{Admin, Terms};
+use super::{Admin, Terms, second_factor};
 use crate::app::App;
 use crate::db::{Columns, Tx};
 use crate::http::{Body, Page, Paging, Params, Refusal};
@@ -62,18 +62,33 @@ pub(super) async fn issue(
     Ok(new)
 }
 
-/// Make yourself another token.
+/// The terms of an admin's next token.
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct AdminTokenRequest {
+    /// Its life in seconds.
+    expires_in: Option<u64>,
+    /// What it is for.
+    note: Option<String>,
+    /// From the authenticator, if you have a second factor.
+    totp_code: Option<Secret>,
+}
+
+/// Make yourself another token, with a code if you have a second factor.
 #[utoipa::path(post, path = "/v1/admin/me/tokens", security(("admin" = [])),
-    request_body = Option<Terms>,
+    request_body = Option<AdminTokenRequest>,
     responses((status = 201, description = "The token", body = NewToken)))]
 pub(super) async fn create_own_token(
     State(app): State<Arc<App>>,
     Myself(admin): Myself,
-    terms: Option<Body<Terms>>,
+    request: Option<Body<AdminTokenRequest>>,
 ) -> Result<(StatusCode, Json<NewToken>), Refusal> {
-    let (terms, longest) = (terms.map(|Body(terms)| terms).unwrap_or_default(), longest_life(&app));
+    let AdminTokenRequest { expires_in, note, totp_code } =
+        request.map(|Body(request)| request).unwrap_or_default();
+    let (terms, longest) = (Terms { expires_in, note }, longest_life(&app));
     let (life, note, now) = (terms.life(longest, longest)?, terms.note()?, app.clock.now());
-    let mut tx = admin.write(&app).await?;
+    // Each token has free guesses at the code, so a session alone must not be able to make more.
+    let mut tx = second_factor::prove(&app, &admin, totp_code).await?;
     let held: i64 =
         query_scalar("SELECT COUNT(*) FROM admin_tokens WHERE admin_id = $1 AND expires_at > $2")
             .bind(admin.id.to_string())

@@ -30,18 +30,12 @@ impl Class {
 
 pub(crate) async fn sweep(app: &App, tx: &mut Tx) -> Result<()> {
     for class in Class::ALL {
-        let crowded_out: Option<i64> = query_scalar(
-            "SELECT at FROM audit WHERE class = $1 ORDER BY at DESC LIMIT 1 OFFSET $2",
-        )
-        .bind(class.name())
-        .bind(MAX_PER_CLASS)
-        .fetch_optional(&mut **tx)
-        .await?;
         query("DELETE FROM audit WHERE class = $1 AND at <= $2")
             .bind(class.name())
-            .bind(class.kept_since(app).as_millis().max(crowded_out.unwrap_or(0)))
+            .bind(class.kept_since(app).as_millis())
             .execute(&mut **tx)
             .await?;
+        trim(tx, class, MAX_PER_CLASS).await?;
     }
     let (now, hours) = (app.clock.now(), app.policy().settings.accounts.address_retention_hours);
     query("UPDATE audit SET source = NULL WHERE source IS NOT NULL AND at <= $1")
@@ -49,6 +43,30 @@ pub(crate) async fn sweep(app: &App, tx: &mut Tx) -> Result<()> {
         .execute(&mut **tx)
         .await?;
     salts::sweep(tx, now).await
+}
+
+/// Keeps the latest `most` records of `class`. Admins' actions and incidents are counted for each
+/// actor and event apart, so that a flood erases only its own kind.
+async fn trim(tx: &mut Tx, class: Class, most: i64) -> Result<()> {
+    let crowded_out: Option<i64> =
+        query_scalar("SELECT at FROM audit WHERE class = $1 ORDER BY at DESC LIMIT 1 OFFSET $2")
+            .bind(class.name())
+            .bind(most)
+            .fetch_optional(&mut **tx)
+            .await?;
+    let Some(crowded_out) = crowded_out else { return Ok(()) };
+    let (delete, bound) = match class {
+        Class::Admin | Class::Incident => (
+            "DELETE FROM audit WHERE id IN (SELECT id FROM
+             (SELECT id, ROW_NUMBER() OVER (PARTITION BY actor, event ORDER BY id DESC) AS place
+              FROM audit WHERE class = $1) AS ranked WHERE place > $2)",
+            most,
+        ),
+        Class::Auth | Class::Session | Class::Relay => {
+            ("DELETE FROM audit WHERE class = $1 AND at <= $2", crowded_out)
+        }
+    };
+    query(delete).bind(class.name()).bind(bound).execute(&mut **tx).await.map(drop)
 }
 
 /// Puts a hash in place of `user`'s id. Its salt is thrown away, so the records still belong
@@ -63,4 +81,39 @@ pub(crate) async fn anonymise(app: &App, tx: &mut Tx, user: UserId) -> Result<()
         query(statement).bind(hash.as_str()).bind(user.to_string()).execute(&mut **tx).await?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use sqlx::{AnyConnection, AssertSqlSafe, Connection, Executor};
+
+    use super::*;
+    use crate::audit::Record;
+    use crate::{Clock, Settings};
+
+    #[tokio::test]
+    async fn a_flood_crowds_out_no_other_actors_records_and_no_other_event() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut settings = Settings { data_dir: Some(folder.path().into()), ..Settings::default() };
+        if let Ok(server) = std::env::var("WAVRY_TEST_POSTGRES") {
+            sqlx::any::install_default_drivers();
+            let name = format!("wavry_test_{}", uuid::Uuid::new_v4().simple());
+            let mut db = AnyConnection::connect(&format!("{server}/postgres")).await.unwrap();
+            db.execute(AssertSqlSafe(format!("CREATE DATABASE {name}"))).await.unwrap();
+            settings.database_url = Some(format!("{server}/{name}").into());
+        }
+        let app = App::open(settings, Clock::default()).await.unwrap();
+        let mut tx = app.db.write().await.unwrap();
+        for class in [Class::Admin, Class::Incident] {
+            let earlier = [("ada", "login"), ("rob", "ban")];
+            for (actor, event) in earlier.into_iter().chain([("rob", "login"); 5]) {
+                Record::new(class, event).by(actor).write(&app, &mut tx).await.unwrap();
+            }
+            trim(&mut tx, class, 2).await.unwrap();
+            let left = "SELECT actor || ' ' || event FROM audit WHERE class = $1 ORDER BY id";
+            let left: Vec<String> =
+                query_scalar(left).bind(class.name()).fetch_all(&mut *tx).await.unwrap();
+            assert_eq!(left, ["ada login", "rob ban", "rob login", "rob login"]);
+        }
+    }
 }

@@ -2,22 +2,14 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
-use crate::app::App;
-use crate::db::Db;
-use crate::{Clock, Settings, admin};
+use super::open_master;
+use crate::{Settings, admin};
 
 pub(super) async fn recover(settings: Settings, name: &str, file: Option<PathBuf>) -> Result<()> {
-    // Otherwise a mistyped folder would become a new master, and this would seem to have worked.
-    let default = Db::default_path(&settings)?;
-    ensure!(
-        settings.database_url.is_some() || default.exists(),
-        "there is no database at {}; give --data-dir or --database-url",
-        default.display()
-    );
     let file = file.unwrap_or(settings.folder()?.join(admin::TOKEN_FILE));
-    let app = App::open(settings, Clock::default()).await?;
+    let app = open_master(settings).await?;
     let expires_at = admin::recover(&app, name, &file).await;
     app.db.close().await;
     println!(

@@ -4,20 +4,14 @@ use std::fs::File;
 use std::io::{BufReader, BufWriter, Write};
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
 use crate::Settings;
 use crate::bus::Bus;
 use crate::db::Db;
 
 pub(super) async fn backup(settings: &Settings, path: &Path) -> Result<()> {
-    let default = Db::default_path(settings)?;
-    ensure!(
-        settings.database_url.is_some() || default.exists(),
-        "there is no database at {}; give --data-dir",
-        default.display()
-    );
-    let db = Db::connect(settings, Bus::default()).await?;
+    let db = Db::connect_existing(settings).await?;
     let write = async {
         let folder =
             std::path::absolute(path)?.parent().context("it is not a file's name")?.to_owned();

@@ -5,10 +5,13 @@ mod backup;
 mod keys;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Result;
 
-use crate::Settings;
+use crate::app::App;
+use crate::db::Db;
+use crate::{Clock, Settings};
 
 /// A subcommand of `wavry-master`.
 #[derive(Debug, clap::Subcommand)]
@@ -48,4 +51,11 @@ impl Command {
             Self::Restore { file } => backup::restore(&settings, &file).await,
         }
     }
+}
+
+/// Opens a master that exists. Otherwise a mistyped folder or URL would become a new master with
+/// new keys, and the command would seem to have worked.
+async fn open_master(settings: Settings) -> Result<Arc<App>> {
+    Db::connect_existing(&settings).await?.close().await;
+    App::open(settings, Clock::default()).await
 }

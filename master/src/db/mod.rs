@@ -12,10 +12,10 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use sqlx::any::AnyPoolOptions;
 use sqlx::pool::PoolConnection;
-use sqlx::{Any, AnyConnection, AnyPool, Executor, Transaction};
+use sqlx::{Any, AnyConnection, AnyPool, Executor, Row, Transaction};
 use uuid::Uuid;
 use wavry_protocol::Secret;
 use wavry_service::files;
@@ -68,16 +68,9 @@ impl Db {
     /// Connects, and leaves the tables as they are.
     pub(crate) async fn connect(settings: &Settings, bus: Bus) -> anyhow::Result<Self> {
         sqlx::any::install_default_drivers();
-        let given = settings.database_url.as_ref().map(|url| url.expose().trim());
-        let (url, place, shared) = match given.map(|url| (url, url.split_once(':'))) {
-            Some((url, Some(("postgres" | "postgresql", _)))) => {
-                (url.into(), "at database_url".to_owned(), true)
-            }
-            Some((_, Some(("sqlite", path)))) => {
-                sqlite_file(Path::new(path.strip_prefix("//").unwrap_or(path)))?
-            }
-            Some(_) => bail!("database_url must begin postgres:// or sqlite://"),
-            None => sqlite_file(&Self::default_path(settings)?)?,
+        let (url, place, shared) = match Location::of(settings)? {
+            Location::Postgres(url) => (url, "at database_url".to_owned(), true),
+            Location::Sqlite(path) => sqlite_file(&path)?,
         };
         let connect = async {
             let pool = |size| AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
@@ -87,9 +80,18 @@ impl Db {
                 first.execute("PRAGMA journal_mode = WAL").await?;
             }
             sqlx::Connection::close(first).await?;
+            let writer = pool(1).after_connect(move |db, _| {
+                Box::pin(async move {
+                    if !shared {
+                        // Otherwise a key that is deleted stays in the file's free space.
+                        db.execute("PRAGMA secure_delete = ON").await?;
+                    }
+                    Ok(())
+                })
+            });
             Ok::<_, sqlx::Error>((
                 pool(READERS).connect_lazy(url.expose())?,
-                pool(1).connect_lazy(url.expose())?,
+                writer.connect_lazy(url.expose())?,
             ))
         };
         let (readers, writer) =
@@ -98,9 +100,29 @@ impl Db {
         Ok(Self { readers, writer, post, postgres_url: shared.then_some(url) })
     }
 
-    /// Where the SQLite file is, unless `database_url` says otherwise.
-    pub(crate) fn default_path(settings: &Settings) -> anyhow::Result<PathBuf> {
-        Ok(settings.folder()?.join("master.db"))
+    /// Connects to a database that a master has used, and makes no file or table in any other.
+    pub(crate) async fn connect_existing(settings: &Settings) -> anyhow::Result<Self> {
+        const ADVICE: &str = "check --data-dir and --database-url";
+        if let Location::Sqlite(path) = Location::of(settings)? {
+            ensure!(path.exists(), "there is no database at {}; {ADVICE}", path.display());
+        }
+        let db = Self::connect(settings, Bus::default()).await?;
+        let root_key = db.readers.fetch_one("SELECT value FROM facts WHERE name = 'root_key'");
+        if let Err(error) = root_key.await {
+            db.close().await;
+            bail!("no master has used this database ({error}); {ADVICE}");
+        }
+        Ok(db)
+    }
+
+    /// Empties SQLite's write-ahead log, which holds earlier versions of rows. Returns false if a
+    /// reader was in the way.
+    pub(crate) async fn empty_log(&self) -> sqlx::Result<bool> {
+        if self.is_shared() {
+            return Ok(true);
+        }
+        let outcome = self.writer.fetch_one("PRAGMA wal_checkpoint(TRUNCATE)").await?;
+        Ok(outcome.try_get::<i64, _>("busy")? == 0)
     }
 
     /// Whether other replicas may be using it too.
@@ -149,6 +171,25 @@ impl Db {
     pub(crate) async fn close(&self) {
         self.readers.close().await;
         self.writer.close().await;
+    }
+}
+
+enum Location {
+    Postgres(Secret),
+    Sqlite(PathBuf),
+}
+
+impl Location {
+    fn of(settings: &Settings) -> anyhow::Result<Self> {
+        let given = settings.database_url.as_ref().map(|url| url.expose().trim());
+        Ok(match given.map(|url| (url, url.split_once(':'))) {
+            Some((url, Some(("postgres" | "postgresql", _)))) => Self::Postgres(url.into()),
+            Some((_, Some(("sqlite", path)))) => {
+                Self::Sqlite(path.strip_prefix("//").unwrap_or(path).into())
+            }
+            Some(_) => bail!("database_url must begin postgres:// or sqlite://"),
+            None => Self::Sqlite(settings.folder()?.join("master.db")),
+        })
     }
 }
 

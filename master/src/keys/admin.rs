@@ -47,7 +47,7 @@ pub(super) async fn rotate_keys(
         true => Rotation::default(),
         false => Body::from_request(request, &app).await?.0,
     };
-    let mut change = Change::begin(&app).await?;
+    let mut change = Change::within(&app, admin.write(&app).await?).await?;
     let rotated = change.rotate(key)?;
     change.commit(admin.record("keys_rotated").detail(rotated)).await?;
     Ok(Json(Status::read(&app).await?))
@@ -70,7 +70,7 @@ pub(super) async fn revoke_key(
     admin: Admin,
     Body(KeyRevocation { kid }): Body<KeyRevocation>,
 ) -> Result<Json<Status>, Refusal> {
-    let mut change = Change::begin(&app).await?;
+    let mut change = Change::within(&app, admin.write(&app).await?).await?;
     change.revoke(&kid)?;
     change.commit(admin.record("signing_key_revoked").about(&kid)).await?;
     warn!(%kid, "an admin has revoked a signing key");
@@ -84,7 +84,7 @@ pub(super) async fn reset_encryption(
     State(app): State<Arc<App>>,
     admin: Admin,
 ) -> Result<Json<Status>, Refusal> {
-    let mut change = Change::begin(&app).await?;
+    let mut change = Change::within(&app, admin.write(&app).await?).await?;
     change.reset_encryption().await?;
     change.commit(admin.record("encryption_key_reset")).await?;
     warn!("an admin has replaced the encryption key and ended every login");

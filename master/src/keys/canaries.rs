@@ -82,7 +82,7 @@ pub(super) async fn create_canary(
     Body(request): Body<NewCanary>,
 ) -> Result<(StatusCode, Json<MadeCanary>), Refusal> {
     let (name, id, token) = (names::canary(&request.name)?, Uuid::new_v4(), Secret::random());
-    let mut tx = app.db.write().await?;
+    let mut tx = admin.write(&app).await?;
     let count: i64 = query_scalar("SELECT COUNT(*) FROM canaries").fetch_one(&mut *tx).await?;
     if count >= MAX_CANARIES {
         let detail = format!("there are {MAX_CANARIES} canaries already; delete one first");
@@ -132,7 +132,7 @@ pub(super) async fn delete_canary(
 ) -> Result<StatusCode, Refusal> {
     let unknown = || Refusal::new(404, "unknown_canary", "there is no such canary");
     let Path(id) = id.map_err(|_| unknown())?;
-    let mut tx = app.db.write().await?;
+    let mut tx = admin.write(&app).await?;
     let delete = query("DELETE FROM canaries WHERE id = $1").bind(id.to_string());
     if delete.execute(&mut *tx).await?.rows_affected() == 0 {
         return Err(unknown());

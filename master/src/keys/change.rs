@@ -36,7 +36,10 @@ pub(crate) struct Change<'a> {
 
 impl<'a> Change<'a> {
     pub(crate) async fn begin(app: &'a App) -> sqlx::Result<Self> {
-        let mut tx = app.db.write().await?;
+        Self::within(app, app.db.write().await?).await
+    }
+
+    pub(super) async fn within(app: &'a App, mut tx: Tx) -> sqlx::Result<Self> {
         Ok(Self {
             ring: Ring::clone(&*app.keys.load(&mut tx).await?),
             storage_key: app.keys.storage_key.clone(),

@@ -193,7 +193,7 @@ async fn withdraw(
     let unknown =
         || Refusal::new(404, "unknown_voucher", "there is none with that id, or it has been used");
     let Path(id) = id.map_err(|_| unknown())?;
-    let mut tx = app.db.write().await?;
+    let mut tx = admin.write(app).await?;
     let voucher = query("DELETE FROM vouchers WHERE id = $1 AND kind = $2").bind(id.to_string());
     if voucher.bind(kind.name()).execute(&mut *tx).await?.rows_affected() == 0 {
         return Err(unknown());

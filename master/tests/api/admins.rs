@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use totp_rs::Totp;
@@ -108,25 +109,50 @@ async fn revoking_a_token_ends_it_and_its_sessions_and_no_other() {
 }
 
 #[tokio::test]
-async fn a_request_whose_body_arrives_after_the_revocation_makes_no_token() {
+async fn a_request_whose_body_arrives_after_the_revocation_changes_nothing() {
     let world = World::new().await;
-    let (id, token) = add(&world, "eve", "full").await;
-    let mut stream = tokio::net::TcpStream::connect(world.master.local_addr()).await.unwrap();
-    let head = format!(
-        "POST /v1/admin/me/tokens HTTP/1.1\r\nAuthorization: Bearer {}\r\nConnection: close\r\n\
-         Content-Type: application/json\r\nContent-Length: 2\r\nExpect: 100-continue\r\n\r\n",
-        token.expose()
-    );
-    stream.write_all(head.as_bytes()).await.unwrap();
-    // The master asks for the body once it has accepted the token.
-    let mut go_on = [0; 12];
-    stream.read_exact(&mut go_on).await.unwrap();
-    assert_eq!(&go_on, b"HTTP/1.1 100");
-    bare(&world, &world.admin(), &format!("DELETE tokens/{id}")).await.unwrap();
-    stream.write_all(b"{}").await.unwrap();
-    let mut answer = String::new();
-    stream.read_to_string(&mut answer).await.unwrap();
-    assert!(answer.contains("invalid_token"), "{answer}");
+    let kid = &world.key_document().await.signing_keys[0].kid;
+    let (_, spare) = add(&world, "eve", "full").await;
+    for (route, body) in [
+        ("me/tokens", json!({})),
+        ("keys/rotate", json!({})),
+        ("keys/revoke", json!({ "kid": kid })),
+        ("canaries", json!({ "name": "the wiki" })),
+    ] {
+        let ((id, token), body) = (another_token(&world, &spare).await, body.to_string());
+        let mut stream = tokio::net::TcpStream::connect(world.master.local_addr()).await.unwrap();
+        let head = format!(
+            "POST /v1/admin/{route} HTTP/1.1\r\nAuthorization: Bearer {}\r\nConnection: close\r\n\
+             Content-Type: application/json\r\nContent-Length: {}\r\nExpect: 100-continue\r\n\r\n",
+            token.expose(),
+            body.len()
+        );
+        stream.write_all(head.as_bytes()).await.unwrap();
+        // The master asks for the body once it has accepted the token.
+        let mut go_on = [0; 12];
+        stream.read_exact(&mut go_on).await.unwrap();
+        assert_eq!(&go_on, b"HTTP/1.1 100");
+        bare(&world, &world.admin(), &format!("DELETE tokens/{id}")).await.unwrap();
+        stream.write_all(body.as_bytes()).await.unwrap();
+        let mut answer = String::new();
+        stream.read_to_string(&mut answer).await.unwrap();
+        assert!(answer.contains("invalid_token"), "{route}: {answer}");
+    }
+}
+
+#[tokio::test]
+async fn an_admin_who_floods_the_trail_is_slowed_and_can_still_revoke() {
+    let world = World::new().await;
+    let (_, token) = add(&world, "rob", "read_only").await;
+    let (id, spare) = another_token(&world, &token).await;
+    let flood = async || {
+        let logins =
+            [&token, &spare].repeat(4).into_iter().map(|t| session(&world, t, Value::Null));
+        join_all(logins).await.into_iter().find(Result::is_err).map(refusal)
+    };
+    until(Some("429 rate_limited".to_owned()), flood).await;
+    bare(&world, &token, &format!("DELETE me/tokens/{id}")).await.unwrap();
+    session(&world, &world.admin(), Value::Null).await.unwrap();
 }
 
 #[tokio::test]
@@ -181,6 +207,7 @@ async fn names_lives_and_counts_are_checked() {
         assert_eq!(refusal(call(&world, &token, route, body).await), expected);
     }
     for _ in 1..32 {
+        world.clock.advance(STEP);
         another_token(&world, &token).await;
         session(&world, &token, Value::Null).await.unwrap();
     }
@@ -213,14 +240,16 @@ async fn with_a_second_factor_only_a_session_opened_by_a_fresh_code_works() {
 }
 
 #[tokio::test]
-async fn changing_the_second_factor_needs_its_code() {
+async fn making_a_token_or_changing_the_second_factor_needs_its_code() {
     let world = World::new().await;
     let (totp, open) = protect(&world, &world.admin()).await;
-    for route in ["POST me/totp/setup", "POST me/totp/disable"] {
+    for route in ["POST me/tokens", "POST me/totp/setup", "POST me/totp/disable"] {
         assert_eq!(refusal(bare(&world, &open, route).await), "401 totp_required");
         let guess = call(&world, &open, route, json!({ "totp_code": "guess" }));
         assert_eq!(refusal(guess.await), "401 invalid_totp");
     }
+    call(&world, &open, "POST me/tokens", code(&world, &totp)).await.unwrap();
+    world.clock.advance(STEP);
     call(&world, &open, "POST me/totp/disable", code(&world, &totp)).await.unwrap();
     bare(&world, &world.admin(), "GET me").await.unwrap();
 }

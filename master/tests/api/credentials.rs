@@ -154,3 +154,45 @@ async fn a_reset_stops_a_users_devices_and_refuses_their_keys_for_that_account()
     world.host(&world.device("ada").await, "desk").await;
     assert_eq!(world.switch(&reset, json!({})).await.unwrap()["devices"], 1);
 }
+
+#[tokio::test]
+async fn a_password_change_stops_the_sessions_of_a_device_that_has_logged_out() {
+    let world = World::new().await;
+    let (relay, desk) = (world.relay().await, world.user("ada").await);
+    let (thief, mut host) = (world.device("ada").await, world.host(&desk, "desk").await);
+    let (stolen, _) = world.connect(&thief, &mut host).await;
+    world.connect(&desk, &mut host).await;
+    world.logout(&thief).await.unwrap();
+    assert_eq!(world.revoked(&relay).await, []);
+    let body = json!({"password": PASSWORD, "new_password": "battery staple"});
+    world.send(&desk, "auth/password", body).await.unwrap();
+    assert_eq!(world.revoked(&relay).await, [stolen.session_id]);
+}
+
+#[tokio::test]
+async fn reusing_a_refresh_token_stops_its_devices_sessions() {
+    let world = World::new().await;
+    let (relay, desk) = (world.relay().await, world.user("ada").await);
+    let (laptop, mut host) = (world.device("ada").await, world.host(&desk, "desk").await);
+    let (stolen, _) = world.connect(&world.refresh(&laptop).await.unwrap(), &mut host).await;
+    assert_eq!(refusal(world.refresh(&laptop).await), "401 invalid_refresh_token");
+    assert_eq!(world.revoked(&relay).await, [stolen.session_id]);
+}
+
+#[tokio::test]
+async fn a_login_that_spends_its_allowances_leaves_the_owner_every_remedy() {
+    let mut world = World::new().await;
+    let (ada, stolen) = (world.user("ada").await, world.device("ada").await);
+    let (other, codes) = (world.device("ada").await, world.add_factor(&ada).await.recovery_codes);
+    world.reload(|s| (s.limits.auth_per_minute, s.limits.api_per_minute) = (1, 2));
+    let enable =
+        async || refusal(world.send(&stolen, "auth/totp/enable", json!({"code": "0"})).await);
+    until("429 rate_limited", enable).await;
+    while world.me(&stolen.access_token).await.is_ok() {}
+    let list = || world.link.get("/v1/me/logins").bearer(&stolen.access_token).send::<Value>();
+    until(true, async || list().await.is_err()).await;
+
+    world.end_login(&ada, &other).await.unwrap();
+    let body = json!({"password": PASSWORD, "new_password": "another one", "totp_code": codes[0]});
+    world.send(&ada, "auth/password", body).await.unwrap();
+}

@@ -133,6 +133,46 @@ async fn the_storage_key_can_change_and_come_from_a_credential_or_a_command() {
     assert_eq!(Master::start(settings).await.unwrap().root_key(), root_key);
 }
 
+#[tokio::test]
+async fn a_command_makes_no_master_of_a_missing_or_empty_database() {
+    let folder = TempDir::new().unwrap();
+    let (file, mut settings) = (folder.path().join("other.db"), settings(&folder));
+    let sqlite = format!("sqlite://{}", file.display());
+    let status = async |url: &str| {
+        outcome(command(folder.path(), "status").env("WAVRY_DATABASE_URL", url)).await.unwrap_err()
+    };
+    assert!(status(&sqlite).await.contains("there is no database"));
+    assert!(!file.exists());
+
+    fs::write(&file, "").unwrap();
+    let url = crate::database::fresh().await.unwrap_or(sqlite.into());
+    assert!(status(url.expose()).await.contains("no master has used"));
+    settings.database_url = Some(url);
+    let recover = wavry_master::Command::RecoverAdmin { name: "admin".into(), out: None };
+    let error = recover.run(settings.clone()).await.unwrap_err();
+    assert!(error.to_string().contains("no master has used"), "{error}");
+    let mut db = crate::database::connect(&settings).await;
+    assert!(sqlx::query("SELECT version FROM migrations").execute(&mut db).await.is_err());
+    assert!(!folder.path().join("storage.key").exists());
+}
+
+#[tokio::test]
+async fn an_exported_root_key_leaves_no_ciphertext_in_sqlites_files() {
+    let world = World::with(|s| s.database_url = None).await;
+    // A ring that fills pages of its own, which are freed when it is replaced.
+    world.keys("export-root --root-file first.key --rotations 12").await.unwrap();
+    world.keys("import-root --root-file first.key").await.unwrap();
+    let sealed = world.column("SELECT sealed FROM key_ring").await.concat();
+    let said = world.keys("export-root --root-file root.key --rotations 0").await.unwrap();
+    assert!(said.contains("change-storage-key") && said.contains("destroy"), "{said}");
+    for name in ["master.db", "master.db-wal"] {
+        let bytes = fs::read(world.folder.path().join(name)).unwrap();
+        let text = String::from_utf8_lossy(&bytes);
+        let mut pieces = sealed.as_bytes().chunks_exact(256).map(String::from_utf8_lossy);
+        assert!(!pieces.any(|piece| text.contains(&*piece)), "{name}");
+    }
+}
+
 /// A DNS server that has these TXT records for `_wavry-keys.example.com`.
 async fn dns_server(texts: Vec<String>) -> SocketAddr {
     let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use serde_json::json;
 use wavry_master::Settings;
-use wavry_protocol::api::{Login, Problem};
+use wavry_protocol::api::{Login, Problem, Tokens};
 
 use crate::world::*;
 
@@ -111,6 +111,38 @@ async fn strangers_cannot_lock_the_owner_out_of_a_known_device_or_address() {
     assert_eq!(world.try_from(HOME, &login("ada")).await, "in");
     assert_eq!(world.try_from("198.51.100.1", &laptop).await, "in");
     assert_eq!(world.try_from("198.51.100.4", &login("ada")).await, WAIT);
+}
+
+async fn refresh_from(world: &World, address: &str, tokens: &Tokens) -> Tokens {
+    let request = browser().post(world.url("/v1/auth/refresh")).header("x-forwarded-for", address);
+    let request = request.json(&json!({"refresh_token": tokens.refresh_token}));
+    request.send().await.unwrap().json().await.unwrap()
+}
+
+#[tokio::test]
+async fn a_login_makes_one_address_familiar_until_the_password_changes() {
+    let world = world(|s| s.accounts.lockout_account_failures = 1).await;
+    let ada = refresh_from(&world, AWAY, &world.device("ada").await).await;
+    let ada = refresh_from(&world, HOME, &ada).await;
+    assert_eq!(world.try_from("198.51.100.1", &guess("ada")).await, WRONG);
+    assert_eq!(world.try_from(AWAY, &login("ada")).await, WAIT);
+    assert_eq!(world.try_from(HOME, &login("ada")).await, "in");
+    let change = json!({"password": PASSWORD, "new_password": "another one"});
+    world.send(&ada, "auth/password", change).await.unwrap();
+    assert_eq!(world.try_from(HOME, &guess("ada")).await, WAIT);
+}
+
+#[tokio::test]
+async fn refreshing_at_new_addresses_does_not_buy_endless_guesses() {
+    let world = world(|s| s.accounts.lockout_account_failures = 2).await;
+    assert_eq!(world.try_from(HOME, &login("ada")).await, "in");
+    let mut stolen = world.device("ada").await;
+    for (n, expected) in [(1, WRONG), (2, WRONG), (3, WAIT)] {
+        let address = format!("198.51.100.{n}");
+        stolen = refresh_from(&world, &address, &stolen).await;
+        assert_eq!(world.try_from(&address, &guess("ada")).await, expected);
+    }
+    assert_eq!(world.try_from(HOME, &login("ada")).await, "in");
 }
 
 #[tokio::test]

@@ -10,11 +10,11 @@ use wavry_link::MasterUrl;
 use wavry_protocol::{KeyDocument, Kid};
 
 use self::root::Ahead;
+use super::open_master;
+use crate::Settings;
 use crate::app::App;
 use crate::audit::{Class, Record};
-use crate::db::Db;
 use crate::keys::{self, Change, KeySource, RootPlace, Rotated, Status};
-use crate::{Clock, Settings};
 
 /// A subcommand of `wavry-master keys`.
 #[derive(Debug, clap::Subcommand)]
@@ -131,14 +131,7 @@ impl KeysCommand {
                 Ok(())
             }
             command => {
-                // A mistyped folder must not become a new master.
-                let default = Db::default_path(&settings)?;
-                ensure!(
-                    settings.database_url.is_some() || default.exists(),
-                    "there is no database at {}; give --data-dir",
-                    default.display()
-                );
-                let app = App::open(settings, Clock::default()).await?;
+                let app = open_master(settings).await?;
                 let result = command.run_on(&app).await;
                 app.db.close().await;
                 result

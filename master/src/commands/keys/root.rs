@@ -39,7 +39,15 @@ pub(super) async fn export(app: &App, place: &RootPlace, ahead: Ahead) -> Result
     change.ring.signers.accept(document, change.now)?;
     change.ring.signers.root = None;
     change.commit(record("root_key_exported")).await?;
-    println!("The root key has left the database. Earlier backups still hold it.");
+    println!(
+        "The root key has left the database, but backups, logs and free space on the disk may still
+hold it under the storage key. You must now:
+  1. Run `wavry-master keys change-storage-key NEW_FILE`, and restart every replica with that key.
+  2. Take a new backup, and destroy every copy of the old storage key.\n"
+    );
+    if !app.db.empty_log().await.context("cannot empty SQLite's write-ahead log")? {
+        println!("SQLite's write-ahead log is in use, and holds the key until the master stops.\n");
+    }
     Ok(())
 }
 
