@@ -15,7 +15,7 @@ CREATE TABLE relays (
     heard_at           BIGINT NOT NULL,
     seen_ip            TEXT,
     standing           TEXT NOT NULL,
-    failing            BIGINT NOT NULL,
+    failing_since      BIGINT,
     verified           TEXT NOT NULL,
     flags              TEXT NOT NULL,
     cleared            BIGINT NOT NULL

@@ -102,7 +102,7 @@ async fn try_route(
     is_held: bool,
 ) -> Result<Finding> {
     let contact = relay.advertised();
-    let outcome = synthetic::run(app, &contact, to, is_held).await?;
+    let outcome = synthetic::run(app, &contact, to, is_held, relay.has_room()).await?;
     let route = Route { noise_key: contact.noise_key, address: address.to_owned(), ip: to.ip() };
     Ok(Finding {
         relay: relay.relay_id,

@@ -23,6 +23,10 @@ pub(super) struct Ledger {
     /// Every FORWARD as it left. Noise would drop an altered one as if it had been lost.
     forwards: HashSet<Vec<u8>>,
     corrupted: bool,
+    /// When each end's first HELLO left.
+    hellos: [Option<Instant>; 2],
+    /// The quickest of the relay's own answers, which travel as far as a datagram does.
+    round_trip: Option<Duration>,
 }
 
 impl Ledger {
@@ -49,19 +53,31 @@ impl Ledger {
         self.corrupted |= !self.forwards.contains(packet);
     }
 
+    pub(super) fn hello_left(&mut self, now: Instant, end: usize) {
+        self.hellos[end].get_or_insert(now);
+    }
+
+    pub(super) fn cookie_came(&mut self, now: Instant, end: usize) {
+        self.answered(self.hellos[end].map(|sent| now.saturating_duration_since(sent)));
+    }
+
+    pub(super) fn answered(&mut self, round_trip: Option<Duration>) {
+        self.round_trip = self.round_trip.into_iter().chain(round_trip).min();
+    }
+
     pub(super) fn is_complete(&self) -> bool {
         self.delays.len() == self.sent.len()
     }
 
-    /// `round_trip` is that of the relay's own answers, which travel as far as a datagram does.
     /// Percentiles keep a pause of the master's own from counting against the relay.
-    pub(super) fn outcome(mut self, round_trip: Duration) -> Outcome {
+    pub(super) fn outcome(mut self) -> Outcome {
         self.delays.sort_unstable();
         let percentile =
             |n: usize| self.delays.get(self.delays.len() * n / 100).copied().unwrap_or_default();
         Outcome::Carried {
             loss: 1.0 - self.delays.len() as f64 / self.sent.len().max(1) as f64,
-            added_delay: percentile(50).saturating_sub(round_trip),
+            delay: percentile(50),
+            added_delay: percentile(50).saturating_sub(self.round_trip.unwrap_or_default()),
             jitter: percentile(90) - percentile(10),
             corrupted: self.corrupted,
         }
@@ -81,7 +97,8 @@ mod tests {
                 ledger.arrived(now + Duration::from_millis(ms), &datagram);
             }
         }
-        match ledger.outcome(Duration::from_millis(20)) {
+        ledger.answered(Some(Duration::from_millis(20)));
+        match ledger.outcome() {
             Outcome::Carried { loss, added_delay, jitter, .. } => {
                 Some([(loss * 100.0).round() as u128, added_delay.as_millis(), jitter.as_millis()])
             }
@@ -99,12 +116,27 @@ mod tests {
     }
 
     #[test]
+    fn delay_is_added_to_the_quicker_of_a_pong_and_a_cookie() {
+        let ms = Duration::from_millis;
+        for (pong, cookie) in [(220, 20), (20, 220)] {
+            let (mut ledger, now) = (Ledger::default(), Instant::now());
+            ledger.hello_left(now, 0);
+            ledger.cookie_came(now + ms(cookie), 0);
+            ledger.answered(Some(ms(pong)));
+            let datagram = ledger.datagram(now, 100);
+            ledger.arrived(now + ms(220), &datagram);
+            assert!(matches!(ledger.outcome(), Outcome::Carried { delay, added_delay, .. }
+                if (delay, added_delay) == (ms(220), ms(200))));
+        }
+    }
+
+    #[test]
     fn a_packet_that_was_never_sent_is_corruption() {
         for (came, expected) in [(b"same", false), (b"sane", true)] {
             let mut ledger = Ledger::default();
             ledger.forward_left(b"same");
             ledger.forward_came(came);
-            let outcome = ledger.outcome(Duration::ZERO);
+            let outcome = ledger.outcome();
             assert!(matches!(outcome, Outcome::Carried { corrupted, .. } if corrupted == expected));
         }
     }

@@ -32,6 +32,7 @@ pub(super) async fn run(
     relay: &RelayContact,
     to: SocketAddr,
     is_held: bool,
+    had_room: bool,
 ) -> Result<Outcome> {
     let session_keys = Role::BOTH.map(|_| NoiseSecret::generate());
     let device_keys = Role::BOTH.map(|_| NoiseSecret::generate());
@@ -67,7 +68,7 @@ pub(super) async fn run(
         play.until(BIND_TIMEOUT, |play| play.full || play.ends.iter().all(End::has_bound)).await;
         if !play.ends.iter().all(End::has_bound) {
             play.close().await;
-            return Ok(if play.full { Outcome::Full } else { Outcome::TimedOut });
+            return Ok(if play.full { Outcome::Full { had_room } } else { Outcome::TimedOut });
         }
     }
     let is_open = |end: &End| matches!(end.session.status(), Status::Open);
@@ -75,7 +76,7 @@ pub(super) async fn run(
         play.stream().await;
     }
     play.close().await;
-    Ok(play.ledger.outcome(play.round_trip.unwrap_or_default()))
+    Ok(play.ledger.outcome())
 }
 
 /// How many more packets an end may send before it is bound.
@@ -109,14 +110,12 @@ struct Play {
     /// The host, then the client.
     ends: Vec<End>,
     ledger: Ledger,
-    /// The shortest that a PING has taken.
-    round_trip: Option<Duration>,
     full: bool,
 }
 
 impl Play {
     fn new(id: SessionId, to: SocketAddr) -> Self {
-        Self { id, to, ends: Vec::new(), ledger: Ledger::default(), round_trip: None, full: false }
+        Self { id, to, ends: Vec::new(), ledger: Ledger::default(), full: false }
     }
 
     /// Video from the host, and input from the client.
@@ -174,6 +173,7 @@ impl Play {
         };
         match (packet.header.kind, packet.content) {
             (Kind::Forward, _) => self.ledger.forward_came(datagram),
+            (Kind::Cookie, _) => self.ledger.cookie_came(Instant::now(), n),
             (_, Content::Reject { code: RejectCode::Full, .. }) => self.full = true,
             _ => {}
         }
@@ -182,17 +182,19 @@ impl Play {
         while let Some(datagram) = session.recv() {
             self.ledger.arrived(now, &datagram);
         }
-        self.round_trip = self.round_trip.into_iter().chain(session.stats(now).relay_rtt).min();
+        self.ledger.answered(session.stats(now).relay_rtt);
     }
 
     async fn flush(&mut self) {
-        for end in &mut self.ends {
+        for (n, end) in self.ends.iter_mut().enumerate() {
             let has_bound = end.has_bound();
             while let Some(transmit) = end.session.transmit() {
                 for packet in transmit.packets() {
                     let kind = Packet::parse(packet).ok().map(|packet| packet.header.kind);
-                    if kind == Some(Kind::Forward) {
-                        self.ledger.forward_left(packet);
+                    match kind {
+                        Some(Kind::Forward) => self.ledger.forward_left(packet),
+                        Some(Kind::Hello) => self.ledger.hello_left(Instant::now(), n),
+                        _ => {}
                     }
                     if has_bound || end.ration.take(kind) {
                         // An error is the network's word that an earlier packet was lost.

@@ -55,6 +55,12 @@ impl Candidate<'_> {
     }
 }
 
+/// A volunteer that is nearly full may refuse a test session, since its count is a heartbeat old.
+/// So it gets no others either, or it could serve without being measured.
+pub(super) fn has_room(sessions: u64, max_sessions: u64, enrolled: bool) -> bool {
+    sessions * 10 < max_sessions * if enrolled { 10 } else { 9 }
+}
+
 /// A candidate's index and weight.
 type Ticket = (usize, f64);
 
@@ -98,7 +104,8 @@ fn shortlist(
     // In the order in which they were met, so that a seed decides the outcome.
     let mut networks = Vec::<Vec<Ticket>>::new();
     for (index, relay) in candidates.iter().enumerate() {
-        if relay.sessions >= relay.max_sessions || !admits(relay) {
+        if !has_room(relay.sessions, relay.max_sessions, relay.network.is_none()) || !admits(relay)
+        {
             continue;
         }
         let ticket = (index, relay.weight(vantages));

@@ -63,6 +63,7 @@ pub(super) struct Standing {
     /// How the latest synthetic session went, outage or not.
     pub(super) session_failed: Option<bool>,
     probe_failed: bool,
+    pub(super) failing_since: Option<Timestamp>,
 }
 
 /// What the lifecycle needs to know besides.
@@ -90,11 +91,17 @@ impl Standing {
             recovering_since: None,
             session_failed: None,
             probe_failed: false,
+            failing_since: None,
         }
     }
 
     /// Notes whether the relay is failing, which is how an outage is seen.
-    pub(super) fn note(&mut self, observation: &Observation, rules: &FleetSettings) {
+    pub(super) fn note(
+        &mut self,
+        observation: &Observation,
+        now: Timestamp,
+        rules: &FleetSettings,
+    ) {
         match observation {
             Observation::Probe { rtt } => self.probe_failed = rtt.is_none(),
             Observation::Synthetic { .. } => {
@@ -102,17 +109,14 @@ impl Standing {
             }
             Observation::Feedback { .. } => {}
         }
-    }
-
-    pub(super) fn is_failing(&self) -> bool {
-        self.probe_failed || self.session_failed == Some(true)
+        let failing = self.probe_failed || self.session_failed == Some(true);
+        self.failing_since = failing.then(|| self.failing_since.unwrap_or(now));
     }
 
     /// Counts an observation, unless it is a failure during an outage.
     pub(super) fn count(
         &mut self,
         observation: &Observation,
-        has_room: bool,
         outage: bool,
         now: Timestamp,
         rules: &FleetSettings,
@@ -121,7 +125,7 @@ impl Standing {
         if failure && outage {
             return;
         }
-        self.history.add(observation, has_room, now, rules);
+        self.history.add(observation, now, rules);
         self.sessions += match *observation {
             _ if failure => 0.0,
             Observation::Synthetic { outcome, .. } if outcome.delivered() => 1.0,
@@ -152,8 +156,10 @@ impl Standing {
             reasons.extend(self.history.reasons(now, rules));
             Some((state, reasons.join("; ")))
         };
-        // Accounts can lie, so the master must have seen trouble for itself.
-        if score.total < rules.quarantine_score.into()
+        // Accounts can lie, so the master must have seen trouble for itself. An enrolled relay may
+        // be the only one, and a poor relay is better than none.
+        if !facts.enrolled
+            && score.total < rules.quarantine_score.into()
             && score.measured < rules.degraded_score.into()
         {
             return fell(Quarantined);

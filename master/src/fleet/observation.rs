@@ -37,16 +37,21 @@ pub(crate) struct Route {
 /// How a synthetic session went.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Outcome {
-    /// Both peers bound. The added delay is what forwarding took beyond a probe's round trip.
+    /// Both peers bound. The added delay is the part of the delay beyond the relay's own answers.
     Carried {
         loss: f64,
+        delay: Duration,
         added_delay: Duration,
         jitter: Duration,
         corrupted: bool,
     },
     TimedOut,
     /// The relay refused it for want of room.
-    Full,
+    Full {
+        /// Whether it was open to new sessions when this one began. What it says afterwards is no
+        /// excuse, since it can send a heartbeat at will.
+        had_room: bool,
+    },
 }
 
 impl Outcome {
@@ -56,10 +61,12 @@ impl Outcome {
 
     /// Whether the session was carried but lossy, slow or corrupted, in that order.
     pub(super) fn faults(self, rules: &FleetSettings) -> [bool; 3] {
-        let Self::Carried { loss, added_delay, jitter, corrupted } = self else {
+        let Self::Carried { loss, delay, added_delay, jitter, corrupted } = self else {
             return [false; 3];
         };
-        let slow = added_delay.max(jitter).as_millis() > rules.bad_delay_ms.into();
+        // A relay that delays its own answers too shows no added delay.
+        let slow = added_delay.max(jitter).as_millis() > rules.bad_delay_ms.into()
+            || delay.as_millis() > rules.bad_round_trip_ms.into();
         [is_lossy(loss, rules), slow, corrupted]
     }
 }
@@ -81,6 +88,9 @@ impl Observation {
 fn is_lossy(loss: f64, rules: &FleetSettings) -> bool {
     loss > f64::from(rules.bad_loss_percent) / 100.0
 }
+
+/// Failing for longer than this is taken for the relay's own trouble, and no sign of an outage.
+pub(super) const LONGEST_OUTAGE: Duration = Duration::from_secs(6 * 3600);
 
 /// Whether so many relays fail at once that the fault is likely the master's own.
 pub(super) fn is_outage(failing: u64, watched: u64, rules: &FleetSettings) -> bool {

@@ -10,6 +10,8 @@ use utoipa::ToSchema;
 use wavry_protocol::api::{Heartbeat, RelayContact};
 use wavry_protocol::{NoiseKey, RelayId, Timestamp};
 
+use super::Route;
+use super::choice::has_room;
 use super::lifecycle::{Facts, RelayState, Standing};
 use super::sybil::SybilFlag;
 use super::verified::Verified;
@@ -54,6 +56,9 @@ pub(crate) struct Relay {
     pub(super) standing: Standing,
     #[serde(skip)]
     pub(super) verified: Verified,
+    /// Sessions granted since its last heartbeat. They are counted only for a relay in service.
+    #[serde(skip)]
+    pub(super) unreported: u64,
     /// Where a volunteer's last call came from.
     #[serde(skip)]
     seen_ip: Option<IpAddr>,
@@ -90,13 +95,18 @@ impl Relay {
             cleared: row.count("cleared")? != 0,
             standing,
             verified: row.json("verified")?,
+            unreported: 0,
             seen_ip: row.parse_optional("seen_ip")?,
         })
     }
 
     /// What peers are given. Of a volunteer, it is only what a session has worked through.
     pub(crate) fn contact(&self) -> RelayContact {
-        if self.enrolled { self.advertised() } else { self.verified.contact(&self.advertised()) }
+        if self.enrolled {
+            self.advertised()
+        } else {
+            self.verified.contact(&self.advertised(), self.heard_at)
+        }
     }
 
     /// The relay's own word, which is for the master to test.
@@ -110,9 +120,16 @@ impl Relay {
         if self.enrolled {
             return self.addresses.iter().map(|it| (it.clone(), it.clone())).collect();
         }
-        let advertised = self.advertised();
-        let routes = self.verified.all().iter().filter(|route| route.is_among(&advertised));
-        routes.map(|route| (route.address.clone(), route.pinned())).collect()
+        self.routes().into_iter().map(|route| (route.address.clone(), route.pinned())).collect()
+    }
+
+    /// They are judged as of its last call, which for a relay in service is moments ago.
+    fn routes(&self) -> Vec<&Route> {
+        self.verified.current(&self.advertised(), self.heard_at)
+    }
+
+    pub(crate) fn has_room(&self) -> bool {
+        has_room(self.sessions + self.unreported, self.max_sessions, self.enrolled)
     }
 
     /// The advertised addresses that are still to be verified.
@@ -125,14 +142,12 @@ impl Relay {
     }
 
     fn has_verified(&self, address: &str) -> bool {
-        let mut routes = self.verified.all().iter();
-        self.enrolled
-            || routes.any(|route| route.noise_key == self.noise_key && route.address == address)
+        self.enrolled || self.routes().iter().any(|route| route.address == address)
     }
 
     /// Where the master has reached a volunteer, and then where it has seen it.
     pub(super) fn ips(&self) -> impl Iterator<Item = IpAddr> {
-        let reached = self.verified.all().iter().map(|route| route.ip);
+        let reached = self.verified.all().map(|route| route.ip);
         reached.chain(self.seen_ip).filter(|_| !self.enrolled)
     }
 
@@ -140,7 +155,7 @@ impl Relay {
         let on_trial = !self.enrolled && self.standing.state != RelayState::Active;
         Facts {
             enrolled: self.enrolled,
-            verified: !self.verified.all().is_empty(),
+            verified: self.verified.all().next().is_some(),
             held: on_trial && !self.cleared && !self.sybil_flags.is_empty(),
         }
     }
@@ -169,8 +184,8 @@ pub(super) async fn insert(tx: &mut Tx, id: RelayId, source: &str, now: Timestam
     query(
         "INSERT INTO relays (id, state, source, created_at, heard_at, enrolled, noise_key,
              addresses, version, max_sessions, max_bandwidth_mbps, sessions, draining,
-             standing, failing, verified, flags, cleared)
-         VALUES ($1, $2, $3, $4, $4, 0, '', '[]', '', 0, 0, 0, 0, $5, 0, '[]', '[]', 0)",
+             standing, verified, flags, cleared)
+         VALUES ($1, $2, $3, $4, $4, 0, '', '[]', '', 0, 0, 0, 0, $5, '[]', '[]', 0)",
     )
     .bind(id.to_string())
     .bind(RelayState::New.name())

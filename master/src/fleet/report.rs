@@ -35,7 +35,9 @@ impl RelayReport {
         let score = standing.history.score(now, rules);
         let mut reasons = Vec::from_iter(standing.outlook(rules));
         for address in relay.unverified() {
-            reasons.push(format!("no session through {address} has worked yet"));
+            let lapsed = relay.verified.all().any(|route| route.address == address);
+            let when = if lapsed { "lately" } else { "yet" };
+            reasons.push(format!("no session through {address} has worked {when}"));
         }
         if relay.facts().held {
             let why = "many volunteers share its network, so only an admin can end its probation";

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use sqlx::{Result, query};
 use tracing::info;
-use wavry_protocol::RelayId;
+use wavry_protocol::{RelayId, Timestamp};
 
 use super::lifecycle::Change;
-use super::observation::is_outage;
+use super::observation::{LONGEST_OUTAGE, is_outage};
 use super::relays::silence;
 use super::sybil::{self, Volunteer};
 use super::{Observation, Outcome, Relay, RelayState, Route};
@@ -28,18 +28,16 @@ pub(crate) async fn observe(
 ) -> Result<()> {
     let Some(mut relay) = Relay::find(tx, relay).await? else { return Ok(()) };
     let (policy, was_new) = (app.policy(), relay.state == RelayState::New);
-    let rules = &policy.settings.fleet;
+    let (rules, now) = (&policy.settings.fleet, app.clock.now());
     let counts = match &observation {
-        Observation::Synthetic { route, outcome } => relay.try_route(route, *outcome),
+        Observation::Synthetic { route, outcome } => relay.try_route(route, *outcome, now),
         Observation::Probe { .. } => relay.is_verified(),
         Observation::Feedback { .. } => true,
     };
     if counts && relay.state != RelayState::Quarantined {
-        relay.standing.note(&observation, rules);
+        relay.standing.note(&observation, now, rules);
         let outage = observation.is_failure(rules) && outage(app, tx, &relay).await?;
-        // Its count of sessions is a heartbeat old, so a relay that is nearly full is believed.
-        let has_room = relay.sessions * 10 < relay.max_sessions * 9;
-        relay.standing.count(&observation, has_room, outage, app.clock.now(), rules);
+        relay.standing.count(&observation, outage, now, rules);
     }
     review(app, tx, &mut relay).await?;
     if was_new && relay.state != RelayState::New {
@@ -50,9 +48,9 @@ pub(crate) async fn observe(
 
 impl Relay {
     /// Notes how a route did, and says whether that bears on the score.
-    fn try_route(&mut self, route: &Route, outcome: Outcome) -> bool {
+    fn try_route(&mut self, route: &Route, outcome: Outcome, now: Timestamp) -> bool {
         let advertised = self.advertised();
-        let known = self.verified.all().contains(route);
+        let known = self.verified.all().any(|known| known == route);
         // The relay moved while the session ran. That excuses a time-out, but not bad forwarding.
         if !route.is_among(&advertised) {
             return known && matches!(outcome, Outcome::Carried { .. });
@@ -61,11 +59,11 @@ impl Relay {
             return true;
         }
         if outcome.delivered() {
-            self.verified.add(route, &advertised);
+            self.verified.add(route, &advertised, now);
             return true;
         }
         if known && matches!(outcome, Outcome::TimedOut) {
-            self.verified.doubt(route, &advertised);
+            self.verified.doubt(route, &advertised, now);
         }
         if !self.is_verified() {
             self.standing.session_failed = Some(true);
@@ -74,16 +72,18 @@ impl Relay {
     }
 }
 
-/// Relays that are already distrusted have no say, or they could fail together to shield each other.
+/// Only relays that have earned trust have a say, and not for long once they fail, or a few could
+/// fail together to shield every other.
 async fn outage(app: &App, tx: &mut Tx, relay: &Relay) -> Result<bool> {
     save(tx, relay).await?;
     let settings = &app.policy().settings;
     let row = query(
-        "SELECT COUNT(*) AS watched, COUNT(CASE WHEN failing = 1 THEN 1 END) AS failing FROM relays
-         WHERE (state = 'active' OR state = 'probation' AND (flags = '[]' OR cleared = 1))
-         AND draining = 0 AND heard_at > $1",
+        "SELECT COUNT(*) AS watched, COUNT(failing_since) AS failing FROM relays
+         WHERE (state = 'active' OR state = 'degraded' AND enrolled = 1)
+         AND draining = 0 AND heard_at > $1 AND (failing_since IS NULL OR failing_since > $2)",
     )
     .bind((app.clock.now() - silence(settings)).as_millis())
+    .bind((app.clock.now() - LONGEST_OUTAGE).as_millis())
     .fetch_one(&mut **tx)
     .await?;
     Ok(is_outage(row.count("failing")?, row.count("watched")?, &settings.fleet))
@@ -113,12 +113,12 @@ pub(super) async fn change(app: &App, tx: &mut Tx, relay: &mut Relay, to: Change
 
 pub(super) async fn save(tx: &mut Tx, relay: &Relay) -> Result<()> {
     query(
-        "UPDATE relays SET state = $1, standing = $2, failing = $3, verified = $4, cleared = $5
-         WHERE id = $6",
+        "UPDATE relays SET state = $1, standing = $2, failing_since = $3, verified = $4,
+         cleared = $5 WHERE id = $6",
     )
     .bind(relay.standing.state.name())
     .bind(to_json(&relay.standing)?)
-    .bind(i64::from(relay.standing.is_failing() && relay.is_verified()))
+    .bind(relay.standing.failing_since.filter(|_| relay.is_verified()).map(Timestamp::as_millis))
     .bind(to_json(&relay.verified)?)
     .bind(i64::from(relay.cleared))
     .bind(relay.relay_id.to_string())

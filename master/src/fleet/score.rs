@@ -16,7 +16,10 @@ const PRIOR_WEIGHT: f64 = 5.0;
 const MEASURED_WEIGHT: f64 = 0.7;
 /// A part under this is worth a mention.
 const POOR: f64 = 70.0;
-const FAULTS: [&str; 3] = ["lost packets", "were delayed", "had packets altered"];
+const FAULTS: [&str; 5] =
+    ["lost packets", "were delayed", "had packets altered", "timed out", "were refused as full"];
+/// How many time-outs in a row are bad sessions: too few to demote a relay that is switched off.
+const BAD_TIMEOUTS: u32 = 2;
 
 /// A weighted mean of marks from 0 to 1.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
@@ -55,8 +58,8 @@ pub(super) struct History {
     probes: Tally,
     lengths: Tally,
     capacity: Tally,
-    /// For each of [`FAULTS`], a bit for each of the latest 64 carried sessions, newest lowest.
-    faults: [u64; 3],
+    /// For each of [`FAULTS`], a bit for each of the latest 64 sessions, newest lowest.
+    faults: [u64; FAULTS.len()],
     /// In a row. A relay that is switched off fails every check until its silence is noticed, so
     /// only the first few of a run count.
     timeouts: u32,
@@ -91,14 +94,7 @@ pub(super) struct Score {
 }
 
 impl History {
-    /// `has_room` is what the relay last claimed.
-    pub(super) fn add(
-        &mut self,
-        observation: &Observation,
-        has_room: bool,
-        now: Timestamp,
-        rules: &FleetSettings,
-    ) {
+    pub(super) fn add(&mut self, observation: &Observation, now: Timestamp, rules: &FleetSettings) {
         self.fade(now, rules);
         let good = f64::from(!observation.is_failure(rules));
         match *observation {
@@ -117,21 +113,20 @@ impl History {
                 self.handshakes.add(1.0, 1.0);
                 self.capacity.add(1.0, 1.0);
                 let [lossy, slow, altered] = outcome.faults(rules);
-                let [a, b, c] = self.faults;
-                self.faults = [
-                    a << 1 | u64::from(lossy),
-                    b << 1 | u64::from(slow),
-                    c << 1 | u64::from(altered),
-                ];
+                self.remember([lossy, slow, altered, false, false]);
             }
             Observation::Synthetic { outcome: Outcome::TimedOut, .. }
                 if self.is_reachable(rules) =>
             {
                 self.timeouts += 1;
+                if self.timeouts <= BAD_TIMEOUTS {
+                    self.remember([false, false, false, true, false]);
+                }
                 self.synthetic.add(0.0, 1.0);
                 self.handshakes.add(0.0, 1.0);
             }
-            Observation::Synthetic { outcome: Outcome::Full, .. } if has_room => {
+            Observation::Synthetic { outcome: Outcome::Full { had_room: true }, .. } => {
+                self.remember([false, false, false, false, true]);
                 self.synthetic.add(0.0, 1.0);
                 self.capacity.add(0.0, 1.0);
             }
@@ -149,6 +144,12 @@ impl History {
                 }
             }
             _ => {}
+        }
+    }
+
+    fn remember(&mut self, faults: [bool; FAULTS.len()]) {
+        for (bits, fault) in self.faults.iter_mut().zip(faults) {
+            *bits = *bits << 1 | u64::from(fault);
         }
     }
 
@@ -212,7 +213,7 @@ impl History {
     /// The most that a relay may score for its latest sessions, and how many those are. No mean
     /// could do this: a good week outweighs a bad hour, and a dropper still answers its probes.
     fn ceiling(&self, rules: &FleetSettings) -> Option<(f64, u32)> {
-        let bad = self.faults[0] | self.faults[1] | self.faults[2];
+        let bad = self.faults.iter().fold(0, |bad, bits| bad | bits);
         let few = 2 * rules.bad_sessions_to_degrade;
         if bad.count_ones() >= rules.bad_sessions_to_quarantine {
             Some((f64::from(rules.quarantine_score.saturating_sub(1)), u64::BITS))

@@ -27,35 +27,30 @@ pub(crate) async fn select(
 ) -> Result<Relay, Refusal> {
     let (policy, now) = (app.policy(), app.clock.now());
     let rules = &policy.settings.fleet;
-    let mut relays = in_service(app, db).await?;
-    relays.retain(|(relay, _)| relay.is_verified() && !wish.avoid.contains(&relay.relay_id));
+    let mut relays = checkable(app, db).await?;
+    relays.retain(|relay| relay.is_verified() && !wish.avoid.contains(&relay.relay_id));
     let candidates: Vec<_> = relays
         .iter()
-        .map(|(relay, unreported)| Candidate {
+        .map(|relay| Candidate {
             id: relay.relay_id,
             state: relay.state,
             score: relay.standing.history.score(now, rules).total,
             reachable: relay.standing.history.is_reachable(rules),
             held: relay.facts().held,
-            sessions: relay.sessions + unreported,
+            sessions: relay.sessions + relay.unreported,
             max_sessions: relay.max_sessions,
             region: relay.region.as_deref(),
             network: relay.ips().next().map(|ip| policy.asns.place(ip).network()),
         })
         .collect();
     let chosen = choose(&candidates, &wish.vantages, rules, &mut fastrand::Rng::new());
-    chosen.map(|index| relays.swap_remove(index).0).ok_or_else(|| {
+    chosen.map(|index| relays.swap_remove(index)).ok_or_else(|| {
         Refusal::new(503, "no_relay", "no relay is up and has room; try again, or tell the admin")
     })
 }
 
 /// The relays that are worth probing and testing.
 pub(crate) async fn checkable(app: &App, db: &mut AnyConnection) -> sqlx::Result<Vec<Relay>> {
-    Ok(in_service(app, db).await?.into_iter().map(|(relay, _)| relay).collect())
-}
-
-/// Each with the sessions granted since its last heartbeat, which are not yet in its own count.
-async fn in_service(app: &App, db: &mut AnyConnection) -> sqlx::Result<Vec<(Relay, u64)>> {
     let rows = query(
         "SELECT relays.*, (
              SELECT COUNT(*) FROM sessions WHERE sessions.relay_id = relays.id
@@ -68,5 +63,10 @@ async fn in_service(app: &App, db: &mut AnyConnection) -> sqlx::Result<Vec<(Rela
     .bind(app.clock.now().as_millis())
     .fetch_all(db)
     .await?;
-    rows.iter().map(|row| Ok((Relay::read(row)?, row.count("unreported")?))).collect()
+    let read = |row| {
+        let mut relay = Relay::read(row)?;
+        relay.unreported = Columns::count(row, "unreported")?;
+        Ok(relay)
+    };
+    rows.iter().map(read).collect()
 }

@@ -68,7 +68,8 @@ pub struct FleetSettings {
     #[arg(long, value_name = "N", default_value_t = 30, value_parser = within(1, 10_000))]
     pub bad_delay_ms: u32,
 
-    /// The probe round trip that earns nothing; a fifth of it earns full marks
+    /// The delay over which a synthetic session is bad and a probe earns nothing; a fifth of it
+    /// earns full marks
     #[arg(long, value_name = "N", default_value_t = 500, value_parser = within(5, 10_000))]
     pub bad_round_trip_ms: u32,
 

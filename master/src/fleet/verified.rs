@@ -3,14 +3,22 @@
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
+use wavry_protocol::Timestamp;
 use wavry_protocol::api::RelayContact;
 
 use super::Route;
 use super::info::MAX_ADDRESSES;
+use crate::clock::DAY;
 
 /// The routes through which a session has worked: one for each address and IP version at most.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(super) struct Verified(Vec<Route>);
+pub(super) struct Verified(Vec<Proof>);
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Proof {
+    route: Route,
+    worked_at: Timestamp,
+}
 
 impl Route {
     pub(super) fn is_among(&self, advertised: &RelayContact) -> bool {
@@ -28,33 +36,44 @@ impl Route {
 }
 
 impl Verified {
-    pub(super) fn all(&self) -> &[Route] {
-        &self.0
+    pub(super) fn all(&self) -> impl Iterator<Item = &Route> {
+        self.0.iter().map(|proof| &proof.route)
     }
 
-    pub(super) fn add(&mut self, route: &Route, advertised: &RelayContact) {
-        self.0.retain(|old| old.is_among(advertised));
-        let same = |old: &&mut Route| {
-            old.address == route.address && old.ip.is_ipv4() == route.ip.is_ipv4()
+    /// Those that are advertised and have worked within a day. After that the master rations its
+    /// checks of a route, so a relay could serve there unchecked.
+    pub(super) fn current(&self, advertised: &RelayContact, now: Timestamp) -> Vec<&Route> {
+        let fresh = self.0.iter().filter(|proof| now < proof.worked_at + DAY);
+        fresh.map(|proof| &proof.route).filter(|route| route.is_among(advertised)).collect()
+    }
+
+    pub(super) fn add(&mut self, route: &Route, advertised: &RelayContact, now: Timestamp) {
+        self.0.retain(|old| old.route.is_among(advertised));
+        let same = |old: &&mut Proof| {
+            old.route.address == route.address && old.route.ip.is_ipv4() == route.ip.is_ipv4()
         };
+        let proof = Proof { route: route.clone(), worked_at: now };
         match self.0.iter_mut().find(same) {
-            Some(old) => old.ip = route.ip,
-            None => self.0.push(route.clone()),
+            Some(old) => *old = proof,
+            None => self.0.push(proof),
         }
     }
 
     /// Stops giving out a route that has failed, if another is left.
-    pub(super) fn doubt(&mut self, route: &Route, advertised: &RelayContact) {
-        if self.0.iter().any(|other| other != route && other.is_among(advertised)) {
-            self.0.retain(|other| other != route);
+    pub(super) fn doubt(&mut self, route: &Route, advertised: &RelayContact, now: Timestamp) {
+        if self.current(advertised, now).iter().any(|&other| other != route) {
+            self.0.retain(|other| other.route != *route);
         }
     }
 
-    /// Those that are still advertised or, until there is one, those that last worked.
-    pub(super) fn contact(&self, advertised: &RelayContact) -> RelayContact {
-        let moved = !self.0.iter().any(|route| route.is_among(advertised));
+    /// The current ones or, until there is one, those that last worked.
+    pub(super) fn contact(&self, advertised: &RelayContact, now: Timestamp) -> RelayContact {
+        let mut routes = self.current(advertised, now);
+        if routes.is_empty() {
+            routes.extend(self.all());
+        }
         let mut contact = RelayContact { addresses: Vec::new(), ..*advertised };
-        for route in self.0.iter().filter(|route| moved || route.is_among(advertised)) {
+        for route in routes {
             contact.noise_key = route.noise_key;
             if !contact.addresses.contains(&route.pinned()) {
                 contact.addresses.push(route.pinned());

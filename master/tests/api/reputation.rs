@@ -11,8 +11,9 @@ impl World {
     /// A volunteer, as it is once a session through it has worked.
     pub(crate) async fn volunteer(&self) -> Relay {
         let relay = self.join(&SigningKey::generate(), None).await.unwrap();
-        let routes =
-            json!([{ "noise_key": relay_info().noise_key, "address": ":4000", "ip": "127.0.0.1" }]);
+        let route =
+            json!({ "noise_key": relay_info().noise_key, "address": ":4000", "ip": "127.0.0.1" });
+        let routes = json!([{ "route": route, "worked_at": self.clock.now() }]);
         let verify = sqlx::query("UPDATE relays SET verified = $1 WHERE id = $2");
         let verify = verify.bind(routes.to_string()).bind(relay.id.to_string());
         verify.execute(&mut self.db().await).await.unwrap();

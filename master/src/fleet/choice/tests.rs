@@ -82,3 +82,12 @@ fn measured_round_trips_count_before_regions() {
     let measured = Vantage { round_trips: vec![far], ..near.clone() };
     assert_eq!(shares(&fleet, &[near, measured])[0], 0);
 }
+
+#[test]
+fn a_volunteer_that_may_refuse_a_test_session_gets_no_other() {
+    let volunteer = Some(Network::Asn(1));
+    for (network, sessions, share) in [(volunteer, 89, 2000), (volunteer, 90, 0), (None, 99, 2000)]
+    {
+        assert_eq!(shares(&[Candidate { network, sessions, ..relay(Active) }], &[]), [share]);
+    }
+}

@@ -41,7 +41,7 @@ impl Subject {
 
     fn see(&mut self, times: u32, observation: &Observation) -> RelayState {
         for _ in 0..times {
-            self.standing.count(observation, true, false, self.now, &self.rules);
+            self.standing.count(observation, false, self.now, &self.rules);
             self.wait(SECOND);
         }
         self.standing.state
@@ -65,7 +65,7 @@ fn session(outcome: Outcome) -> Observation {
 
 fn carried(loss: f64, delay_ms: u64, jitter_ms: u64) -> Outcome {
     let [added_delay, jitter] = [delay_ms, jitter_ms].map(Duration::from_millis);
-    Outcome::Carried { loss, added_delay, jitter, corrupted: false }
+    Outcome::Carried { loss, delay: added_delay, added_delay, jitter, corrupted: false }
 }
 
 fn report(good: bool) -> Observation {
@@ -95,10 +95,15 @@ fn probation_takes_time_and_sessions_and_a_score_and_no_hold() {
 }
 
 #[test]
-fn sustained_loss_delay_jitter_or_corruption_demotes_whatever_the_rest_says() {
+fn sustained_loss_delay_jitter_corruption_or_refusal_demotes_whatever_the_rest_says() {
     let (added_delay, jitter) = (Duration::ZERO, Duration::ZERO);
-    let corrupt = Outcome::Carried { loss: 0.0, added_delay, jitter, corrupted: true };
-    for bad in [carried(0.2, 0, 0), carried(0.0, 50, 0), carried(0.0, 0, 50), corrupt] {
+    let whole =
+        |delay, corrupted| Outcome::Carried { loss: 0.0, delay, added_delay, jitter, corrupted };
+    let (corrupt, slow) = (whole(Duration::ZERO, true), whole(SECOND, false));
+    let refused = Outcome::Full { had_room: true };
+    for bad in
+        [carried(0.2, 0, 0), carried(0.0, 50, 0), carried(0.0, 0, 50), corrupt, slow, refused]
+    {
         let mut relay = Subject::active();
         relay.see(1000, &report(true));
         assert_eq!(relay.carry(2, bad), Active);
@@ -162,9 +167,30 @@ fn evidence_weighs_half_after_a_day() {
 #[test]
 fn refusing_costs_only_a_relay_that_claims_to_have_room() {
     let Subject { mut standing, rules, now, .. } = Subject::on_probation();
-    let mut after_refusal = |has_room| {
-        standing.count(&session(Outcome::Full), has_room, false, now, &rules);
+    let mut after_refusal = |had_room| {
+        standing.count(&session(Outcome::Full { had_room }), false, now, &rules);
         standing.history.score(now, &rules).total.round()
     };
     assert_eq!([after_refusal(false), after_refusal(true)], [80.0, 76.0]);
+}
+
+#[test]
+fn a_relay_that_is_honestly_full_is_not_demoted() {
+    assert_eq!(Subject::active().carry(100, Outcome::Full { had_room: false }), Active);
+}
+
+#[test]
+fn timing_out_two_sessions_in_three_degrades_but_does_not_quarantine() {
+    let mut relay = Subject::active();
+    for round in 0..100 {
+        relay.carry(2, Outcome::TimedOut);
+        assert_eq!(relay.carry(1, carried(0.0, 0, 0)), if round == 0 { Active } else { Degraded });
+    }
+}
+
+#[test]
+fn an_enrolled_relay_is_degraded_at_worst() {
+    let mut relay = Subject::active();
+    relay.facts.enrolled = true;
+    assert_eq!(relay.carry(100, carried(0.0, 0, 50)), Degraded);
 }

@@ -70,6 +70,7 @@ impl Fleet {
         let (added_delay, jitter) = (Duration::ZERO, Duration::ZERO);
         let outcome = loss.map_or(Outcome::TimedOut, |loss| Outcome::Carried {
             loss,
+            delay: added_delay,
             added_delay,
             jitter,
             corrupted: false,
@@ -81,6 +82,12 @@ impl Fleet {
         observe(&self.app, &mut tx, id, Observation::Synthetic { route, outcome }).await.unwrap();
         tx.commit().await.unwrap();
         self.find(id).await.state
+    }
+
+    async fn lose_probe(&self, id: RelayId) {
+        let mut tx = self.app.db.write().await.unwrap();
+        observe(&self.app, &mut tx, id, Observation::Probe { rtt: None }).await.unwrap();
+        tx.commit().await.unwrap();
     }
 
     /// The addresses that a new session would be given.
@@ -173,5 +180,73 @@ async fn a_cluster_cannot_shield_itself_by_failing_together() {
     }
     for id in ids {
         assert_eq!(fleet.find(id).await.state, Degraded);
+    }
+}
+
+#[tokio::test]
+async fn newcomers_that_ignore_probes_are_no_outage() {
+    let fleet = Fleet::new().await;
+    for _ in 0..3 {
+        let id = fleet.add(false).await;
+        fleet.test(id, HOME, Some(0.0)).await;
+        // As if each were in a network of its own.
+        let (mut relay, mut tx) = (fleet.find(id).await, fleet.app.db.write().await.unwrap());
+        relay.cleared = true;
+        save(&mut tx, &relay).await.unwrap();
+        tx.commit().await.unwrap();
+        fleet.lose_probe(id).await;
+    }
+    let dropper = fleet.add(true).await;
+    for state in [Active, Active, Degraded] {
+        assert_eq!(fleet.test(dropper, HOME, Some(0.2)).await, state);
+    }
+}
+
+#[tokio::test]
+async fn relays_that_have_failed_for_six_hours_are_no_outage() {
+    let fleet = Fleet::new().await;
+    let ids = [fleet.add(true).await, fleet.add(true).await, fleet.add(true).await];
+    for (hours, state) in [(0, Active), (5, Active), (1, Degraded)] {
+        fleet.app.clock.advance(hours * DAY / 24);
+        for id in ids {
+            fleet.advertise(id, KEY, &[HOME]).await;
+            fleet.lose_probe(id).await;
+        }
+        for _ in 0..3 {
+            fleet.test(ids[0], HOME, Some(0.2)).await;
+        }
+        assert_eq!(fleet.find(ids[0]).await.state, state);
+    }
+}
+
+#[tokio::test]
+async fn an_address_that_has_not_worked_for_a_day_is_verified_again() {
+    let fleet = Fleet::new().await;
+    let id = fleet.add(false).await;
+    fleet.advertise(id, KEY, &[HOME, AWAY]).await;
+    fleet.test(id, HOME, Some(0.0)).await;
+    fleet.test(id, AWAY, Some(0.0)).await;
+    for offered in [&[HOME, AWAY][..], &[AWAY]] {
+        fleet.test(id, AWAY, Some(0.0)).await;
+        fleet.app.clock.advance(DAY * 3 / 4);
+        fleet.advertise(id, KEY, &[HOME, AWAY]).await;
+        assert_eq!(fleet.offered().await, offered);
+    }
+    fleet.advertise(id, KEY, &[HOME]).await;
+    assert!(fleet.offered().await.is_empty());
+    let relay = fleet.find(id).await;
+    assert!(relay.given_addresses().is_empty() && relay.unverified() == [HOME]);
+    fleet.test(id, HOME, Some(0.0)).await;
+    assert_eq!(fleet.offered().await, [HOME]);
+}
+
+#[tokio::test]
+async fn checks_see_room_where_selection_does() {
+    let fleet = Fleet::new().await;
+    let id = fleet.add(false).await;
+    let mut relay = fleet.find(id).await;
+    for (reported, unreported, room) in [(89, 0, true), (90, 0, false), (10, 80, false)] {
+        (relay.sessions, relay.unreported) = (reported, unreported);
+        assert_eq!(relay.has_room(), room);
     }
 }

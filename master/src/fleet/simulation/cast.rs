@@ -119,6 +119,13 @@ impl Actor {
             _ => {}
         }
         let jitter = Duration::from_millis(jitter);
-        Outcome::Carried { loss, added_delay: jitter / 2, jitter, corrupted: false }
+        let added_delay = jitter / 2;
+        Outcome::Carried {
+            loss,
+            delay: self.rtt + added_delay,
+            added_delay,
+            jitter,
+            corrupted: false,
+        }
     }
 }

@@ -11,7 +11,7 @@ use wavry_protocol::{NoiseKey, Timestamp};
 use self::cast::{Actor, Kind, REGIONS, cast};
 use super::RelayState::{Active, Degraded, Probation, Quarantined};
 use super::choice::{Candidate, choose};
-use super::observation::is_outage;
+use super::observation::{LONGEST_OUTAGE, is_outage};
 use super::sybil::{self, Volunteer};
 use super::{FleetSettings, Observation, Outcome, Route};
 
@@ -89,9 +89,11 @@ impl Simulation {
     /// Whether the relay has a say, and whether it is failing.
     fn vote(actor: &Actor, minute: u32) -> (u64, u64) {
         let state = actor.standing.state;
-        let trusted = matches!(state, Active | Probation) && !actor.facts.held;
-        let watched = trusted && actor.is_on(minute);
-        (watched.into(), (watched && actor.standing.is_failing()).into())
+        let trusted = state == Active || state == Degraded && actor.facts.enrolled;
+        let since = actor.standing.failing_since;
+        let recent = since.is_none_or(|since| at(minute) < since + LONGEST_OUTAGE);
+        let watched = trusted && recent && actor.is_on(minute);
+        (watched.into(), (watched && since.is_some()).into())
     }
 
     fn check_relays(&mut self) {
@@ -134,14 +136,13 @@ impl Simulation {
         if actor.standing.state == Quarantined || !actor.facts.verified {
             return;
         }
-        let was_failing = actor.standing.is_failing();
-        actor.standing.note(observation, &self.rules);
-        if was_failing != actor.standing.is_failing() {
-            let (watched, failing) = Self::vote(actor, self.minute);
-            self.failing = (self.failing + 2 * failing).saturating_sub(watched);
-        }
+        let before = Self::vote(actor, self.minute);
+        actor.standing.note(observation, at(self.minute), &self.rules);
+        let after = Self::vote(actor, self.minute);
+        self.watched = (self.watched + after.0).saturating_sub(before.0);
+        self.failing = (self.failing + after.1).saturating_sub(before.1);
         let outage = is_outage(self.failing, self.watched, &self.rules);
-        actor.standing.count(observation, true, outage, at(self.minute), &self.rules);
+        actor.standing.count(observation, outage, at(self.minute), &self.rules);
     }
 
     fn review(&mut self, index: usize) {
