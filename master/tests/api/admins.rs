@@ -141,6 +141,29 @@ async fn a_request_whose_body_arrives_after_the_revocation_changes_nothing() {
 }
 
 #[tokio::test]
+async fn a_reset_that_queues_behind_its_tokens_revocation_changes_nothing() {
+    let world = World::new().await;
+    let ada = world.user("ada").await;
+    let (id, token) = add(&world, "eve", "full").await;
+    let mut db = world.db().await;
+    let take_the_write_lock = match db.backend_name() {
+        "SQLite" => "BEGIN IMMEDIATE",
+        _ => "BEGIN; SELECT pg_advisory_xact_lock(512736260729)",
+    };
+    sqlx::raw_sql(take_the_write_lock).execute(&mut db).await.unwrap();
+    sqlx::query("DELETE FROM admin_tokens WHERE id = $1").bind(id).execute(&mut db).await.unwrap();
+    let commit = async {
+        // Time for the request to be admitted and to queue. A slower one is refused at the door.
+        tokio::time::sleep(Duration::from_millis(300)).await;
+        sqlx::raw_sql("COMMIT").execute(&mut db).await.unwrap();
+    };
+    let route = format!("POST users/{}/reset-devices", ada.user_id);
+    let (answer, ()) = tokio::join!(bare(&world, &token, &route), commit);
+    assert_eq!(refusal(answer), "401 invalid_token");
+    world.refresh(&ada).await.unwrap();
+}
+
+#[tokio::test]
 async fn an_admin_who_floods_the_trail_is_slowed_and_can_still_revoke() {
     let world = World::new().await;
     let (_, token) = add(&world, "rob", "read_only").await;
