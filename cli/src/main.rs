@@ -3,6 +3,7 @@
 mod account;
 mod admin;
 mod demo;
+mod explain;
 mod manage;
 mod prompt;
 mod up;
@@ -45,7 +46,7 @@ enum Command {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    wavry_service::exit_code(run(Command::parse()).await)
+    wavry_service::exit_code(run(Command::parse()).await.map_err(explain::reword))
 }
 
 async fn run(command: Command) -> Result<()> {

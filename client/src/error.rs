@@ -21,7 +21,9 @@ pub enum Error {
     #[error("a datagram of {0} bytes is over the limit of {MAX_DATAGRAM}")]
     TooLarge(usize),
     /// There is no saved login, or it has ended.
-    #[error("this device is not logged in; run `wavry login`")]
+    #[error(
+        "this device is not logged in, or its login has expired or been ended; run `wavry login`"
+    )]
     NotLoggedIn,
     /// The device's files could not be read or written.
     #[error("{0}")]
@@ -46,10 +48,12 @@ impl Error {
 #[non_exhaustive]
 pub enum Ending {
     /// This end or the other closed it.
-    #[error("the session was closed")]
+    #[error("the session was closed; connect again if you still need it")]
     Closed,
-    /// The master revoked it.
-    #[error("the master revoked the session")]
+    /// The master revoked it: by an admin's act, with a ban, or with a share that was withdrawn.
+    #[error(
+        "the session was revoked by an admin, a ban or a withdrawn share; connect again, and if that is refused ask the host's owner or the master's admin"
+    )]
     Revoked,
     /// The login that it depended on has ended.
     #[error("this device's login has ended; run `wavry login`")]
@@ -58,27 +62,39 @@ pub enum Ending {
     #[error("the master will not renew the lease: {0}")]
     NotRenewed(LinkError),
     /// Nothing ever came from the relay.
-    #[error("the relay does not answer; UDP may be blocked on this network or at the relay")]
+    #[error(
+        "the relay does not answer; check that UDP is not blocked on this network or at the relay"
+    )]
     RelayUnreachable,
     /// The relay never accepted the lease.
     #[error("the relay refused the lease: {}", explain(*.0))]
     RelayRefused(RejectCode),
     /// The other device never came, or has been silent for too long.
-    #[error("the other device does not answer")]
+    #[error(
+        "the other device does not answer; check that it is awake and online, then connect again"
+    )]
     PeerUnreachable,
     /// Whoever answered does not hold the key that the master named.
-    #[error("the other end is not the device that the master named")]
+    #[error(
+        "the other end is not the device that the master named; tell the master's admin, since the relay or the master may be tampered with"
+    )]
     WrongPeer,
 }
 
 fn explain(code: RejectCode) -> &'static str {
     match code {
-        RejectCode::Expired => "it has expired, or the relay's clock is ahead",
-        RejectCode::Invalid => "it is not valid there",
-        RejectCode::WrongRelay => "it is for another relay",
-        RejectCode::Full => "the relay is full or stopping",
-        RejectCode::Revoked => "it was revoked",
-        RejectCode::RateLimited => "too many attempts came from this address",
-        RejectCode::NotYetValid => "it is not yet valid, so the relay's clock is behind",
+        RejectCode::Expired => {
+            "it has expired, or the relay's clock is ahead; tell the master's admin"
+        }
+        RejectCode::Invalid => "it is not valid there; tell the master's admin",
+        RejectCode::WrongRelay => "it is for another relay; tell the master's admin",
+        RejectCode::Full => "the relay is full or stopping; try again shortly",
+        RejectCode::Revoked => "it was revoked; connect again",
+        RejectCode::RateLimited => {
+            "too many attempts came from this address; try again in a minute"
+        }
+        RejectCode::NotYetValid => {
+            "it is not yet valid, so the relay's clock is behind; tell the master's admin"
+        }
     }
 }

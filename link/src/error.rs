@@ -74,7 +74,7 @@ impl LinkError {
             title: status.canonical_reason().unwrap_or_default().to_owned(),
             status: status.as_u16(),
             code: NOT_THE_MASTER.to_owned(),
-            detail: format!("the server answered {status}, and not as a Wavry master would"),
+            detail: format!("the server answered {status}, and not as a Wavry master would; check the URL, or try again later"),
         });
         let retry_after = headers
             .get(reqwest::header::RETRY_AFTER)

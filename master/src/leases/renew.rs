@@ -68,9 +68,11 @@ async fn renewable(
         return Ok(None);
     };
     match session.state {
-        SessionState::Revoked => {
-            Err(Refusal::new(403, "lease_revoked", "an admin has revoked this session"))
-        }
+        SessionState::Revoked => Err(Refusal::new(
+            403,
+            "lease_revoked",
+            "this session was revoked by an admin, a ban or a withdrawn share; ask for a new one",
+        )),
         SessionState::Open if now < exp + DAY => Ok(Some((session, role))),
         SessionState::Open | SessionState::Closed => Err(ended()),
     }

@@ -30,8 +30,16 @@ impl Host {
     ) -> Result<Self, Refusal> {
         match look_up(db, user, name).await? {
             Some(Some(host)) => Ok(host),
-            Some(None) => Err(Refusal::new(409, "host_offline", "that host is not online")),
-            None => Err(Refusal::new(404, "unknown_host", "this account has no host of that name")),
+            Some(None) => Err(Refusal::new(
+                409,
+                "host_offline",
+                "that host is not online; start `wavry host` on it, or ask its owner to",
+            )),
+            None => Err(Refusal::new(
+                404,
+                "unknown_host",
+                "this account has no host of that name; `wavry hosts` lists those that you can reach",
+            )),
         }
     }
 }
@@ -66,12 +74,15 @@ pub(super) async fn claim(app: &App, host: &Host, name: &str) -> Result<(), Refu
     release_in(&mut tx, host.socket).await?;
     if let Some(holder) = look_up(&mut tx, user, name).await?.flatten() {
         if holder.device != host.device {
-            let detail = "another device of this account is online under that name";
+            let detail = "another device of this account is online under that name; stop it, or choose another name";
             return Err(Refusal::new(409, "host_name_taken", detail));
         }
         // Mostly the old socket is dead. If it is not, its program should know that it is unheard.
-        let notice =
-            Refusal::new(409, "host_replaced", "this device took the name on a new socket");
+        let notice = Refusal::new(
+            409,
+            "host_replaced",
+            "another program on this device took the name; stop one of them, or choose another name",
+        );
         let notice = Event::SignalTo(holder.socket, Signal::Error(notice.into()));
         tx.publish(Topic::Device(holder.device), notice);
     } else {
@@ -101,7 +112,7 @@ async fn make_room(tx: &mut Tx, user: UserId) -> Result<(), Refusal> {
             .fetch_one(&mut **tx)
             .await?;
     if online >= MAX_PER_USER {
-        let detail = format!("an account may have {MAX_PER_USER} hosts online");
+        let detail = format!("an account may have {MAX_PER_USER} hosts online; stop one first");
         return Err(Refusal::new(403, "too_many_hosts", detail));
     }
     query(

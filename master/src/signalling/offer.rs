@@ -30,9 +30,13 @@ pub(crate) async fn ask(
         .run_until_cancelled(timeout(patience, answers.next()))
         .await
         .ok_or_else(|| Refusal::unavailable("the master is stopping"))?
-        .map_err(|_| Refusal::new(504, "host_timeout", "the host did not answer in time"))?;
+        .map_err(|_| Refusal::new(504, "host_timeout", "the host did not answer in time; check that it is awake and online, then try again"))?;
     match answer.as_deref() {
         Some(Event::Answer(Some(consent))) => Ok(consent.clone()),
-        _ => Err(Refusal::new(403, "host_refused", "the host refused the session")),
+        _ => Err(Refusal::new(
+            403,
+            "host_refused",
+            "the host refused the session; try again later, or ask its owner",
+        )),
     }
 }
