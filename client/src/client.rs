@@ -9,7 +9,7 @@ use wavry_protocol::{Jti, NoiseKey, NoiseSecret, RelayId, Secret, UserId};
 
 use crate::account::{Account, saved_login};
 use crate::signalling::Signalling;
-use crate::{Connection, Device, Error, Home, Listener};
+use crate::{Connection, Device, Error, Home, Listener, Options};
 
 /// What a person types to log in.
 #[derive(Debug, Clone)]
@@ -37,6 +37,7 @@ pub struct Client {
     account: Arc<Account>,
     /// The socket that outgoing connections share, while there are any.
     signalling: Arc<Mutex<Weak<Signalling>>>,
+    options: Options,
 }
 
 impl Client {
@@ -96,6 +97,11 @@ impl Client {
         }
     }
 
+    /// The same login, with `options` for the sessions that it connects or hosts from now on.
+    pub fn with_options(self, options: Options) -> Self {
+        Self { options, ..self }
+    }
+
     /// This device.
     pub fn device(&self) -> &Device {
         &self.account.device
@@ -127,12 +133,12 @@ impl Client {
         let session_key = NoiseSecret::generate();
         let grant = self.request_lease(name, session_key.public_key()).await?;
         let route = signalling.route(grant.session_id, grant.role);
-        Connection::open(self.account.clone(), route, grant, session_key).await
+        Connection::open(self.account.clone(), route, grant, session_key, &self.options).await
     }
 
     /// Offers this device as a host called `name`, until the listener is dropped.
     pub async fn host(&self, name: &str) -> Result<Listener, Error> {
-        Listener::open(self.account.clone(), name).await
+        Listener::open(self.account.clone(), name, self.options.clone()).await
     }
 
     /// Asks for a session with the host called `name`, to be driven as a
@@ -196,7 +202,7 @@ impl Client {
     }
 
     fn new(account: Arc<Account>) -> Self {
-        Self { account, signalling: Arc::default() }
+        Self { account, signalling: Arc::default(), options: Options::default() }
     }
 
     fn signalling(&self) -> Arc<Signalling> {

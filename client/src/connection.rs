@@ -7,16 +7,15 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::task::JoinHandle;
 use wavry_protocol::api::{Grant, Peer};
-use wavry_protocol::{Jti, NoiseSecret, RelayId, SessionId};
+use wavry_protocol::{Jti, NoiseSecret, RelayId, Role, SessionId};
 
 use crate::account::Account;
 use crate::driver::{self, Driver};
-use crate::session::{Session, Stats, Status};
+use crate::pipe::Pipe;
+use crate::session::{Lane, Session, Stats};
 use crate::signalling::Route;
-use crate::{Ending, Error};
+use crate::{Ending, Error, Options};
 
-/// Datagrams encrypted between one look at the socket and the next.
-const SEND_CHUNK: usize = 48;
 /// How long closing waits for the master to hear of it.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -24,7 +23,9 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 /// perhaps out of order. Any number of tasks may send and receive at once. Dropping it closes it.
 pub struct Connection {
     driver: Arc<Driver>,
+    datagrams: Pipe,
     session_id: SessionId,
+    role: Role,
     peer: Peer,
     keeper: JoinHandle<()>,
 }
@@ -35,22 +36,18 @@ impl Connection {
         route: Route,
         grant: Grant,
         session_key: NoiseSecret,
+        options: &Options,
     ) -> Result<Self, Error> {
         let addresses = driver::resolve(&account, &grant).await?;
         let device_key = account.device.noise_secret.clone();
-        let session = Session::new(Instant::now(), &grant, addresses, session_key, device_key);
+        let mut session = Session::new(Instant::now(), &grant, addresses, session_key, device_key);
+        session.configure(Instant::now(), options);
         let driver = Driver::start(session)?;
         let keeper = tokio::spawn(driver::keep_lease(driver.clone(), account, route));
-        let connection = Self { driver, session_id: grant.session_id, peer: grant.peer, keeper };
-        // A session that opened and closed at once may still hold datagrams to read.
-        connection
-            .driver
-            .wait(|session| match session.status() {
-                _ if session.has_opened() => Some(Ok(())),
-                Status::Ended(ending) => Some(Err(ending.clone())),
-                _ => None,
-            })
-            .await?;
+        let datagrams = Pipe { driver: driver.clone(), lane: Lane::Datagram };
+        let Grant { session_id, role, peer, .. } = grant;
+        let connection = Self { driver, datagrams, session_id, role, peer, keeper };
+        connection.driver.opened().await?;
         Ok(connection)
     }
 
@@ -62,33 +59,20 @@ impl Connection {
     /// Sends several, in far fewer system calls if they are of one size. On an error, those before
     /// the one at fault have been sent.
     pub async fn send_batch(&self, datagrams: &[impl AsRef<[u8]>]) -> Result<(), Error> {
-        for chunk in datagrams.chunks(SEND_CHUNK) {
-            self.driver
-                .send(|session, now| {
-                    chunk.iter().try_for_each(|datagram| session.send(now, datagram.as_ref()))
-                })
-                .await?;
-        }
-        Ok(())
+        self.datagrams.send_each(datagrams, |datagram| [&[], datagram.as_ref()]).await
     }
 
     /// Waits for a datagram. Once the session has ended and all that arrived has been read, it
     /// fails with [`Error::Ended`]. Cancelling it loses nothing.
     pub async fn recv(&self) -> Result<Bytes, Error> {
-        self.driver.wait(|session| session.recv().map(Ok).or_else(|| ended(session))).await
+        let look =
+            |session: &mut Session| session.recv().map(Ok).or_else(|| session.ending().map(Err));
+        Ok(self.driver.wait(Lane::Datagram, look).await?)
     }
 
     /// Waits as [`Connection::recv`] does, then appends all that has arrived. Returns how many.
     pub async fn recv_batch(&self, datagrams: &mut Vec<Bytes>) -> Result<usize, Error> {
-        let before = datagrams.len();
-        self.driver
-            .wait(|session| {
-                datagrams.extend(std::iter::from_fn(|| session.recv()));
-                (datagrams.len() > before)
-                    .then(|| Ok(datagrams.len() - before))
-                    .or_else(|| ended(session))
-            })
-            .await
+        self.datagrams.recv(datagrams, usize::MAX).await
     }
 
     /// Waits for the session to end.
@@ -131,12 +115,19 @@ impl Connection {
     pub fn stats(&self) -> Stats {
         self.driver.read(|session| session.stats(Instant::now()))
     }
-}
 
-fn ended<T>(session: &Session) -> Option<Result<T, Error>> {
-    match session.status() {
-        Status::Ended(ending) => Some(Err(ending.clone().into())),
-        _ => None,
+    /// Why the lease could not be renewed when that was last tried, such as a lockdown. The tries
+    /// go on, and data stops when the lease runs out.
+    pub fn renewal_error(&self) -> Option<Error> {
+        self.driver.renewal_error().clone().map(Error::Master)
+    }
+
+    pub(crate) fn role(&self) -> Role {
+        self.role
+    }
+
+    pub(crate) fn pipe(&self, lane: Lane) -> Pipe {
+        Pipe { driver: self.driver.clone(), lane }
     }
 }
 

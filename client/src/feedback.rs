@@ -22,12 +22,13 @@ pub(crate) struct Verdict(Jti, SessionReport);
 impl Stint {
     pub(crate) fn begin(session: &Session) -> Self {
         let began = Instant::now();
-        Self { began, before: session.stats(began) }
+        Self { began, before: session.relay_stats(began) }
     }
 
     /// The report to make now that the session is moving on, or has ended as `ending` says.
     pub(crate) fn verdict(&self, session: &Session, ending: Option<&Ending>) -> Option<Verdict> {
-        let report = self.report(ending, &session.stats(Instant::now()), session.has_opened());
+        let report =
+            self.report(ending, &session.relay_stats(Instant::now()), session.has_opened());
         report.map(|report| Verdict(session.jti(), report))
     }
 

@@ -26,6 +26,8 @@ mod error;
 mod feedback;
 mod home;
 mod listener;
+mod options;
+mod pipe;
 pub mod session;
 mod signalling;
 
@@ -35,6 +37,7 @@ pub use connection::Connection;
 pub use error::{Ending, Error};
 pub use home::{Device, Home};
 pub use listener::{Listener, Offer};
+pub use options::Options;
 pub use wavry_link::{LinkError, MasterUrl};
 pub use wavry_protocol::Secret;
 pub use wavry_protocol::api::Peer;

@@ -12,7 +12,7 @@ use wavry_protocol::{NoiseSecret, Role, SessionId};
 
 use crate::account::Account;
 use crate::signalling::{BACKLOG, HostEvent, Hosting, Signalling};
-use crate::{Connection, Error};
+use crate::{Connection, Error, Options};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -21,12 +21,17 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
 pub struct Listener {
     account: Arc<Account>,
     signalling: Arc<Signalling>,
+    options: Options,
     events: mpsc::Receiver<HostEvent>,
     accepting: JoinSet<Result<Connection, Error>>,
 }
 
 impl Listener {
-    pub(crate) async fn open(account: Arc<Account>, name: &str) -> Result<Self, Error> {
+    pub(crate) async fn open(
+        account: Arc<Account>,
+        name: &str,
+        options: Options,
+    ) -> Result<Self, Error> {
         let (sender, mut events) = mpsc::channel(BACKLOG);
         let signalling = Signalling::start(
             account.clone(),
@@ -34,7 +39,7 @@ impl Listener {
         );
         match timeout(ANSWER_TIMEOUT, events.recv()).await {
             Ok(Some(HostEvent::Hosting)) => {
-                Ok(Self { account, signalling, events, accepting: JoinSet::new() })
+                Ok(Self { account, signalling, options, events, accepting: JoinSet::new() })
             }
             Ok(Some(HostEvent::Failed(error))) => Err(error),
             _ => Err(unanswered()),
@@ -74,7 +79,8 @@ impl Listener {
         match event {
             Some(HostEvent::Offer(session, peer)) => {
                 let (account, signalling) = (self.account.clone(), self.signalling.clone());
-                Ok(Some(Offer { account, signalling, session, peer, answered: false }))
+                let options = self.options.clone();
+                Ok(Some(Offer { account, signalling, options, session, peer, answered: false }))
             }
             Some(HostEvent::Hosting) => Ok(None),
             Some(HostEvent::Failed(error)) => Err(error),
@@ -87,6 +93,7 @@ impl Listener {
 pub struct Offer {
     account: Arc<Account>,
     signalling: Arc<Signalling>,
+    options: Options,
     session: SessionId,
     peer: Peer,
     answered: bool,
@@ -112,7 +119,7 @@ impl Offer {
         let mut grant = route.news.borrow_and_update().clone().ok_or_else(unanswered)??;
         // The handshake must prove the device that was consented to, whatever the grant says.
         grant.peer = self.peer.clone();
-        Connection::open(self.account.clone(), route, grant, session_key).await
+        Connection::open(self.account.clone(), route, grant, session_key, &self.options).await
     }
 }
 

@@ -85,7 +85,9 @@ async fn perform(up: &OneBox, folder: &Path, source: Source) -> Result<Report> {
     let (url, credentials) =
         (up.master.local_url(), Credentials::new("demo@example.com", Secret::random()));
     Client::register(&url, &credentials, "demo", Some(up.master.invite().await?)).await?;
-    let client = Client::login(&url, &credentials, Device::generate("client")).await?;
+    let client = Client::login(&url, &credentials, Device::generate("client"))
+        .await?
+        .with_options(wavry_client::Options::relay_only());
     let listener =
         Client::login(&url, &credentials, Device::generate("host")).await?.host(HOST_NAME).await?;
     let mut stage = Stage {

@@ -63,6 +63,7 @@ async fn renewals(
         };
         match news {
             Ok(grant) => {
+                *driver.renewal_error() = None;
                 // If the name does not resolve just now, the session keeps the addresses it has.
                 let addresses = resolve(account, &grant).await.unwrap_or_default();
                 driver.update(|session, now| {
@@ -101,6 +102,9 @@ async fn renew_when_wanted(driver: &Driver, account: &Arc<Account>) -> Result<Gr
                 _ => Ending::LoggedOut,
             });
         };
+        if let Error::Master(error) = error {
+            *driver.renewal_error() = Some(error);
+        }
         sleep(pause + backoff.delay()).await;
     }
 }

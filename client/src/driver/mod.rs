@@ -5,23 +5,27 @@ mod socket;
 
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use tokio::sync::Notify;
+use wavry_link::LinkError;
 
 pub(crate) use self::lease::{keep_lease, renew, resolve};
 use self::socket::{ReceiveBuffer, Socket};
-use crate::session::{Session, Status};
+use crate::session::{Lane, Session};
 use crate::{Ending, Error};
 
 pub(crate) struct Driver {
     state: Mutex<State>,
     /// Wakes the task that reads the socket and runs the timers.
     attention: Notify,
-    /// Wakes those who wait for datagrams or for the session to open.
-    arrived: Notify,
-    /// Wakes those who wait for it to end or to want a lease, which datagrams alone do not.
+    /// Wake those who wait for messages, by [`Lane`].
+    arrived: [Notify; 3],
+    /// Wakes those who wait for the session to open, end or want a lease.
     turned: Notify,
+    /// Why the last renewal failed, until one succeeds.
+    renewal_error: Mutex<Option<LinkError>>,
 }
 
 /// Packets are numbered and sent under one lock, or a task that was held up between the two would
@@ -29,15 +33,25 @@ pub(crate) struct Driver {
 struct State {
     session: Session,
     socket: Arc<Socket>,
+    /// By [`Lane`].
+    pollers: [Option<Waker>; 3],
+    /// How many bindings the session had when it was last given the local addresses.
+    located_at: u64,
 }
 
 impl Driver {
     pub(crate) fn start(session: Session) -> io::Result<Arc<Self>> {
-        let state = Mutex::new(State { session, socket: Arc::new(Socket::open()?) });
+        let state = Mutex::new(State {
+            session,
+            socket: Arc::new(Socket::open()?),
+            pollers: Default::default(),
+            located_at: 0,
+        });
         let driver = Arc::new(Self {
             state,
             attention: Notify::new(),
-            arrived: Notify::new(),
+            arrived: Default::default(),
+            renewal_error: Mutex::default(),
             turned: Notify::new(),
         });
         tokio::spawn(driver.clone().run());
@@ -57,39 +71,70 @@ impl Driver {
     }
 
     /// Waits until nothing is queued for the socket, then lets `fill` queue more.
-    pub(crate) async fn send(
+    pub(crate) async fn send<T>(
         &self,
-        fill: impl FnOnce(&mut Session, Instant) -> Result<(), Error>,
-    ) -> Result<(), Error> {
+        mut fill: impl FnMut(&mut Session, Instant) -> Result<T, Error>,
+    ) -> Result<T, Error> {
         // A loop of sends that never block must still let the runtime's other tasks run.
         tokio::task::coop::consume_budget().await;
         loop {
-            let socket = {
-                let mut state = self.lock();
-                if state.flush() {
-                    let outcome = fill(&mut state.session, Instant::now());
-                    if !state.flush() {
-                        self.attention.notify_one();
-                    }
-                    return outcome;
-                }
-                state.socket.clone()
-            };
+            if let Some(outcome) = self.try_send(&mut fill) {
+                return outcome;
+            }
+            let socket = self.lock().socket.clone();
             socket.writable().await?;
         }
     }
 
-    /// Waits until `look` finds something, trying it after every arrival.
-    pub(crate) async fn wait<T>(&self, look: impl FnMut(&mut Session) -> Option<T>) -> T {
-        self.wait_on(&self.arrived, look).await
+    /// As [`Driver::send`], but `None` in place of waiting.
+    pub(crate) fn try_send<T>(&self, fill: impl FnOnce(&mut Session, Instant) -> T) -> Option<T> {
+        let mut state = self.lock();
+        let outcome = state.flush().then(|| fill(&mut state.session, Instant::now()))?;
+        if !state.flush() {
+            self.attention.notify_one();
+        }
+        Some(outcome)
+    }
+
+    /// Waits until `look` finds something, trying it whenever `lane` has messages, and at the end.
+    pub(crate) async fn wait<T>(
+        &self,
+        lane: Lane,
+        look: impl FnMut(&mut Session) -> Option<T>,
+    ) -> T {
+        self.wait_on(&self.arrived[lane as usize], look).await
+    }
+
+    /// As [`Driver::wait`], for one caller on each lane.
+    pub(crate) fn poll<T>(
+        &self,
+        lane: Lane,
+        context: &mut Context<'_>,
+        look: impl FnOnce(&mut Session) -> Option<T>,
+    ) -> Poll<T> {
+        let mut state = self.lock();
+        let found = look(&mut state.session);
+        if found.is_none() {
+            state.pollers[lane as usize] = Some(context.waker().clone());
+        }
+        found.map_or(Poll::Pending, Poll::Ready)
+    }
+
+    /// A session that opened and closed at once counts as opened, since it may hold datagrams.
+    pub(crate) async fn opened(&self) -> Result<(), Ending> {
+        self.wait_on(&self.turned, |session| match session.has_opened() {
+            true => Some(Ok(())),
+            false => session.ending().map(Err),
+        })
+        .await
     }
 
     pub(crate) async fn ended(&self) -> Ending {
-        self.wait_on(&self.turned, |session| match session.status() {
-            Status::Ended(ending) => Some(ending.clone()),
-            _ => None,
-        })
-        .await
+        self.wait_on(&self.turned, |session| session.ending()).await
+    }
+
+    pub(crate) fn renewal_error(&self) -> MutexGuard<'_, Option<LinkError>> {
+        self.renewal_error.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn rebind(&self) -> io::Result<()> {
@@ -119,18 +164,29 @@ impl Driver {
         loop {
             let (socket, due, flushed) = {
                 let (mut state, now) = (self.lock(), Instant::now());
+                let had_opened = state.session.has_opened();
                 for (from, datagram) in buffer.take() {
                     state.session.receive(now, from, datagram);
                 }
+                state.locate(now);
                 state.session.run_timers(now);
                 let flushed = state.flush();
                 let due = state.session.next_timer();
-                if due.is_none() || state.session.wants_lease() {
+                if due.is_none()
+                    || state.session.wants_lease()
+                    || state.session.has_opened() != had_opened
+                {
                     self.turned.notify_waiters();
+                }
+                for lane in Lane::ALL {
+                    if due.is_none() || state.session.has_arrivals(lane) {
+                        self.arrived[lane as usize].notify_waiters();
+                        state.pollers[lane as usize].take().into_iter().for_each(Waker::wake);
+                    }
                 }
                 (state.socket.clone(), due, flushed)
             };
-            self.arrived.notify_waiters();
+
             let Some(due) = due else {
                 return;
             };
@@ -153,6 +209,15 @@ impl Driver {
 }
 
 impl State {
+    /// A new binding is the sign that the machine may have changed networks.
+    fn locate(&mut self, now: Instant) {
+        let bindings = self.session.bindings();
+        if std::mem::replace(&mut self.located_at, bindings) != bindings {
+            let addresses = self.socket.local_addresses(self.session.relay_addresses());
+            self.session.set_local_addresses(now, addresses);
+        }
+    }
+
     /// Sends what is queued, and says whether the socket took it all.
     fn flush(&mut self) -> bool {
         while let Some(transmit) = self.session.transmit() {

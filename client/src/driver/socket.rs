@@ -1,10 +1,10 @@
 //! A session's UDP socket, with GRO and GSO where the system has them.
 
 use std::io::{self, IoSliceMut};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use quinn_udp::{RecvMeta, UdpSocketState};
-use socket2::{Domain, Type};
+use socket2::{Domain, SockRef, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
@@ -15,6 +15,9 @@ const READS: usize = 16;
 const SLOT: usize = 65_536;
 /// Asked for, so that a keyframe survives a busy moment. The system may grant less.
 const KERNEL_BUFFER: usize = 4 << 20;
+
+/// A global address that is never assigned. Nothing is sent to it.
+const ANYWHERE_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
 
 pub(super) struct Socket {
     udp: UdpSocket,
@@ -51,8 +54,34 @@ impl Socket {
         self.udp.writable().await
     }
 
+    /// Its addresses on the routes to `relay` and to the IPv6 internet. Other interfaces are left
+    /// out, since one may be a VPN that runs inside this very session.
+    pub(super) fn local_addresses(&self, relay: &[SocketAddr]) -> Vec<SocketAddr> {
+        let port = self.udp.local_addr().map_or(0, |address| address.port());
+        let is_global = |ip: &IpAddr| matches!(ip, IpAddr::V6(ip) if ip.segments()[0] >> 13 == 1);
+        let mut found: Vec<_> = relay.iter().filter_map(|&to| source_for(to)).collect();
+        found.extend(source_for((ANYWHERE_V6, 9).into()).filter(is_global));
+        found.sort_unstable();
+        found.dedup();
+        found.into_iter().map(|ip| (ip, port).into()).collect()
+    }
+
     /// Returns false if the socket is full. Any other failure is a lost packet, as on the wire.
     pub(super) fn try_send(&self, transmit: &Transmit<'_>) -> bool {
+        let Some(hops) = transmit.hops else {
+            return self.send(transmit);
+        };
+        let (socket, ipv4) = (SockRef::from(&self.udp), transmit.to.is_ipv4());
+        let set =
+            |hops| if ipv4 { socket.set_ttl_v4(hops) } else { socket.set_unicast_hops_v6(hops) };
+        let usual = if ipv4 { socket.ttl_v4() } else { socket.unicast_hops_v6() };
+        match usual.and_then(|usual| set(hops.into()).map(|()| usual)) {
+            Ok(usual) => (self.send(transmit), set(usual)).0,
+            Err(_) => true,
+        }
+    }
+
+    fn send(&self, transmit: &Transmit<'_>) -> bool {
         let destination = match transmit.to {
             SocketAddr::V4(to) if self.ipv6 => (to.ip().to_ipv6_mapped(), to.port()).into(),
             to => to,
@@ -87,6 +116,17 @@ impl Socket {
         let read = || self.state.recv((&self.udp).into(), &mut slots, reads);
         *filled = self.udp.async_io(Interest::READABLE, read).await.unwrap_or(0);
     }
+}
+
+/// Connecting a UDP socket only looks up the route.
+fn source_for(to: SocketAddr) -> Option<IpAddr> {
+    let any = if to.is_ipv4() {
+        IpAddr::from(Ipv4Addr::UNSPECIFIED)
+    } else {
+        Ipv6Addr::UNSPECIFIED.into()
+    };
+    let socket = std::net::UdpSocket::bind((any, 0)).ok()?;
+    socket.connect(to).and_then(|()| socket.local_addr()).ok().map(|address| address.ip())
 }
 
 fn is_full(error: &io::Error) -> bool {

@@ -1,4 +1,4 @@
-//! Datagrams that have arrived and wait for the program.
+//! Messages that have arrived and wait for the program.
 
 use std::collections::VecDeque;
 
@@ -8,6 +8,26 @@ const MAX_DATAGRAMS: usize = 16_384;
 const MAX_BYTES: usize = 16 << 20;
 /// Datagrams are cut from blocks of this size, to spare an allocation for each.
 const BLOCK: usize = 32 << 10;
+
+/// What a message is for. Each lane has its own inbox, so that none can crowd out another.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Lane {
+    /// The program's own datagrams.
+    Datagram,
+    /// The QUIC packets that carry streams.
+    Stream,
+    /// A tunnel's UDP.
+    Flow,
+}
+
+impl Lane {
+    pub(crate) const ALL: [Self; 3] = [Self::Datagram, Self::Stream, Self::Flow];
+
+    /// Its longest message. A flow's has room for a header before the longest datagram.
+    pub(super) const fn limit(self) -> usize {
+        super::MAX_DATAGRAM + if matches!(self, Self::Flow) { 16 } else { 0 }
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Inbox {
@@ -31,6 +51,10 @@ impl Inbox {
         self.block.extend_from_slice(datagram);
         self.bytes += datagram.len();
         self.queue.push_back(self.block.split().freeze());
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.queue.is_empty()
     }
 
     pub(super) fn pop(&mut self) -> Option<Bytes> {

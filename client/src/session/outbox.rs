@@ -13,12 +13,15 @@ const MAX_BATCH_BYTES: usize = 65_000;
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Transmit<'a> {
-    /// The relay.
+    /// The relay, or the other device.
     pub to: SocketAddr,
     /// The packets.
     pub bytes: &'a [u8],
     /// The size of each.
     pub segment: usize,
+    /// The TTL or hop limit to send with, if not the usual. Ignoring it makes a direct path less
+    /// likely.
+    pub hops: Option<u8>,
 }
 
 impl<'a> Transmit<'a> {
@@ -28,7 +31,15 @@ impl<'a> Transmit<'a> {
     }
 }
 
+/// How to send a packet that must go by itself, as a probe that may be too large for GSO must.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Solo {
+    Plain,
+    Hops(u8),
+}
+
 struct Batch {
+    solo: Option<Solo>,
     to: SocketAddr,
     bytes: Range<usize>,
     segment: usize,
@@ -42,7 +53,12 @@ pub(super) struct Outbox {
 
 impl Outbox {
     /// Queues a packet of `len` bytes, which is not zero, for the caller to fill in.
-    pub(super) fn reserve(&mut self, to: SocketAddr, len: usize) -> Option<&mut [u8]> {
+    pub(super) fn reserve(
+        &mut self,
+        to: SocketAddr,
+        len: usize,
+        solo: Option<Solo>,
+    ) -> Option<&mut [u8]> {
         let (start, end) = (self.bytes.len(), self.bytes.len() + len);
         if end > MAX_BYTES {
             return None;
@@ -50,6 +66,7 @@ impl Outbox {
         let open = self.batches.back_mut().filter(|batch| {
             let so_far = batch.bytes.len();
             batch.to == to
+                && solo.or(batch.solo).is_none()
                 && len <= batch.segment
                 && so_far.is_multiple_of(batch.segment)
                 && so_far / batch.segment < MAX_SEGMENTS
@@ -57,14 +74,14 @@ impl Outbox {
         });
         match open {
             Some(batch) => batch.bytes.end = end,
-            None => self.batches.push_back(Batch { to, bytes: start..end, segment: len }),
+            None => self.batches.push_back(Batch { solo, to, bytes: start..end, segment: len }),
         }
         self.bytes.resize(end, 0);
         Some(&mut self.bytes[start..])
     }
 
     pub(super) fn push(&mut self, to: SocketAddr, packet: &[u8]) {
-        if let Some(space) = self.reserve(to, packet.len()) {
+        if let Some(space) = self.reserve(to, packet.len(), None) {
             space.copy_from_slice(packet);
         }
     }
@@ -75,6 +92,10 @@ impl Outbox {
             to: batch.to,
             bytes: &self.bytes[batch.bytes.clone()],
             segment: batch.segment,
+            hops: match batch.solo {
+                Some(Solo::Hops(hops)) => Some(hops),
+                _ => None,
+            },
         })
     }
 

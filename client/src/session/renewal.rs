@@ -14,6 +14,7 @@ pub(super) struct Renewal {
     relay_id: RelayId,
     generation: u64,
     count: u64,
+    expires: Instant,
     /// `None` while a lease is wanted.
     due: Option<Instant>,
     /// Refusals can be forged, so they bring a renewal forward ever less often.
@@ -28,6 +29,7 @@ impl Renewal {
             relay_id: grant.relay.relay_id,
             generation: grant.generation,
             count: 0,
+            expires: now + life(grant),
             due: Some(due(now, grant)),
             doubts_wait_until: now,
             pause: FIRST_PAUSE,
@@ -44,6 +46,10 @@ impl Renewal {
 
     pub(super) fn count(&self) -> u64 {
         self.count
+    }
+
+    pub(super) fn expires(&self) -> Instant {
+        self.expires
     }
 
     pub(super) fn is_wanted(&self) -> bool {
@@ -78,7 +84,7 @@ impl Renewal {
         }
         (self.jti, self.generation, self.due) =
             (grant.jti, grant.generation, Some(due(now, grant)));
-        self.relay_id = grant.relay.relay_id;
+        (self.relay_id, self.expires) = (grant.relay.relay_id, now + life(grant));
         self.count += 1;
         true
     }
@@ -87,6 +93,9 @@ impl Renewal {
 /// The client renews at 80% of the lease. The master pushes that to the host, which asks for
 /// itself only if it has heard nothing by 90%.
 fn due(now: Instant, grant: &Grant) -> Instant {
-    let life = Duration::from_millis(grant.expires_in_ms).min(MAX_LIFE);
-    now + life.mul_f64(if grant.role == Role::Client { 0.8 } else { 0.9 })
+    now + life(grant).mul_f64(if grant.role == Role::Client { 0.8 } else { 0.9 })
+}
+
+fn life(grant: &Grant) -> Duration {
+    Duration::from_millis(grant.expires_in_ms).min(MAX_LIFE)
 }

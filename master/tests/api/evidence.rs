@@ -103,8 +103,12 @@ async fn a_volunteer_leaves_new_is_probed_and_gets_feedback_from_the_library() {
 
     world.register("ada", None).await.unwrap();
     let (url, ada) = (world.master.local_url(), Credentials::new("ada@example.com", PASSWORD));
-    let device =
-        async || Client::login(&url, &ada, wavry_client::Device::generate("pc")).await.unwrap();
+    let device = async || {
+        Client::login(&url, &ada, wavry_client::Device::generate("pc"))
+            .await
+            .unwrap()
+            .with_options(wavry_client::Options::relay_only())
+    };
     let (client, host) = (device().await, device().await);
     let mut listener = host.host("desk").await.unwrap();
     let (near, _far) = tokio::try_join!(client.connect("desk"), listener.accept()).unwrap();

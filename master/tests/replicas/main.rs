@@ -140,8 +140,10 @@ async fn a_stream_outlasts_either_replica_and_the_database() {
     Client::register(prefers_one.url(), &credentials, "ada", None).await.unwrap();
     let host =
         Client::login(prefers_one.url(), &credentials, Device::generate("desk")).await.unwrap();
-    let client =
-        Client::login(prefers_two.url(), &credentials, Device::generate("laptop")).await.unwrap();
+    let client = Client::login(prefers_two.url(), &credentials, Device::generate("laptop"))
+        .await
+        .unwrap()
+        .with_options(wavry_client::Options::relay_only());
     let mut listener = host.host("desk").await.unwrap();
     let (near, far) = tokio::try_join!(client.connect("desk"), listener.accept()).unwrap();
     renewals_go_on(&client, &near, &far).await;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::Value;
 use tempfile::TempDir;
 use tokio::time::timeout;
-use wavry_client::{Client, Connection, Credentials, Device, Listener};
+use wavry_client::{Client, Connection, Credentials, Device, Listener, Options};
 use wavry_link::Link;
 use wavry_master::{Master, Settings};
 use wavry_protocol::Jti;
@@ -46,6 +46,7 @@ impl Deployment {
             .unwrap();
         let client = Client::login(&url, &credentials, Device::generate("laptop")).await.unwrap();
         let host = Client::login(&url, &credentials, Device::generate("tower")).await.unwrap();
+        let client = client.with_options(Options::relay_only());
         let listener = host.host("workstation").await.unwrap();
         let relay = RelayProcess::prepare("");
         relay.write("token", &format!("{}\r\n", master.enroll_token().await.unwrap().expose()));

@@ -12,8 +12,10 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use wavry_protocol::binding::{Presentation, Presenter, Terms};
-use wavry_protocol::packet::{self, CloseCode, Content, Cookie, Header, Kind, Packet, RejectCode};
-use wavry_protocol::{NoiseKey, Secret};
+use wavry_protocol::packet::{
+    self, CloseCode, Content, Cookie, Header, Kind, MIN_PING_BODY, Packet, RejectCode,
+};
+use wavry_protocol::{Kbps, NoiseKey, Secret};
 
 use self::moving::Move;
 use self::path::{Due, Path};
@@ -59,7 +61,14 @@ pub(super) struct Binding {
     /// Whether the two ends have keys, and so have traffic to protect during a move.
     pub(super) established: bool,
     answered: bool,
-    bindings: u64,
+    /// This end's address in the last COOKIE. It is only a hint, for it could be forged.
+    observed: Option<SocketAddr>,
+    /// From the last accepted presentation: the relay's address and this end's, and the cap.
+    news: Option<([SocketAddr; 2], Kbps)>,
+    sized_pong: Option<usize>,
+    /// Whether the relay's last word on the lease is that it was revoked.
+    revoked: bool,
+    pub(super) bindings: u64,
     jitter: fastrand::Rng,
     pub(super) sender: Sender,
 }
@@ -87,6 +96,10 @@ impl Binding {
             unfit: false,
             established: false,
             answered: false,
+            observed: None,
+            news: None,
+            sized_pong: None,
+            revoked: false,
             bindings: 0,
             jitter: fastrand::Rng::with_seed(seed),
         }
@@ -144,6 +157,35 @@ impl Binding {
         self.path.as_ref().is_some_and(|path| !path.closed)
     }
 
+    pub(super) fn is_answering(&self) -> bool {
+        self.path.as_ref().is_some_and(Path::is_answering)
+    }
+
+    pub(super) fn is_revoked(&self) -> bool {
+        self.revoked
+    }
+
+    pub(super) fn rtt(&self) -> Option<Duration> {
+        self.path.as_ref()?.rtt
+    }
+
+    pub(super) fn addresses(&self) -> &[SocketAddr] {
+        &self.addresses
+    }
+
+    pub(super) fn take_news(&mut self) -> Option<([SocketAddr; 2], Kbps)> {
+        self.news.take()
+    }
+
+    /// Probes the path to the relay and back with a packet of `size` bytes.
+    pub(super) fn send_sized_ping(&mut self, now: Instant, size: usize) {
+        self.path.iter_mut().for_each(|path| self.sender.sized_ping(now, path, size));
+    }
+
+    pub(super) fn take_sized_pong(&mut self) -> Option<usize> {
+        self.sized_pong.take()
+    }
+
     /// Whether anything has ever come from the relay's address.
     pub(super) fn has_been_answered(&self) -> bool {
         self.answered
@@ -162,8 +204,8 @@ impl Binding {
         let path = self.path.as_ref();
         Stats {
             bindings: self.bindings,
-            bound: path.is_some_and(Path::is_answering),
-            relay_rtt: path.and_then(|path| path.rtt),
+            bound: self.is_answering(),
+            relay_rtt: self.rtt(),
             relay_stops_in: path
                 .and_then(|path| path.stops_at)
                 .map(|at| at.saturating_duration_since(now)),
@@ -186,6 +228,9 @@ impl Binding {
             return;
         }
         self.answered = true;
+        if let Content::Cookie { observed, .. } = packet.content {
+            self.observed = Some(observed);
+        }
         match (packet.content, &mut self.quest) {
             (Content::Cookie { cookie, .. }, Some(Quest::Hello(_)))
                 if self.addresses.contains(&from) =>
@@ -365,7 +410,8 @@ impl Binding {
             self.moving = Some(Move::new(now, keep.filter(Path::is_answering)));
         }
         self.path = Some(Path::new(now, to, terms.tag_key, same_relay));
-        self.unfit = false;
+        self.news = self.observed.map(|observed| ([to, observed], terms.hard));
+        (self.unfit, self.revoked) = (false, false);
         (self.quest, self.refusals, self.last_refusal) = (None, 0, None);
         self.bindings += 1;
     }
@@ -378,6 +424,7 @@ impl Binding {
             return;
         }
         match (kind, body) {
+            (Kind::Pong, _) if body.len() > MIN_PING_BODY => self.sized_pong = Some(datagram.len()),
             (Kind::Pong, _) => {
                 path.ponged(now, body.first_chunk().copied().map_or(0, u64::from_be_bytes))
             }
@@ -393,6 +440,7 @@ impl Binding {
                 path.closed = true;
                 let code = CloseCode::from_wire(u16::from_be_bytes([high, low]));
                 self.doubt |= matches!(code, Some(CloseCode::Expired | CloseCode::Revoked));
+                self.revoked |= code == Some(CloseCode::Revoked);
                 if code == Some(CloseCode::ShutDown) && self.addresses.contains(&path.to) {
                     self.blame_relay();
                 }
@@ -412,7 +460,7 @@ impl Carrier for Binding {
     }
 }
 
-fn canonical(address: SocketAddr) -> SocketAddr {
+pub(super) fn canonical(address: SocketAddr) -> SocketAddr {
     match address.ip().to_canonical() {
         ip if ip.is_ipv4() => (ip, address.port()).into(),
         _ => address,

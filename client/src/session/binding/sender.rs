@@ -7,7 +7,7 @@ use wavry_protocol::{Role, SessionId};
 
 use super::path::Path;
 use crate::session::channel::Carrier;
-use crate::session::outbox::Outbox;
+use crate::session::outbox::{Outbox, Solo};
 
 pub(in crate::session) struct Sender {
     role: Role,
@@ -31,6 +31,10 @@ impl Sender {
         path.pinged(now, number);
     }
 
+    pub(super) fn sized_ping(&mut self, now: Instant, path: &mut Path, size: usize) {
+        self.send(now, path, Kind::Ping, size - BODY_OFFSET, |_| {});
+    }
+
     pub(super) fn close(&mut self, now: Instant, path: &mut Path) {
         self.send(now, path, Kind::Close, 2, |body| {
             body.copy_from_slice(&(CloseCode::Done as u16).to_be_bytes())
@@ -49,7 +53,8 @@ impl Sender {
             return;
         }
         path.sent = now;
-        if let Some(packet) = self.outbox.reserve(path.to, BODY_OFFSET + len) {
+        let solo = (kind == Kind::Ping).then_some(Solo::Plain);
+        if let Some(packet) = self.outbox.reserve(path.to, BODY_OFFSET + len, solo) {
             fill(&mut packet[BODY_OFFSET..]);
             self.counter += 1;
             path.key.seal(&Header::from_peer(kind, self.role, self.session), self.counter, packet);

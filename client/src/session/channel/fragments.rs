@@ -2,10 +2,12 @@
 
 use std::collections::VecDeque;
 
-use crate::session::MAX_DATAGRAM;
+use crate::session::Lane;
 
 /// The datagram's number (4), the piece's index (1) and the number of pieces (1).
 const HEADER_LEN: usize = 6;
+/// A kind, and the longest message of any lane.
+const MAX_WHOLE: usize = 1 + Lane::Flow.limit();
 const MAX_PIECES: u8 = 64;
 /// Datagrams that may be partly here at once. The oldest makes way.
 const MAX_PARTIAL: usize = 64;
@@ -53,7 +55,7 @@ impl Reassembly {
         pieces[usize::from(index)] = Some(piece.to_vec());
         let whole = pieces.iter().map(Option::as_deref).collect::<Option<Vec<_>>>()?.concat();
         self.partial.remove(position);
-        (whole.len() <= MAX_DATAGRAM).then_some(whole)
+        (whole.len() <= MAX_WHOLE).then_some(whole)
     }
 }
 

@@ -9,7 +9,9 @@ use wavry_protocol::{ReplayWindow, WindowSize};
 pub(super) const SEALED: u8 = 0x80;
 /// The nonce in front, and Poly1305's tag behind.
 pub(super) const OVERHEAD: usize = 8 + 16;
-const COUNTER_MASK: u64 = (1 << 56) - 1;
+/// The bit of a nonce that marks a probe or its answer. Those are numbered apart.
+const ASIDE: u64 = 1 << 55;
+const COUNTER_MASK: u64 = ASIDE - 1;
 /// How long the old keys still open packets once the other end is known to use the new.
 const OVERLAP: Duration = Duration::from_secs(30);
 
@@ -22,6 +24,7 @@ struct Epoch {
 
 pub(super) struct Opened {
     pub(super) len: usize,
+
     pub(super) first_under_its_keys: bool,
 }
 
@@ -32,9 +35,9 @@ pub(super) struct Keys {
     current: Option<Epoch>,
     previous: Option<Epoch>,
     previous_until: Option<Instant>,
-    /// One counter and one window span all epochs.
-    counter: u64,
-    window: ReplayWindow,
+    /// The usual ones, then those for what is aside. They span all epochs.
+    counters: [u64; 2],
+    windows: [ReplayWindow; 2],
     opened: u64,
 }
 
@@ -55,14 +58,16 @@ impl Keys {
     }
 
     /// `body` is [`OVERHEAD`] longer than `plaintext`.
-    pub(super) fn seal(&mut self, plaintext: &[u8], body: &mut [u8]) {
+    pub(super) fn seal(&mut self, plaintext: &[u8], aside: bool, body: &mut [u8]) {
         let (Some(epoch), Some((front, rest))) = (&self.current, body.split_first_chunk_mut())
         else {
             return;
         };
-        // At a billion packets a second, 56 bits last two years and a key two minutes.
-        self.counter += 1;
-        let nonce = u64::from(epoch.mark) << 56 | self.counter & COUNTER_MASK;
+        // At a billion packets a second, 55 bits last a year and a key two minutes.
+        let counter = &mut self.counters[usize::from(aside)];
+        *counter += 1;
+        let space = if aside { ASIDE } else { 0 };
+        let nonce = u64::from(epoch.mark) << 56 | space | *counter & COUNTER_MASK;
         *front = nonce.to_be_bytes();
         // It fails only on sizes that no packet has, and then leaves zeros, which open as nothing.
         let _ = epoch.noise.write_message(nonce, plaintext, rest);
@@ -80,10 +85,11 @@ impl Keys {
         let epochs = [&mut self.current, &mut self.next, &mut self.previous];
         let epoch = epochs.into_iter().flatten().find(|epoch| epoch.mark == front[0])?;
         let len = epoch.noise.read_message(nonce, sealed, plaintext).ok()?;
-        if !self.window.accept(nonce & COUNTER_MASK, WindowSize::MAX) {
+        let aside = nonce & ASIDE != 0;
+        if !self.windows[usize::from(aside)].accept(nonce & COUNTER_MASK, WindowSize::MAX) {
             return None;
         }
-        self.opened += 1;
+        self.opened += u64::from(!aside);
         let first_under_its_keys = !std::mem::replace(&mut epoch.proved, true);
         if first_under_its_keys {
             if self.next.as_ref().is_some_and(|next| next.proved) {
@@ -95,7 +101,7 @@ impl Keys {
     }
 
     pub(super) fn arrivals(&self) -> (u64, u64) {
-        (self.opened, self.window.highest() - self.opened)
+        (self.opened, self.windows[0].highest() - self.opened)
     }
 
     pub(super) fn next_timer(&self) -> Option<Instant> {

@@ -1,9 +1,11 @@
 //! What travels inside FORWARD: Noise XX between the two devices. It knows nothing of relays, so
 //! it outlives any change of path. `docs/protocol.md` specifies the bytes.
 
+mod control;
 mod fragments;
 mod handshake;
 mod keys;
+mod padding;
 #[cfg(test)]
 mod tests;
 
@@ -12,15 +14,17 @@ use std::time::{Duration, Instant};
 use wavry_protocol::packet::{BODY_OFFSET, MAX_LEN};
 use wavry_protocol::{NoiseKey, NoiseSecret, Role, SessionId};
 
+pub(super) use self::control::{Candidates, Control, Echo, MAX_CANDIDATES};
 use self::fragments::Reassembly;
 use self::handshake::{Handshakes, Step};
 use self::keys::{Keys, SEALED};
-use super::inbox::Inbox;
+pub(super) use self::padding::Padding;
+use super::inbox::{Inbox, Lane};
+use super::mtu;
 
-/// The largest packet that every path is assumed to carry.
-const PATH_MTU: usize = 1200;
-/// What is left of it after the relay's header, the seal and the kind.
-pub(super) const MAX_UNSPLIT: usize = PATH_MTU - BODY_OFFSET - keys::OVERHEAD - 1;
+/// What the seal and the kind add to a message that fits in a packet.
+pub(super) const OVERHEAD: usize = keys::OVERHEAD + 1;
+pub(super) const MAX_UNSPLIT: usize = mtu::BASE - BODY_OFFSET - OVERHEAD;
 
 const KEEPALIVE_AFTER: Duration = Duration::from_secs(10);
 /// A CLOSE is not acknowledged, so it is sent this many times.
@@ -33,10 +37,24 @@ mod kind {
     pub(super) const FRAGMENT: u8 = 2;
     pub(super) const HANDSHAKE: u8 = 3;
     pub(super) const CLOSE: u8 = 4;
+    pub(super) const STREAM: u8 = 5;
+    pub(super) const FLOW: u8 = 6;
+    pub(super) const ECHO: u8 = 7;
+    pub(super) const CANDIDATES: u8 = 8;
+    pub(super) const PROBE: u8 = 9;
+    pub(super) const PROOF: u8 = 10;
 }
 
-/// Whatever takes bodies to the other device: a relay, or a test's queue.
+/// By [`Lane`].
+const LANE_KINDS: [u8; 3] = [kind::DATAGRAM, kind::STREAM, kind::FLOW];
+
+/// Whatever takes bodies to the other device: a relay, a direct path, or a test's queue.
 pub(super) trait Carrier {
+    /// The longest body that it carries.
+    fn room(&self) -> usize {
+        mtu::BASE - BODY_OFFSET
+    }
+
     /// Sends a body of `len` bytes, which `fill` writes. With no path, `fill` is not called.
     fn carry(&mut self, now: Instant, len: usize, fill: impl FnOnce(&mut [u8]));
 }
@@ -47,6 +65,9 @@ pub(super) enum Heard {
     /// Nothing that proves the other device is there.
     Nothing,
     Peer,
+    /// A message for one of the lanes, or a piece of one.
+    Data,
+    Control(Control),
     Close,
     /// A handshake that proved some other key.
     Stranger,
@@ -57,6 +78,7 @@ pub(super) struct Channel {
     keys: Keys,
     reassembly: Reassembly,
     next_message: u32,
+    pub(super) padding: Padding,
     last_heard: Instant,
     last_sent: Instant,
     /// Scratch space for plaintext, one for each direction.
@@ -77,6 +99,7 @@ impl Channel {
             keys: Keys::default(),
             reassembly: Reassembly::default(),
             next_message: 0,
+            padding: Padding::Off,
             last_heard: now,
             last_sent: now,
             incoming: vec![0; MAX_LEN],
@@ -93,13 +116,41 @@ impl Channel {
         self.last_heard
     }
 
-    pub(super) fn send(&mut self, now: Instant, datagram: &[u8], carrier: &mut impl Carrier) {
-        if datagram.len() <= MAX_UNSPLIT {
-            return self.seal(now, &[&[kind::DATAGRAM], datagram], carrier);
+    pub(super) fn send(
+        &mut self,
+        now: Instant,
+        lane: Lane,
+        [header, payload]: [&[u8]; 2],
+        carrier: &mut impl Carrier,
+    ) {
+        let (parts, room) =
+            ([&[LANE_KINDS[lane as usize]], header, payload], carrier.room() - OVERHEAD);
+        if header.len() + payload.len() <= room {
+            return self.seal(now, &parts, carrier);
         }
         self.next_message = self.next_message.wrapping_add(1);
-        for (header, piece) in fragments::split(self.next_message, datagram, MAX_UNSPLIT) {
+        for (header, piece) in fragments::split(self.next_message, &parts.concat(), room) {
             self.seal(now, &[&[kind::FRAGMENT], &header, piece], carrier);
+        }
+    }
+
+    /// A probe or its answer goes in a body of at least `size` bytes, and is not padded further.
+    pub(super) fn control(
+        &mut self,
+        now: Instant,
+        message: &Control,
+        size: usize,
+        carrier: &mut impl Carrier,
+    ) {
+        let mut bytes = message.encode();
+        if !message.is_aside() {
+            return self.seal(now, &[&bytes], carrier);
+        }
+        bytes.resize(bytes.len().max(size.saturating_sub(keys::OVERHEAD)), 0);
+        if self.keys.can_seal() {
+            carrier.carry(now, bytes.len() + keys::OVERHEAD, |body| {
+                self.keys.seal(&bytes, true, body)
+            });
         }
     }
 
@@ -121,7 +172,7 @@ impl Channel {
         now: Instant,
         body: &[u8],
         carrier: &mut impl Carrier,
-        inbox: &mut Inbox,
+        inboxes: &mut [Inbox; 3],
     ) -> Heard {
         if body.first().is_some_and(|first| first & SEALED == 0) {
             // Only the first handshake travels in the open, where anyone may forge it.
@@ -138,21 +189,26 @@ impl Channel {
             // The host learns from this that it can let the old keys go.
             self.keepalive(now, carrier);
         }
-        match &self.incoming[..opened.len] {
-            [kind::DATAGRAM, datagram @ ..] => inbox.push(datagram),
-            [kind::FRAGMENT, fragment @ ..] => {
-                self.reassembly.add(fragment).iter().for_each(|datagram| inbox.push(datagram))
+        match padding::unpad(&self.incoming[..opened.len]) {
+            Some((kind @ (kind::DATAGRAM | kind::STREAM | kind::FLOW), message)) => {
+                deliver(kind, message, inboxes)
             }
-            [kind::HANDSHAKE, message @ ..] => {
+            Some((kind::FRAGMENT, fragment)) => match self.reassembly.add(fragment).as_deref() {
+                Some([kind, message @ ..]) => deliver(*kind, message, inboxes),
+                _ => Heard::Data,
+            },
+            Some((kind::HANDSHAKE, message)) => {
                 let message = message.to_vec();
-                if self.shake(now, &message, carrier) == Heard::Stranger {
-                    return Heard::Stranger;
+                match self.shake(now, &message, carrier) {
+                    Heard::Stranger => Heard::Stranger,
+                    _ => Heard::Peer,
                 }
             }
-            [kind::CLOSE, ..] => return Heard::Close,
-            _ => {}
+            Some((kind::CLOSE, _)) => Heard::Close,
+            other => other
+                .and_then(|(kind, rest)| Control::decode(kind, rest))
+                .map_or(Heard::Peer, Heard::Control),
         }
-        Heard::Peer
     }
 
     pub(super) fn next_timer(&self) -> Option<Instant> {
@@ -207,8 +263,23 @@ impl Channel {
             self.outgoing[len..len + part.len()].copy_from_slice(part);
             len += part.len();
         }
+        let size = self.padding.size(len + keys::OVERHEAD, carrier.room());
+        let plaintext = &mut self.outgoing[..size - keys::OVERHEAD];
+        padding::pad(plaintext, len);
         self.last_sent = now;
-        carrier
-            .carry(now, len + keys::OVERHEAD, |body| self.keys.seal(&self.outgoing[..len], body));
+        carrier.carry(now, size, |body| self.keys.seal(plaintext, false, body));
     }
+}
+
+/// Whether `packet` may be a sealed body that came straight from the other device.
+pub(super) fn is_sealed(packet: &[u8]) -> bool {
+    packet.len() <= MAX_LEN && packet.first().is_some_and(|first| first & SEALED != 0)
+}
+
+fn deliver(kind: u8, message: &[u8], inboxes: &mut [Inbox; 3]) -> Heard {
+    let lane = Lane::ALL.into_iter().find(|&lane| LANE_KINDS[lane as usize] == kind);
+    if let Some(lane) = lane.filter(|lane| message.len() <= lane.limit()) {
+        inboxes[lane as usize].push(message);
+    }
+    Heard::Data
 }

@@ -13,7 +13,7 @@ impl Carrier for Vec<Vec<u8>> {
 struct End {
     channel: Channel,
     sent: Vec<Vec<u8>>,
-    inbox: Inbox,
+    inboxes: [Inbox; 3],
     heard: Vec<Heard>,
 }
 
@@ -27,16 +27,16 @@ impl End {
             key_of(key),
             key_of(expected).public_key(),
         );
-        Self { channel, sent: Vec::new(), inbox: Inbox::default(), heard: Vec::new() }
+        Self { channel, sent: Vec::new(), inboxes: Default::default(), heard: Vec::new() }
     }
 
     fn receive(&mut self, now: Instant, body: &[u8]) {
-        self.heard.push(self.channel.receive(now, body, &mut self.sent, &mut self.inbox));
+        self.heard.push(self.channel.receive(now, body, &mut self.sent, &mut self.inboxes));
     }
 
     fn bodies_for(&mut self, now: Instant, datagram: &[u8]) -> Vec<Vec<u8>> {
         let mut bodies = Vec::new();
-        self.channel.send(now, datagram, &mut bodies);
+        self.channel.send(now, Lane::Datagram, [&[], datagram], &mut bodies);
         bodies
     }
 }
@@ -89,11 +89,11 @@ fn datagrams_of_every_size_arrive_whole_in_any_order_within_the_mtu() {
         let mut bodies = client.bodies_for(now, &datagram);
         rng.shuffle(&mut bodies);
         for body in &bodies {
-            assert!(BODY_OFFSET + body.len() <= PATH_MTU);
+            assert!(BODY_OFFSET + body.len() <= mtu::BASE);
             host.receive(now, body);
         }
-        assert_eq!(host.inbox.pop().unwrap(), datagram);
-        assert_eq!(host.inbox.pop(), None);
+        assert_eq!(host.inboxes[0].pop().unwrap(), datagram);
+        assert_eq!(host.inboxes[0].pop(), None);
     }
 }
 
@@ -109,10 +109,10 @@ fn a_replayed_altered_or_reflected_body_is_dropped() {
         host.receive(now, &body[..index]);
     }
     client.receive(now, &body);
-    assert_eq!((host.inbox.received, client.inbox.received), (0, 0));
+    assert_eq!((host.inboxes[0].received, client.inboxes[0].received), (0, 0));
     host.receive(now, &body);
     host.receive(now, &body);
-    assert_eq!(host.inbox.received, 1);
+    assert_eq!(host.inboxes[0].received, 1);
 }
 
 #[test]
@@ -193,7 +193,10 @@ fn old_keys_overlap_the_new_and_are_then_gone() {
     let now = now + Duration::from_secs(30);
     host.channel.run_timers(now, &mut host.sent);
     host.receive(now, &late);
-    assert_eq!((host.inbox.pop().unwrap().as_ref(), host.inbox.pop()), (&b"early"[..], None));
+    assert_eq!(
+        (host.inboxes[0].pop().unwrap().as_ref(), host.inboxes[0].pop()),
+        (&b"early"[..], None)
+    );
 }
 
 #[test]
@@ -228,4 +231,58 @@ fn noise_xx_matches_the_public_vector() {
             .unwrap();
         assert_eq!(buffer[..len], bytes(&message["ciphertext"]));
     }
+}
+
+#[test]
+fn padded_bodies_come_in_five_sizes_or_one_and_arrive_as_they_were() {
+    let now = Instant::now();
+    let (mut client, mut host) = open_pair(now);
+    for (padding, expected) in
+        [(Padding::Classes, &[128, 256, 512, 1024, 1164][..]), (Padding::Full, &[1164])]
+    {
+        client.channel.padding = padding;
+        let mut sizes = std::collections::BTreeSet::new();
+        // Endings that look like padding must survive it.
+        for datagram in (0..2400).map(|len| vec![[0, 0x80][len % 2]; len]) {
+            for body in client.bodies_for(now, &datagram) {
+                sizes.insert(body.len());
+                host.receive(now, &body);
+            }
+            assert_eq!(host.inboxes[0].pop().unwrap(), datagram);
+        }
+        assert_eq!(Vec::from_iter(sizes), expected);
+    }
+}
+
+#[test]
+fn lanes_are_kept_apart_and_each_to_its_limit() {
+    let now = Instant::now();
+    let (mut client, mut host) = open_pair(now);
+    for lane in Lane::ALL {
+        for len in [3, lane.limit(), lane.limit() + 1] {
+            let mut bodies = Vec::new();
+            client.channel.send(now, lane, [&[1], &vec![2; len - 1]], &mut bodies);
+            bodies.iter().for_each(|body| host.receive(now, body));
+            let arrived = host.inboxes.each_mut().map(|inbox| inbox.pop().map(|it| it.len()));
+            assert_eq!(
+                arrived,
+                Lane::ALL.map(|it| (it == lane && len <= lane.limit()).then_some(len))
+            );
+        }
+    }
+}
+
+#[test]
+fn a_lost_probe_is_not_counted_as_loss_and_a_replayed_one_is_dropped() {
+    let now = Instant::now();
+    let (mut client, mut host) = open_pair(now);
+    let mut probes = Vec::new();
+    (0..3).for_each(|nonce| client.channel.control(now, &Control::Probe(nonce), 1400, &mut probes));
+    assert_eq!(probes[2].len(), 1400);
+    host.heard.clear();
+    for body in [&probes[2], &probes[2], &client.bodies_for(now, b"data")[0]] {
+        host.receive(now, body);
+    }
+    assert_eq!(host.heard, [Heard::Control(Control::Probe(2)), Heard::Nothing, Heard::Data]);
+    assert_eq!(host.channel.arrivals().1, 0);
 }

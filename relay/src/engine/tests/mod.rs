@@ -6,6 +6,7 @@ mod forwarding;
 mod lifecycle;
 mod moving;
 mod network;
+mod paths;
 mod rig;
 mod simulation;
 mod strangers;

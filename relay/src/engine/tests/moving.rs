@@ -111,7 +111,7 @@ fn gaps_in_the_other_ends_numbers_are_counted_as_loss() {
     network.stream(secs(5), 10 * MILLISECOND);
     network.weather.loss = 0.0;
     network.stream(secs(1), 10 * MILLISECOND);
-    // The handshake's last keep-alives count too.
+    // Lost echoes and keep-alives count too.
     let (lost, counted) = (network.lost(), network.stats().iter().map(|stats| stats.lost).sum());
-    assert!(lost > 100 && (lost..=lost + 2).contains(&counted));
+    assert!(lost > 100 && (lost..=lost + lost / 10).contains(&counted));
 }

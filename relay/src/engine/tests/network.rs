@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use wavry_client::Ending;
 use wavry_client::session::{Session, Stats, Status};
+use wavry_client::{Ending, Options};
 use wavry_protocol::api::{Grant, Peer, RelayContact};
 use wavry_protocol::lease::Lease;
 use wavry_protocol::*;
@@ -38,6 +38,8 @@ pub(super) struct End {
     pub(super) address: SocketAddr,
     /// While set, it hears nothing, does nothing, and its clock stands still.
     pub(super) asleep: bool,
+    /// The largest packet that its link carries, either way.
+    pub(super) mtu: usize,
     clock: Instant,
     pub(super) sent: u64,
     pub(super) received: BTreeSet<u64>,
@@ -62,6 +64,8 @@ pub(super) struct Network {
     pub(super) spare: Option<Rig>,
     pub(super) ends: [End; 2],
     pub(super) master: Master,
+    /// Whether the ends can reach each other without the relay.
+    pub(super) open_between: bool,
     /// Every packet that any party has sent.
     pub(super) capture: Vec<Vec<u8>>,
     in_flight: BTreeMap<(Duration, usize), (SocketAddr, SocketAddr, Vec<u8>)>,
@@ -134,8 +138,9 @@ impl Network {
                     keys[role.index()].clone(),
                     device_key(role),
                 ),
-                address: at(["192.0.2.1:1000", "[2001:db8::1]:2000"][role.index()]),
+                address: at(["192.0.2.1:3000", "[2001:db8::1]:2000"][role.index()]),
                 asleep: false,
+                mtu: 1472,
                 clock,
                 sent: 0,
                 received: BTreeSet::new(),
@@ -148,6 +153,7 @@ impl Network {
             spare: None,
             ends,
             master,
+            open_between: true,
             capture: Vec::new(),
             in_flight: BTreeMap::new(),
             rng,
@@ -166,6 +172,11 @@ impl Network {
             );
         }
         network
+    }
+
+    pub(super) fn configure(&mut self, role: Role, options: &Options) {
+        let end = &mut self.ends[role.index()];
+        end.session.configure(end.clock, options);
     }
 
     pub(super) fn is_open(&self) -> bool {
@@ -240,9 +251,13 @@ impl Network {
 
     pub(super) fn launch(&mut self, from: SocketAddr, to: SocketAddr, datagram: &[u8]) {
         let Weather { loss, duplication, delay, jitter } = self.weather;
+        let links: Vec<_> =
+            self.ends.iter().filter(|end| [from, to].contains(&end.address)).collect();
+        let passes = links.iter().all(|end| datagram.len() <= end.mtu)
+            && (links.len() < 2 || self.open_between);
         for _ in 0..1 + u8::from(self.rng.f64() < duplication) {
             self.capture.push(datagram.to_vec());
-            if self.rng.f64() >= loss {
+            if self.rng.f64() >= loss && passes {
                 let due = self.now + delay + jitter.mul_f64(self.rng.f64());
                 self.in_flight.insert((due, self.capture.len()), (from, to, datagram.to_vec()));
             }

@@ -1,0 +1,20 @@
+//! What a device chooses for its sessions.
+
+/// How much a session shows of itself. By default it goes direct when it can, and pads nothing.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// Stay on the relay. Neither device is then shown an address of the other's.
+    pub relay_only: bool,
+    /// Round packets up to one of five sizes, and ask the other device to do so too.
+    pub pad: bool,
+    /// Unless 0, send at least this many kbit/s at all times, in packets of one size.
+    pub cover_kbps: u32,
+}
+
+impl Options {
+    /// The defaults, but staying on the relay.
+    pub fn relay_only() -> Self {
+        Self { relay_only: true, ..Self::default() }
+    }
+}

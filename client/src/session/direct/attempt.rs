@@ -1,0 +1,69 @@
+//! One try at opening both NATs.
+//!
+//! A packet that reaches a NAT before its owner has sent one the other way can make that NAT pick
+//! a different port. So each end first *primes* its own NAT with packets that die two hops out,
+//! and probes only once the other says that it has done so too.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use crate::session::channel::Candidates;
+
+pub(super) const LIFE: Duration = Duration::from_secs(4);
+const TICK: Duration = Duration::from_millis(100);
+/// While the other end has not answered, which one that stays on the relay never does.
+const SLOW_TICK: Duration = Duration::from_millis(700);
+
+pub(super) struct Attempt {
+    pub(super) number: u32,
+    pub(super) ends: Instant,
+    pub(super) next_tick: Instant,
+    /// The other end's attempt that this end has primed for, or 0, and the addresses that it gave.
+    pub(super) primed: u32,
+    pub(super) theirs: Vec<SocketAddr>,
+    pub(super) peer_is_primed: bool,
+    pub(super) peer_has_found: bool,
+}
+
+impl Attempt {
+    pub(super) fn new(now: Instant, number: u32) -> Self {
+        Self {
+            number,
+            ends: now + LIFE,
+            next_tick: now,
+            primed: 0,
+            theirs: Vec::new(),
+            peer_is_primed: false,
+            peer_has_found: false,
+        }
+    }
+
+    /// Takes in the other end's word. Says whether `usable` are new, and so must be primed for.
+    pub(super) fn hear(
+        &mut self,
+        now: Instant,
+        word: &Candidates,
+        usable: Vec<SocketAddr>,
+    ) -> bool {
+        let is_new = !word.addresses.is_empty() && word.attempt != self.primed;
+        let is_primed = word.primed == self.number;
+        if is_new || (is_primed && !self.peer_is_primed) {
+            self.next_tick = now;
+        }
+        if is_new {
+            (self.primed, self.theirs) = (word.attempt, usable);
+        }
+        self.peer_is_primed = is_primed || (self.peer_is_primed && !is_new);
+        self.peer_has_found = word.found;
+        is_new
+    }
+
+    /// Whether it is time to speak and probe, in which case that counts as done.
+    pub(super) fn tick(&mut self, now: Instant, answered: bool) -> bool {
+        let due = now >= self.next_tick;
+        if due {
+            self.next_tick = now + if answered { TICK } else { SLOW_TICK };
+        }
+        due
+    }
+}

@@ -1,0 +1,265 @@
+//! Finding a path straight to the other device, and giving it up when it fails.
+//!
+//! Data goes only to an address that has sent back a nonce which was sent there and nowhere else,
+//! so the other device cannot aim a stream at a stranger.
+
+mod attempt;
+mod proved;
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use wavry_protocol::random_bytes;
+
+use self::attempt::Attempt;
+use self::proved::Proved;
+use super::channel::{Candidates, Control, MAX_CANDIDATES};
+use super::outbox::Solo;
+
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+/// A path that lasted this long was not part of a loop of failures.
+const STEADY: Duration = Duration::from_secs(30);
+/// The other end can cause probes no more often than this.
+const PROMPT_PAUSE: Duration = Duration::from_millis(50);
+const MAX_UNANSWERED: usize = 128;
+/// Past the home router, and short of the other end's.
+const PRIMING_HOPS: u8 = 2;
+
+/// Something for the session to seal and send.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Errand {
+    /// By whichever path is in use.
+    Tell(Candidates),
+    /// Straight to an address, in a packet of at least `size` bytes.
+    Send { to: SocketAddr, message: Control, size: usize, solo: Solo },
+}
+
+struct Challenge {
+    nonce: u64,
+    to: SocketAddr,
+    sent: Instant,
+    size: usize,
+}
+
+pub(super) struct Direct {
+    /// Whether this end may go direct just now.
+    permitted: bool,
+    /// Whether the other end has said that it would. Until then it is shown no address.
+    peer_is_willing: bool,
+    /// This end's address as the relay sees it, and those of its own interfaces.
+    observed: Option<SocketAddr>,
+    local: Vec<SocketAddr>,
+    path: Option<Proved>,
+    attempt: Option<Attempt>,
+    attempts: u32,
+    peer_attempts: u32,
+    next_attempt: Instant,
+    pause: Duration,
+    prompts_wait_until: Instant,
+    words_wait_until: Instant,
+    unanswered: VecDeque<Challenge>,
+    pub(super) errands: Vec<Errand>,
+}
+
+impl Direct {
+    pub(super) fn new(now: Instant) -> Self {
+        Self {
+            permitted: false,
+            peer_is_willing: false,
+            observed: None,
+            local: Vec::new(),
+            path: None,
+            attempt: None,
+            attempts: 0,
+            peer_attempts: 0,
+            next_attempt: now,
+            pause: FIRST_PAUSE,
+            prompts_wait_until: now,
+            words_wait_until: now,
+            unanswered: VecDeque::new(),
+            errands: Vec::new(),
+        }
+    }
+
+    /// Where data goes, and the largest packet that gets there.
+    pub(super) fn path(&self) -> Option<(SocketAddr, usize)> {
+        self.path.as_ref().map(|path| (path.to, path.mtu.size()))
+    }
+
+    pub(super) fn is_permitted(&self) -> bool {
+        self.permitted
+    }
+
+    pub(super) fn permit(&mut self, now: Instant, permitted: bool) {
+        if std::mem::replace(&mut self.permitted, permitted) != permitted {
+            self.abandon(now);
+        }
+    }
+
+    /// Gives up the path, and looks for another at once.
+    pub(super) fn abandon(&mut self, now: Instant) {
+        self.path = None;
+        self.unanswered.clear();
+        self.look_again(now);
+    }
+
+    pub(super) fn set_observed(&mut self, now: Instant, observed: SocketAddr) {
+        self.observed = Some(observed);
+        self.look_again(now);
+    }
+
+    pub(super) fn set_local(&mut self, now: Instant, local: Vec<SocketAddr>) {
+        if self.local != local {
+            self.local = local;
+            self.look_again(now);
+        }
+    }
+
+    /// Something genuine came straight from `from`. If that is new, the other end may have moved.
+    pub(super) fn heard(&mut self, now: Instant, from: SocketAddr) {
+        if let Some(path) = self.path.as_mut().filter(|path| path.to == from) {
+            path.heard = now;
+        } else if now >= self.prompts_wait_until && self.may_probe(from) {
+            self.prompts_wait_until = now + PROMPT_PAUSE;
+            self.probe(now, from, 0, Solo::Plain);
+        }
+    }
+
+    pub(super) fn probed(&mut self, from: SocketAddr, nonce: u64) {
+        let message = Control::Proof(nonce);
+        self.errands.push(Errand::Send { to: from, message, size: 0, solo: Solo::Plain });
+    }
+
+    pub(super) fn proved(&mut self, now: Instant, from: SocketAddr, nonce: u64) {
+        let index = self.unanswered.iter().position(|it| it.nonce == nonce && it.to == from);
+        let Some(Challenge { sent, size, .. }) = index.and_then(|at| self.unanswered.remove(at))
+        else {
+            return;
+        };
+        let rtt = now.saturating_duration_since(sent).min(Duration::from_secs(2));
+        match &mut self.path {
+            Some(path) if path.to == from => path.answered(now, rtt, size),
+            // The first address to answer is the nearest, and stays while it is heard from.
+            Some(path) if path.heard >= sent => {}
+            _ => self.path = Some(Proved::new(now, from, rtt)),
+        }
+    }
+
+    pub(super) fn told(&mut self, now: Instant, word: &Candidates) {
+        let is_new = word.attempt > self.peer_attempts;
+        if !self.permitted
+            || word.attempt < self.peer_attempts
+            || (is_new && now < self.words_wait_until)
+        {
+            return;
+        }
+        if is_new {
+            (self.peer_attempts, self.words_wait_until) = (word.attempt, now + PROMPT_PAUSE);
+            match &mut self.attempt {
+                Some(attempt) => attempt.ends = now + attempt::LIFE,
+                None => self.begin(now),
+            }
+        }
+        let usable = word.addresses.iter().copied().filter(|&to| self.may_probe(to)).collect();
+        let was_willing = std::mem::replace(&mut self.peer_is_willing, true);
+        let Some(attempt) = &mut self.attempt else {
+            return;
+        };
+        if !was_willing {
+            attempt.next_tick = now;
+        }
+        if attempt.hear(now, word, usable) {
+            for to in attempt.theirs.clone() {
+                self.probe(now, to, 0, Solo::Hops(PRIMING_HOPS));
+            }
+        }
+    }
+
+    pub(super) fn next_timer(&self, busy: bool) -> Option<Instant> {
+        let attempt = match &self.attempt {
+            Some(attempt) => Some(attempt.next_tick.min(attempt.ends)),
+            None => self.path.is_none().then_some(self.next_attempt),
+        };
+        let path = self.path.as_ref().map(|path| path.next_timer(busy));
+        attempt.into_iter().chain(path).min().filter(|_| self.permitted)
+    }
+
+    pub(super) fn run_timers(&mut self, now: Instant, busy: bool) {
+        if !self.permitted {
+            return;
+        }
+        if let Some(failed) = self.path.take_if(|path| path.has_failed(now)) {
+            if now >= failed.since + STEADY {
+                self.pause = FIRST_PAUSE;
+            }
+            self.next_attempt = now + self.pause;
+        }
+        if let Some(path) = &mut self.path {
+            let (to, mut sizes) = (path.to, path.mtu.poll(now, Some(path.rtt), busy));
+            sizes.extend(path.take_probe(now, busy).then_some(0));
+            sizes.into_iter().for_each(|size| self.probe(now, to, size, Solo::Plain));
+        }
+        self.attempt.take_if(|attempt| now >= attempt.ends);
+        if self.path.is_none() && self.attempt.is_none() && now >= self.next_attempt {
+            self.begin(now);
+        }
+        self.pursue(now);
+    }
+
+    fn begin(&mut self, now: Instant) {
+        self.attempts = self.attempts.saturating_add(1);
+        let attempt = self.attempt.insert(Attempt::new(now, self.attempts));
+        self.next_attempt = attempt.ends + self.pause;
+        self.pause = (self.pause * 3).min(LONGEST_PAUSE);
+    }
+
+    fn pursue(&mut self, now: Instant) {
+        let Some(attempt) = &mut self.attempt else {
+            return;
+        };
+        if !attempt.tick(now, self.peer_is_willing) {
+            return;
+        }
+        let mut addresses: Vec<_> = self.local.iter().copied().take(MAX_CANDIDATES - 1).collect();
+        addresses.extend(self.observed.filter(|observed| !addresses.contains(observed)));
+        addresses.retain(|_| self.peer_is_willing);
+        let (found, primed) = (self.path.is_some(), attempt.primed);
+        let word = Candidates { attempt: attempt.number, primed, found, addresses };
+        self.errands.push(Errand::Tell(word));
+        if found && attempt.peer_has_found {
+            self.attempt = None;
+        } else if attempt.peer_is_primed {
+            attempt.theirs.clone().into_iter().for_each(|to| self.probe(now, to, 0, Solo::Plain));
+        }
+    }
+
+    fn probe(&mut self, now: Instant, to: SocketAddr, size: usize, solo: Solo) {
+        let nonce = u64::from_be_bytes(random_bytes());
+        self.unanswered.truncate(MAX_UNANSWERED - 1);
+        self.unanswered.push_front(Challenge { nonce, to, sent: now, size });
+        self.errands.push(Errand::Send { to, message: Control::Probe(nonce), size, solo });
+    }
+
+    fn look_again(&mut self, now: Instant) {
+        (self.attempt, self.next_attempt, self.pause) = (None, now, FIRST_PAUSE);
+    }
+
+    /// The other device names these, so they must not reach this machine's own services, a
+    /// cloud's metadata service or many machines at once.
+    fn may_probe(&self, to: SocketAddr) -> bool {
+        let is_special = match to.ip() {
+            IpAddr::V4(ip) => ip.is_link_local() || ip.is_broadcast() || ip.octets()[0] == 0,
+            IpAddr::V6(ip) => ip.is_unicast_link_local() || ip.is_unspecified(),
+        };
+        // The relay's word on this end's address is not enough: its own route there must agree.
+        let is_on_loopback = self.local.iter().any(|own| own.ip().is_loopback());
+        !is_special
+            && !to.ip().is_multicast()
+            && to.port() >= 1024
+            && (is_on_loopback || !to.ip().is_loopback())
+    }
+}
