@@ -6,6 +6,7 @@ mod demo;
 mod explain;
 mod manage;
 mod prompt;
+mod tunnel;
 mod up;
 
 use std::ffi::OsString;
@@ -32,6 +33,10 @@ enum Command {
     Login(account::Login),
     /// End this device's login
     Logout,
+    /// Offer ports of this machine to your other devices
+    Host(tunnel::Host),
+    /// Open a host's ports on this machine
+    Connect(tunnel::Connect),
     /// Show the admins' warnings about relays that you have used
     Notices {
         /// Print JSON
@@ -56,6 +61,8 @@ async fn run(command: Command) -> Result<()> {
         Command::Register(options) => account::register(options).await,
         Command::Login(options) => account::login(options).await,
         Command::Logout => account::logout().await,
+        Command::Host(options) => tunnel::host(options).await,
+        Command::Connect(options) => tunnel::connect(options).await,
         Command::Notices { json } => account::notices(json).await,
         Command::Account(options) => manage::run(options).await,
         Command::Admin(options) => admin::run(options).await,

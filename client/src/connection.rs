@@ -14,6 +14,7 @@ use crate::driver::{self, Driver};
 use crate::pipe::Pipe;
 use crate::session::{Lane, Session, Stats};
 use crate::signalling::Route;
+use crate::streams::Streams;
 use crate::{Ending, Error, Options};
 
 /// How long closing waits for the master to hear of it.
@@ -28,6 +29,7 @@ pub struct Connection {
     role: Role,
     peer: Peer,
     keeper: JoinHandle<()>,
+    pub(crate) streams: Streams,
 }
 
 impl Connection {
@@ -46,7 +48,8 @@ impl Connection {
         let keeper = tokio::spawn(driver::keep_lease(driver.clone(), account, route));
         let datagrams = Pipe { driver: driver.clone(), lane: Lane::Datagram };
         let Grant { session_id, role, peer, .. } = grant;
-        let connection = Self { driver, datagrams, session_id, role, peer, keeper };
+        let connection =
+            Self { driver, datagrams, session_id, role, peer, keeper, streams: Streams::default() };
         connection.driver.opened().await?;
         Ok(connection)
     }

@@ -30,6 +30,8 @@ mod options;
 mod pipe;
 pub mod session;
 mod signalling;
+mod streams;
+pub mod tunnel;
 
 pub use bytes::Bytes;
 pub use client::{Client, Credentials};
@@ -38,6 +40,7 @@ pub use error::{Ending, Error};
 pub use home::{Device, Home};
 pub use listener::{Listener, Offer};
 pub use options::Options;
+pub use streams::Stream;
 pub use wavry_link::{LinkError, MasterUrl};
 pub use wavry_protocol::Secret;
 pub use wavry_protocol::api::Peer;

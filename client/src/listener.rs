@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use wavry_link::LinkError;
@@ -23,6 +23,7 @@ pub struct Listener {
     signalling: Arc<Signalling>,
     options: Options,
     events: mpsc::Receiver<HostEvent>,
+    outage: watch::Receiver<Option<LinkError>>,
     accepting: JoinSet<Result<Connection, Error>>,
 }
 
@@ -33,13 +34,14 @@ impl Listener {
         options: Options,
     ) -> Result<Self, Error> {
         let (sender, mut events) = mpsc::channel(BACKLOG);
+        let (noted, outage) = watch::channel(None);
         let signalling = Signalling::start(
             account.clone(),
-            Some(Hosting { name: name.to_owned(), events: sender }),
+            Some(Hosting { name: name.to_owned(), events: sender, outage: noted }),
         );
         match timeout(ANSWER_TIMEOUT, events.recv()).await {
             Ok(Some(HostEvent::Hosting)) => {
-                Ok(Self { account, signalling, options, events, accepting: JoinSet::new() })
+                Ok(Self { account, signalling, options, events, outage, accepting: JoinSet::new() })
             }
             Ok(Some(HostEvent::Failed(error))) => Err(error),
             _ => Err(unanswered()),
@@ -73,6 +75,11 @@ impl Listener {
                 return Ok(offer);
             }
         }
+    }
+
+    /// Why no offer can come just now, such as that the master is away. The listener keeps trying.
+    pub fn outage(&self) -> Option<Error> {
+        self.outage.borrow().clone().map(Error::Master)
     }
 
     fn offer_in(&self, event: Option<HostEvent>) -> Result<Option<Offer>, Error> {

@@ -33,6 +33,8 @@ pub(crate) enum HostEvent {
 pub(crate) struct Hosting {
     pub(crate) name: String,
     pub(crate) events: mpsc::Sender<HostEvent>,
+    /// Why the name is not held just now.
+    pub(crate) outage: watch::Sender<Option<LinkError>>,
 }
 
 /// The sending side of a [`Route`].
@@ -131,6 +133,9 @@ impl Switchboard {
                 }
                 return;
             };
+            if let Error::Master(error) = error {
+                self.note_outage(Some(error));
+            }
             if began.elapsed() > STEADY {
                 backoff.reset();
             }
@@ -160,12 +165,19 @@ impl Switchboard {
             match signal {
                 Signal::Hosting { .. } => {
                     claiming = false;
+                    self.note_outage(None);
                     if !std::mem::replace(&mut self.hosted, true) {
                         self.tell_host(HostEvent::Hosting);
                     }
                 }
                 Signal::Error(problem) if claiming => {
                     return Err(LinkError::Refused { problem, retry_after: None }.into());
+                }
+                // The socket stays, for the sessions that it still serves.
+                Signal::Error(problem) if problem.code == "host_replaced" => {
+                    let error = LinkError::Refused { problem, retry_after: None };
+                    self.tell_host(HostEvent::Failed(error.into()));
+                    self.hosting = None;
                 }
                 Signal::Offer { session_id, peer } => {
                     if !self.tell_host(HostEvent::Offer(session_id, peer)) {
@@ -187,6 +199,12 @@ impl Switchboard {
                     .for_each(|line| line.told_to_move.notify_one()),
                 Signal::Error(_) | Signal::Unknown => {}
             }
+        }
+    }
+
+    fn note_outage(&self, outage: Option<LinkError>) {
+        if let Some(hosting) = &self.hosting {
+            hosting.outage.send_replace(outage);
         }
     }
 

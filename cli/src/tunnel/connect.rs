@@ -1,0 +1,244 @@
+//! `wavry connect`: keeps local ports leading to a host, through one session after another.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::io;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use tokio::time::{sleep, timeout};
+use wavry_client::tunnel::{self, Forwarder, Ports, Refusal};
+use wavry_client::{Client, Connection, Ending, Error};
+use wavry_link::Backoff;
+
+use super::local::LocalPorts;
+use super::ports::Mapping;
+use super::screen::Screen;
+use super::status::Watch;
+use super::{Flags, SILENCE, Stop, backoff, cause, each_second, retry_after};
+
+const LIST_TIMEOUT: Duration = Duration::from_secs(15);
+/// A session that lasted this long was not part of a loop of failures.
+const STEADY: Duration = Duration::from_secs(30);
+/// How long a silent session has to recover once a new one has shown that the way is open.
+const LAST_CHANCE: Duration = Duration::from_secs(3);
+/// How often at most the same refusal is reported.
+const REPEAT: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub(crate) struct Connect {
+    /// The host's name, or OWNER/NAME for one that is shared with you
+    name: String,
+    /// UDP ports: 5000, 47998-48000 or LOCAL:REMOTE, where LOCAL 0 picks a free port [default,
+    /// with no --tcp either: all that the host offers]
+    #[arg(long, value_name = "[LOCAL:]REMOTE", env = "WAVRY_UDP", value_delimiter = ',', value_parser = Mapping::parse)]
+    udp: Vec<Mapping>,
+    /// TCP ports, written likewise
+    #[arg(long, value_name = "[LOCAL:]REMOTE", env = "WAVRY_TCP", value_delimiter = ',', value_parser = Mapping::parse)]
+    tcp: Vec<Mapping>,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+/// The host, and the means of reaching it.
+struct Remote<'a> {
+    client: Client,
+    name: &'a str,
+    screen: &'a Screen,
+}
+
+/// A session, and what the host offers in it.
+type Opened = (Connection, Ports);
+
+pub(crate) async fn connect(Connect { name, udp, tcp, flags }: Connect) -> Result<()> {
+    super::raise_descriptor_limit();
+    let (mut stop, client) = (Stop::install()?, flags.client()?);
+    let mut ports = LocalPorts::bind(&name, &udp, &tcp)?;
+    let screen = Screen::open(flags.json)?;
+    let remote = Remote { client, name: &name, screen: &screen };
+    // It lives out here, to be closed properly however the work is cut short.
+    let mut current = None;
+    let outcome = tokio::select! {
+        failure = remote.stay_connected(&mut ports, &mut current) => failure.map(|never| match never {}),
+        () = stop.requested() => Ok(()),
+    };
+    if let Some((connection, watch)) = current {
+        if let Some(watch) = watch.filter(|_| outcome.is_ok()) {
+            watch.end(&connection, "this end was told to stop", &screen);
+        }
+        connection.close().await;
+    }
+    screen.close().await;
+    outcome
+}
+
+impl Remote<'_> {
+    async fn stay_connected(
+        &self,
+        ports: &mut LocalPorts,
+        current: &mut Option<(Connection, Option<Watch>)>,
+    ) -> Result<Infallible> {
+        let (connection, offered) = self.open().await?;
+        let (mut connection, mut watch) = as_pair(current.insert((connection, None)));
+        ports.match_with(&offered)?;
+        let mut backoff = backoff();
+        loop {
+            ports.announce(self.screen);
+            let watching = watch.insert(Watch::begin(connection, self.name.into(), self.screen));
+            let began = Instant::now();
+            let outcome = self.carry(connection, watching, &mut ports.forwarder).await;
+            if began.elapsed() > STEADY {
+                backoff.reset();
+            }
+            let successor = match outcome {
+                Ok(successor) => {
+                    watching.end(connection, "the host has started afresh", self.screen);
+                    Some(successor)
+                }
+                Err(error) if retry_after(&error).is_some() => {
+                    watching.end(connection, &cause(&error), self.screen);
+                    None
+                }
+                Err(error) => {
+                    let error = self.root_of(error).await;
+                    Watch::fail(connection, &error, self.screen);
+                    return Err(error.into());
+                }
+            };
+            *current = None;
+            let (next, offered) = match successor {
+                Some(successor) => successor,
+                None => {
+                    self.screen.live("waiting for the host".into());
+                    self.reopen(&mut backoff).await?
+                }
+            };
+            (connection, watch) = as_pair(current.insert((next, None)));
+            // The other ports still work, and nobody may be here to start it again.
+            if let Err(problem) = ports.match_with(&offered) {
+                self.screen.note(problem.to_string());
+            }
+            ports.forwarder.discard_datagrams();
+        }
+    }
+
+    /// Carries traffic until the session ends, or another is to take its place.
+    async fn carry(
+        &self,
+        connection: &Connection,
+        watch: &mut Watch,
+        forwarder: &mut Forwarder,
+    ) -> Result<Opened, Error> {
+        let mut told = HashMap::new();
+        let refused = |port, refusal| {
+            if told.get(&(port, refusal)).is_none_or(|at: &Instant| at.elapsed() >= REPEAT) {
+                told.insert((port, refusal), Instant::now());
+                self.screen.note(self.refusal(port, refusal));
+            }
+        };
+        let report = async {
+            let mut ticks = each_second();
+            loop {
+                ticks.tick().await;
+                self.screen.live(watch.tick(connection, self.screen).to_string());
+            }
+        };
+        tokio::select! {
+            error = forwarder.run(connection, refused) => Err(error),
+            successor = self.successor(connection) => successor,
+            never = report => never,
+        }
+    }
+
+    /// A killed host says nothing, and nor does one that is cut off for a while. So a silent
+    /// session is kept, with its TCP connections, until the host answers in another.
+    async fn successor(&self, connection: &Connection) -> Result<Opened, Error> {
+        let is_silent = || connection.stats().peer_silent_for >= SILENCE;
+        let (mut ticks, mut leased_since) = (each_second(), Instant::now());
+        loop {
+            ticks.tick().await;
+            // Without a lease there is no hearing the host, which then needs time to get its own.
+            if connection.renewal_error().is_some() {
+                leased_since = Instant::now() + SILENCE;
+            }
+            if !is_silent() || leased_since.elapsed() < SILENCE {
+                continue;
+            }
+            let recovered = async {
+                while is_silent() && connection.renewal_error().is_none() {
+                    ticks.tick().await;
+                }
+            };
+            let found = async {
+                let successor = self.reopen(&mut backoff()).await?;
+                sleep(LAST_CHANCE).await;
+                Ok(successor)
+            };
+            tokio::select! {
+                () = recovered => {}
+                successor = found => return successor,
+            }
+        }
+    }
+
+    /// Tries until there is a session, or a reason why there will be none.
+    async fn reopen(&self, backoff: &mut Backoff) -> Result<Opened, Error> {
+        let (mut pause, mut said) = (Duration::ZERO, String::new());
+        loop {
+            sleep(pause + backoff.delay()).await;
+            let error = match self.open().await {
+                Ok(opened) => return Ok(opened),
+                Err(error) => error,
+            };
+            let cause = cause(&error);
+            pause = retry_after(&error).ok_or(error)?;
+            if cause != said {
+                self.screen.note(format!("{}: {cause}; trying again until it works", self.name));
+                said = cause;
+            }
+        }
+    }
+
+    async fn open(&self) -> Result<Opened, Error> {
+        let connection = self.client.connect(self.name).await?;
+        let unanswered =
+            || io::Error::other("the host did not list its ports, as `wavry host` does");
+        match timeout(LIST_TIMEOUT, tunnel::offered(&connection)).await {
+            Ok(Ok(offered)) => Ok((connection, offered)),
+            failed => {
+                connection.close().await;
+                Err(failed.ok().and_then(Result::err).unwrap_or_else(|| unanswered().into()))
+            }
+        }
+    }
+
+    /// A revocation gives no reason, but the master's next answer shows a ban or an ended login.
+    async fn root_of(&self, error: Error) -> Error {
+        if matches!(error, Error::Ended(Ending::Revoked))
+            && let Ok(Err(root)) = timeout(LAST_CHANCE, self.client.profile()).await
+            && (retry_after(&root).is_none() || root.code() == Some("lockdown"))
+        {
+            return root;
+        }
+        error
+    }
+
+    fn refusal(&self, port: u16, refusal: Refusal) -> String {
+        let name = self.name;
+        match refusal {
+            Refusal::NotListening => format!(
+                "{name}: nothing listens on TCP port {port} there; start the program, on its loopback address"
+            ),
+            Refusal::NotOffered => {
+                format!("{name}: TCP port {port} is not offered; `wavry host` there can name it")
+            }
+            _ => format!(
+                "{name}: the host could not connect to its TCP port {port}; it may have too many files open"
+            ),
+        }
+    }
+}
+
+fn as_pair<A, B>((a, b): &mut (A, B)) -> (&A, &mut B) {
+    (a, b)
+}

@@ -1,0 +1,206 @@
+//! `wavry host`: offers ports of this machine to the clients that the master sends.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use anyhow::Result;
+use clap::{ArgGroup, value_parser};
+use serde_json::json;
+use tokio::task::{AbortHandle, Id, JoinSet};
+use wavry_client::tunnel::{self, Ports, Protocol};
+use wavry_client::{Client, Connection, Error, Listener, Offer, Peer};
+
+use super::screen::Screen;
+use super::status::{Reading, Watch};
+use super::{Flags, SILENCE, Stop, backoff, cause, each_second, ports, retry_after};
+use crate::account::shell_word;
+
+#[derive(clap::Args)]
+#[command(group(ArgGroup::new("ports").required(true).multiple(true)))]
+pub(crate) struct Host {
+    /// The name by which clients ask for this machine
+    #[arg(long, env = "WAVRY_NAME")]
+    name: String,
+    /// UDP ports of this machine's loopback to offer, such as 5000 or 47998-48000
+    #[arg(long, group = "ports", value_name = "PORTS", env = "WAVRY_UDP", value_delimiter = ',', value_parser = ports::range)]
+    udp: Vec<RangeInclusive<u16>>,
+    /// TCP ports to offer, written likewise
+    #[arg(long, group = "ports", value_name = "PORTS", env = "WAVRY_TCP", value_delimiter = ',', value_parser = ports::range)]
+    tcp: Vec<RangeInclusive<u16>>,
+    /// Clients at once
+    #[arg(long, value_name = "N", env = "WAVRY_MAX_CLIENTS", default_value_t = 16, value_parser = value_parser!(u16).range(1..))]
+    max_clients: u16,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+/// The host's sessions, from consent to closing.
+struct Clients<'a> {
+    screen: &'a Screen,
+    ports: Arc<Ports>,
+    limit: usize,
+    opening: JoinSet<(String, Result<Connection, Error>)>,
+    serving: JoinSet<Error>,
+    /// By the task that serves each.
+    guests: HashMap<Id, Guest>,
+    closing: JoinSet<()>,
+}
+
+struct Guest {
+    connection: Arc<Connection>,
+    watch: Watch,
+    task: AbortHandle,
+}
+
+pub(crate) async fn host(Host { name, udp, tcp, max_clients, flags }: Host) -> Result<()> {
+    super::raise_descriptor_limit();
+    let (mut stop, client) = (Stop::install()?, flags.client()?);
+    let udp = udp.into_iter().map(|range| (Protocol::Udp, range));
+    let ports = udp.chain(tcp.into_iter().map(|range| (Protocol::Tcp, range))).collect();
+    let screen = Screen::open(flags.json)?;
+    let mut clients = Clients {
+        screen: &screen,
+        ports: Arc::new(ports),
+        limit: max_clients.into(),
+        opening: JoinSet::new(),
+        serving: JoinSet::new(),
+        guests: HashMap::new(),
+        closing: JoinSet::new(),
+    };
+    let outcome = tokio::select! {
+        Err(error) = clients.serve(&client, &name) => Err(error.into()),
+        () = stop.requested() => Ok(()),
+    };
+    clients.close().await;
+    screen.close().await;
+    outcome
+}
+
+/// Takes the name, however long the master is away or locked down.
+async fn listen(client: &Client, name: &str, screen: &Screen) -> Result<Listener, Error> {
+    let (mut backoff, mut said) = (backoff(), false);
+    loop {
+        let error = match client.host(name).await {
+            Ok(listener) => return Ok(listener),
+            Err(error) => error,
+        };
+        let waiting = waiting_for_master(&error);
+        let pause = retry_after(&error).ok_or(error)?;
+        if !std::mem::replace(&mut said, true) {
+            screen.note(waiting);
+        }
+        tokio::time::sleep(pause + backoff.delay()).await;
+    }
+}
+
+fn waiting_for_master(error: &Error) -> String {
+    format!(
+        "waiting for the master: {}; leave this running, and hosting resumes by itself",
+        cause(error)
+    )
+}
+
+impl Clients<'_> {
+    /// Returns only when this device can be a host no more.
+    async fn serve(&mut self, client: &Client, name: &str) -> Result<Infallible, Error> {
+        let mut listener = listen(client, name, self.screen).await?;
+        self.screen.event(json!({ "event": "hosting", "name": name }));
+        let dashes = if name.starts_with('-') { "-- " } else { "" };
+        self.screen.result(format!(
+            "Offering {}. On another device, run:\n\n    wavry connect {dashes}{}\n",
+            self.ports,
+            shell_word(name)
+        ));
+        let (mut ticks, mut was_away) = (each_second(), false);
+        loop {
+            tokio::select! {
+                offer = listener.offer() => self.consider(offer?),
+                Some(Ok((name, opened))) = self.opening.join_next() => match opened {
+                    Ok(connection) => self.welcome(name, connection),
+                    Err(error) => self.screen.note(format!("{name}: no session, as {}", cause(&error))),
+                },
+                Some(done) = self.serving.join_next_with_id() => match done {
+                    Ok((task, error)) => self.dismiss(task, &cause(&error)),
+                    Err(stopped) => self.dismiss(stopped.id(), "its task stopped"),
+                },
+                Some(_) = self.closing.join_next() => {}
+                _ = ticks.tick() => {
+                    let outage = listener.outage();
+                    match (std::mem::replace(&mut was_away, outage.is_some()), outage) {
+                        (false, Some(error)) => self.screen.note(waiting_for_master(&error)),
+                        (true, None) => self.screen.note("the master is back".into()),
+                        _ => {}
+                    }
+                    self.report(was_away);
+                }
+            }
+        }
+    }
+
+    /// The one place where the host consents. Dropping an offer refuses it.
+    fn consider(&mut self, offer: Offer) {
+        let name = name_of(offer.peer());
+        if self.guests.len() + self.opening.len() >= self.limit && !self.make_room() {
+            let limit = self.limit;
+            return self.screen.note(format!("{name}: refused, as --max-clients is {limit}"));
+        }
+        self.opening.spawn(async { (name, offer.accept().await) });
+    }
+
+    /// A silent client may be asleep, so it keeps its place only until another wants it.
+    fn make_room(&mut self) -> bool {
+        let silences =
+            self.guests.iter().map(|(&task, it)| (task, it.connection.stats().peer_silent_for));
+        let vanished = silences.filter(|&(_, silence)| silence >= SILENCE).max_by_key(|it| it.1);
+        if let Some((task, _)) = vanished {
+            self.dismiss(task, "it was silent and another client needed its place");
+        }
+        vanished.is_some()
+    }
+
+    fn welcome(&mut self, name: String, connection: Connection) {
+        let watch = Watch::begin(&connection, name, self.screen);
+        let connection = Arc::new(connection);
+        let (served, ports) = (connection.clone(), self.ports.clone());
+        let task = self.serving.spawn(async move { tunnel::serve(&served, &ports).await });
+        self.guests.insert(task.id(), Guest { connection, watch, task });
+    }
+
+    fn dismiss(&mut self, task: Id, reason: &str) {
+        if let Some(Guest { connection, watch, task }) = self.guests.remove(&task) {
+            watch.end(&connection, reason, self.screen);
+            task.abort();
+            // If the task still has it, it is closed as the task lets go.
+            if let Some(connection) = Arc::into_inner(connection) {
+                self.closing.spawn(connection.close());
+            }
+        }
+    }
+
+    fn report(&mut self, master_is_away: bool) {
+        let guests = self.guests.values_mut();
+        let readings: Vec<_> =
+            guests.map(|it| it.watch.tick(&it.connection, self.screen)).collect();
+        self.screen.live(match readings.is_empty() && master_is_away {
+            true => "waiting for the master".into(),
+            false => Reading::summary(&readings),
+        });
+    }
+
+    /// Ends every session, and waits until the master has heard how they went.
+    async fn close(mut self) {
+        self.opening.shutdown().await;
+        self.serving.shutdown().await;
+        for task in self.guests.keys().copied().collect::<Vec<_>>() {
+            self.dismiss(task, "the host is stopping");
+        }
+        while self.closing.join_next().await.is_some() {}
+    }
+}
+
+/// A user may come from several devices, so the start of the device's id is given too.
+fn name_of(peer: &Peer) -> String {
+    format!("{} ({:.8})", peer.username.escape_debug(), peer.device_id.to_string())
+}

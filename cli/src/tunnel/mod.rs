@@ -1,0 +1,113 @@
+//! `wavry host` and `wavry connect`: any program's ports, through a session.
+
+mod connect;
+mod host;
+mod local;
+mod ports;
+mod screen;
+mod status;
+
+use std::io;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::builder::BoolishValueParser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::{Instant, Interval, MissedTickBehavior};
+use wavry_client::{Client, Error, Home};
+use wavry_link::Backoff;
+
+pub(crate) use self::connect::{Connect, connect};
+pub(crate) use self::host::{Host, host};
+
+/// How long the other end is silent before it may have vanished. A tunnel's speaks every 2 s.
+const SILENCE: Duration = Duration::from_secs(8);
+
+/// The flags that both commands take.
+#[derive(clap::Args)]
+struct Flags {
+    /// Stay on the relay, so that the other device never learns this one's address
+    #[arg(long, env = "WAVRY_RELAY_ONLY", value_parser = BoolishValueParser::new())]
+    relay_only: bool,
+    /// Pad packets to a few sizes, so that their lengths tell an observer less
+    #[arg(long, env = "WAVRY_PAD", value_parser = BoolishValueParser::new())]
+    pad: bool,
+    /// Send at least this many kbit/s, filling the gaps with cover traffic
+    #[arg(long, value_name = "N", env = "WAVRY_COVER_KBPS", default_value_t = 0)]
+    cover_kbps: u32,
+    /// Print events as JSON, one on each line
+    #[arg(long)]
+    json: bool,
+}
+
+/// SIGINT and SIGTERM. SIGHUP is left alone, so that closing the terminal and `nohup` both work.
+struct Stop([Signal; 2]);
+
+impl Flags {
+    fn client(&self) -> Result<Client> {
+        let mut options = wavry_client::Options::default();
+        (options.relay_only, options.pad) = (self.relay_only, self.pad);
+        options.cover_kbps = self.cover_kbps;
+        Ok(Client::open(Home::locate()?)?.with_options(options))
+    }
+}
+
+impl Stop {
+    fn install() -> io::Result<Self> {
+        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+    }
+
+    async fn requested(&mut self) {
+        let [interrupt, terminate] = &mut self.0;
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    }
+}
+
+/// Each flow and each connection takes a descriptor, and the usual soft limit is 1,024 or less.
+fn raise_descriptor_limit() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    // macOS says that there is no maximum, and then refuses more than this.
+    for wanted in [maximum, Some(10_240).max(current)] {
+        if setrlimit(Resource::Nofile, Rlimit { current: wanted, maximum }).is_ok() {
+            break;
+        }
+    }
+}
+
+fn each_second() -> Interval {
+    let second = Duration::from_secs(1);
+    let mut ticks = tokio::time::interval_at(Instant::now() + second, second);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    ticks
+}
+
+fn backoff() -> Backoff {
+    Backoff::new(Duration::from_millis(500), Duration::from_secs(20))
+}
+
+/// How long to wait, on top of a back-off, before asking again; `None` if that would be useless.
+fn retry_after(error: &Error) -> Option<Duration> {
+    match error {
+        Error::Master(error) => {
+            let passing = ["host_offline", "host_refused", "too_many_sessions"];
+            let passes = error.code().is_some_and(|code| passing.contains(&code));
+            (passes || error.is_temporary()).then(|| error.retry_after())
+        }
+        Error::NotLoggedIn => None,
+        Error::Ended(ending) => {
+            use wavry_client::Ending::{LoggedOut, NotRenewed, Revoked};
+            (!matches!(ending, Revoked | LoggedOut | NotRenewed(_))).then_some(Duration::ZERO)
+        }
+        _ => Some(Duration::ZERO),
+    }
+}
+
+/// What happened, without the advice that follows it: for when the command is dealing with it.
+fn cause(error: &Error) -> String {
+    let sentence = crate::explain::explain(error);
+    sentence.split("; ").next().unwrap_or_default().to_owned()
+}

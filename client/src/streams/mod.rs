@@ -1,0 +1,170 @@
+//! Reliable streams: one QUIC connection, whose packets travel inside the session.
+
+mod config;
+mod congestion;
+mod socket;
+mod stream;
+
+use std::io;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use quinn::{Endpoint, TokioRuntime};
+use tokio::sync::watch;
+use wavry_link::Backoff;
+use wavry_protocol::Role;
+
+pub(crate) use self::config::MAX_STREAMS;
+use self::socket::{LaneSocket, NOWHERE};
+pub use self::stream::Stream;
+pub(crate) use self::stream::{ABANDONED, Reader, Writer, reset_code};
+use crate::pipe::Pipe;
+use crate::session::Lane;
+use crate::{Connection, Ending, Error};
+
+/// What the host sends until the client begins. It is too short to be a QUIC packet.
+const READY: &[u8] = &[0];
+
+/// A session's QUIC connection. Nothing runs until a stream is first asked for.
+#[derive(Default)]
+pub(crate) struct Streams(OnceLock<watch::Receiver<State>>);
+
+#[derive(Default)]
+struct State {
+    /// It stays after a failure, since streams that had arrived can still be read.
+    quic: Option<quinn::Connection>,
+    failure: Option<Failure>,
+}
+
+#[derive(Clone)]
+enum Failure {
+    Ended(Ending),
+    Broken(String),
+}
+
+impl Connection {
+    /// Opens a reliable stream, which the other end gets from [`Connection::accept_stream`].
+    ///
+    /// It waits until the other end has called either of the two, and while this end has 1,024
+    /// streams open.
+    pub async fn open_stream(&self) -> Result<Stream, Error> {
+        let quic = self.quic().await?;
+        match Stream::open(&quic).await {
+            Some(stream) => Ok(stream),
+            None => Err(self.streams_failed().await),
+        }
+    }
+
+    /// Waits for a stream that the other end has opened. Cancelling it loses nothing.
+    pub async fn accept_stream(&self) -> Result<Stream, Error> {
+        match self.quic().await?.accept_bi().await {
+            Ok(halves) => Ok(Stream::accepted(halves)),
+            Err(_) => Err(self.streams_failed().await),
+        }
+    }
+
+    /// Waits until there can be no more streams, which is mostly because the session has ended.
+    pub(crate) async fn streams_failed(&self) -> Error {
+        let mut state = self.stream_state();
+        let state = state.wait_for(|state| state.failure.is_some()).await;
+        match state.ok().and_then(|state| state.failure.clone()) {
+            Some(Failure::Ended(ending)) => ending.into(),
+            Some(Failure::Broken(why)) => io::Error::other(format!("streams failed: {why}")).into(),
+            None => Ending::Closed.into(),
+        }
+    }
+
+    async fn quic(&self) -> Result<quinn::Connection, Error> {
+        let mut state = self.stream_state();
+        let settled = |state: &State| state.quic.is_some() || state.failure.is_some();
+        let quic = state.wait_for(settled).await.ok().and_then(|state| state.quic.clone());
+        match quic {
+            Some(quic) => Ok(quic),
+            None => Err(self.streams_failed().await),
+        }
+    }
+
+    fn stream_state(&self) -> watch::Receiver<State> {
+        let start = || {
+            let (state, watched) = watch::channel(State::default());
+            let (pipe, role) = (self.pipe(Lane::Stream), self.role());
+            tokio::spawn(async move {
+                let Err(failure) = run(pipe, role, &state).await;
+                state.send_modify(|state| state.failure = Some(failure));
+            });
+            watched
+        };
+        self.streams.0.get_or_init(start).clone()
+    }
+}
+
+async fn run(
+    pipe: Pipe,
+    role: Role,
+    state: &watch::Sender<State>,
+) -> Result<std::convert::Infallible, Failure> {
+    let arrived = meet(&pipe, role).await?;
+    let socket = Arc::new(LaneSocket::new(pipe, arrived));
+    let server = (role == Role::Host).then(config::server).transpose()?;
+    let runtime = Arc::new(TokioRuntime);
+    let endpoint =
+        Endpoint::new_with_abstract_socket(Default::default(), server, socket.clone(), runtime)
+            .map_err(broken)?;
+    let carry = async {
+        let quic = shake_hands(&endpoint, role).await?;
+        state.send_modify(|state| state.quic = Some(quic.clone()));
+        Err(broken(quic.closed().await))
+    };
+    let failure = tokio::select! {
+        failure = carry => failure,
+        failure = socket.ended() => Err(failure),
+    };
+    endpoint.close(0u8.into(), b"");
+    failure
+}
+
+/// Waits until both ends want streams. A handshake that had waited for the other end's program
+/// would take that wait for the round trip, and pace everything after it accordingly.
+async fn meet(pipe: &Pipe, role: Role) -> Result<Vec<Bytes>, Error> {
+    let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
+    let mut arrived = Vec::new();
+    loop {
+        if role == Role::Host {
+            pipe.send(&[[READY, &[]]]).await?;
+        }
+        tokio::select! {
+            count = pipe.recv(&mut arrived, 1) => return count.map(|_| arrived),
+            () = tokio::time::sleep(backoff.delay()), if role == Role::Host => {}
+        }
+    }
+}
+
+async fn shake_hands(endpoint: &Endpoint, role: Role) -> Result<quinn::Connection, Failure> {
+    let connecting = match role {
+        Role::Client => {
+            endpoint.connect_with(config::client()?, NOWHERE, config::NAME).map_err(broken)?
+        }
+        Role::Host => {
+            let incoming = endpoint.accept().await.ok_or(Failure::Ended(Ending::Closed))?;
+            let connecting = incoming.accept().map_err(broken)?;
+            endpoint.set_server_config(None);
+            connecting
+        }
+    };
+    connecting.await.map_err(broken)
+}
+
+/// QUIC's errors quote the other end's words, so they are escaped.
+fn broken(error: impl ToString) -> Failure {
+    Failure::Broken(error.to_string().escape_debug().take(200).collect())
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Ended(ending) => Self::Ended(ending),
+            error => broken(error),
+        }
+    }
+}

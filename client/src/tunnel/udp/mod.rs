@@ -1,0 +1,93 @@
+//! Carrying datagrams. One task serves all of a session's flows, in batches.
+
+mod bell;
+mod socket;
+mod sources;
+mod table;
+mod targets;
+
+use std::convert::Infallible;
+use std::io;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::task::JoinError;
+
+use self::bell::Bells;
+use self::socket::Batch;
+pub(super) use self::socket::Socket;
+pub(super) use self::sources::Sources;
+pub(super) use self::targets::Targets;
+use super::wire::Flow;
+use crate::Error;
+use crate::pipe::Pipe;
+
+/// Messages taken from the session between two looks at the sockets.
+const MESSAGES: usize = 64;
+const SWEEP: Duration = Duration::from_secs(30);
+
+/// The local sockets of one end of the tunnel.
+pub(super) trait End {
+    /// Names a socket.
+    type Key: Copy + Send + Sync + 'static;
+
+    fn bells(&mut self) -> &mut Bells<Self::Key>;
+
+    /// Reads a socket whose bell has rung into `batch`, and appends each datagram's flow to `flows`.
+    fn read(&mut self, now: Instant, key: Self::Key, batch: &mut Batch, flows: &mut Vec<Flow>);
+
+    /// Passes on datagrams of one flow.
+    fn write(&mut self, now: Instant, flow: Flow, datagrams: &[&[u8]], batch: &mut Batch);
+
+    /// Forgets the flows that have gone idle.
+    fn expire(&mut self, now: Instant);
+}
+
+/// Runs until the session ends.
+pub(super) async fn carry(pipe: Pipe, mut end: impl End) -> Result<Infallible, Error> {
+    let (mut batch, mut flows, mut messages) = (Batch::new()?, Vec::new(), Vec::new());
+    let mut sweep = tokio::time::interval(SWEEP);
+    loop {
+        tokio::select! {
+            key = end.bells().rung() => {
+                flows.clear();
+                end.read(Instant::now(), key, &mut batch, &mut flows);
+                let mut outgoing = [[&[][..]; 2]; socket::READS];
+                for (message, (flow, (_, datagram))) in
+                    outgoing.iter_mut().zip(flows.iter().zip(batch.datagrams()))
+                {
+                    *message = [flow.header(), datagram];
+                }
+                if !flows.is_empty() {
+                    pipe.send(&outgoing[..flows.len()]).await?;
+                }
+            }
+            arrived = pipe.recv(&mut messages, MESSAGES) => {
+                arrived?;
+                deliver(&mut end, &messages, &mut batch);
+                messages.clear();
+            }
+            _ = sweep.tick() => end.expire(Instant::now()),
+        }
+    }
+}
+
+/// Why the task that ran [`carry`] stopped.
+pub(super) fn failure(stopped: Result<Result<Infallible, Error>, JoinError>) -> Error {
+    stopped.map_or_else(|error| io::Error::from(error).into(), |Err(error)| error)
+}
+
+fn deliver(end: &mut impl End, messages: &[Bytes], batch: &mut Batch) {
+    let now = Instant::now();
+    let mut messages = messages.iter().filter_map(|message| Flow::split(message)).peekable();
+    while let Some((flow, first)) = messages.next() {
+        let (mut run, mut count) = ([first; MESSAGES], 1);
+        while let Some((_, datagram)) =
+            messages.next_if(|&(next, _)| next == flow && count < MESSAGES)
+        {
+            run[count] = datagram;
+            count += 1;
+        }
+        end.write(now, flow, &run[..count], batch);
+    }
+}

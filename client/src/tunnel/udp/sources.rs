@@ -1,0 +1,94 @@
+//! The client's flows: one for each source that sends to a local port.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::Instant;
+
+use super::table::Table;
+use super::{Batch, Bells, End, Flow, Socket};
+
+/// A local port's place in the list, and the address that sent to it.
+type Source = (usize, SocketAddr);
+
+pub(in crate::tunnel) struct Sources {
+    ports: Vec<Port>,
+    bells: Bells<usize>,
+    sources: Table<Source>,
+    flows: HashMap<Source, Flow>,
+    last_number: u16,
+}
+
+struct Port {
+    socket: Arc<Socket>,
+    remote: u16,
+    bell: Waker,
+}
+
+impl Sources {
+    /// Takes each local socket with the host's port that it leads to.
+    pub(in crate::tunnel) fn new(sockets: Vec<(Arc<Socket>, u16)>) -> Self {
+        let bells = Bells::new();
+        let ports = sockets.into_iter().enumerate().map(|(index, (socket, remote))| {
+            let bell = bells.bell(index);
+            bell.wake_by_ref();
+            Port { socket, remote, bell }
+        });
+        let ports = ports.collect();
+        Self { ports, bells, sources: Table::new(), flows: HashMap::new(), last_number: 0 }
+    }
+
+    fn flow_of(&mut self, now: Instant, source: Source) -> Flow {
+        if let Some(&flow) = self.flows.get(&source) {
+            self.sources.touch(now, flow);
+            return flow;
+        }
+        // Numbers go round, so that a late answer to one source does not reach its successor.
+        let flow = loop {
+            self.last_number = self.last_number.wrapping_add(1);
+            let flow = Flow::new(self.ports[source.0].remote, self.last_number);
+            if !self.sources.contains(flow) {
+                break flow;
+            }
+        };
+        if let Some(evicted) = self.sources.insert(now, flow, source) {
+            self.flows.remove(&evicted);
+        }
+        self.flows.insert(source, flow);
+        flow
+    }
+}
+
+impl End for Sources {
+    type Key = usize;
+
+    fn bells(&mut self) -> &mut Bells<usize> {
+        &mut self.bells
+    }
+
+    fn read(&mut self, now: Instant, index: usize, batch: &mut Batch, flows: &mut Vec<Flow>) {
+        let Port { socket, bell, .. } = &self.ports[index];
+        let _ = socket.read(batch);
+        socket.watch(bell);
+        let mut last = None;
+        for (from, _) in batch.datagrams() {
+            let flow = match last {
+                Some((same, flow)) if same == from => flow,
+                _ => self.flow_of(now, (index, from)),
+            };
+            last = Some((from, flow));
+            flows.push(flow);
+        }
+    }
+
+    fn write(&mut self, now: Instant, flow: Flow, datagrams: &[&[u8]], batch: &mut Batch) {
+        if let Some(&mut (index, to)) = self.sources.touch(now, flow) {
+            let _ = self.ports[index].socket.write(to, datagrams, batch);
+        }
+    }
+
+    fn expire(&mut self, now: Instant) {
+        self.sources.expired(now).for_each(|source| _ = self.flows.remove(&source));
+    }
+}

@@ -1,0 +1,113 @@
+//! The host's flows: each has its own socket, so that the program can tell them apart.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::Instant;
+
+use super::table::Table;
+use super::{Batch, Bells, End, Flow, Socket};
+use crate::tunnel::{LOOPBACKS, Ports, Protocol};
+
+/// A flow, and a place in [`LOOPBACKS`].
+type Key = (Flow, usize);
+
+pub(in crate::tunnel) struct Targets {
+    offered: Arc<Ports>,
+    bells: Bells<Key>,
+    targets: Table<Target>,
+}
+
+#[derive(Default)]
+struct Target {
+    /// One for each loopback address that has been tried. They are kept, so that a program that
+    /// restarts finds the flow at the same port.
+    sockets: [Option<(Socket, Waker)>; LOOPBACKS.len()],
+    /// The address at which the program was last found.
+    found: Option<usize>,
+}
+
+impl Targets {
+    pub(in crate::tunnel) fn new(offered: Arc<Ports>) -> Self {
+        Self { offered, bells: Bells::new(), targets: Table::new() }
+    }
+}
+
+impl End for Targets {
+    type Key = Key;
+
+    fn bells(&mut self) -> &mut Bells<Key> {
+        &mut self.bells
+    }
+
+    fn read(&mut self, now: Instant, (flow, at): Key, batch: &mut Batch, flows: &mut Vec<Flow>) {
+        let Some(Target { sockets, found }) = self.targets.touch(now, flow) else {
+            return;
+        };
+        if let Some((socket, bell)) = &sockets[at] {
+            if socket.read(batch).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused) {
+                *found = None;
+            }
+            socket.watch(bell);
+            flows.extend(batch.datagrams().map(|_| flow));
+        }
+    }
+
+    fn write(&mut self, now: Instant, flow: Flow, datagrams: &[&[u8]], batch: &mut Batch) {
+        if !self.targets.contains(flow) && self.offered.contains(Protocol::Udp, flow.port()) {
+            self.targets.insert(now, flow, Target::default());
+        }
+        let Some(target) = self.targets.touch(now, flow) else {
+            return;
+        };
+        // With no descriptor to be had, an idle flow's will serve for the next datagram.
+        if target.write(flow, datagrams, batch, &self.bells).is_err() {
+            self.targets.evict();
+        }
+    }
+
+    fn expire(&mut self, now: Instant) {
+        self.targets.expired(now).for_each(drop);
+    }
+}
+
+impl Target {
+    /// Fails if not even an IPv4 socket can be opened.
+    fn write(
+        &mut self,
+        flow: Flow,
+        datagrams: &[&[u8]],
+        batch: &mut Batch,
+        bells: &Bells<Key>,
+    ) -> io::Result<()> {
+        let address = |at: usize| SocketAddr::new(LOOPBACKS[at], flow.port());
+        if let Some(at) = self.found
+            && let Some((socket, _)) = &self.sockets[at]
+            && socket.write(address(at), datagrams, batch).is_ok()
+        {
+            return Ok(());
+        }
+        self.found = None;
+        for (at, slot) in self.sockets.iter_mut().enumerate() {
+            let (socket, _) = match slot {
+                Some(opened) => opened,
+                None => match Socket::connect(address(at)) {
+                    Ok(socket) => {
+                        let bell = bells.bell((flow, at));
+                        socket.watch(&bell);
+                        slot.insert((socket, bell))
+                    }
+                    Err(error) if at == 0 => return Err(error),
+                    Err(_) => break,
+                },
+            };
+            // On loopback the refusal is back by the time that the send returns.
+            if socket.write(address(at), datagrams, batch).is_ok() && !socket.was_refused() {
+                self.found = Some(at);
+                break;
+            }
+        }
+        Ok(())
+    }
+}
