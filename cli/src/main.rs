@@ -2,10 +2,14 @@
 
 mod account;
 mod admin;
+mod completions;
 mod demo;
+mod doctor;
 mod explain;
 mod manage;
 mod prompt;
+mod share;
+mod terminal;
 mod tunnel;
 mod up;
 
@@ -13,7 +17,7 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 /// Stream between two devices through a relay that can read none of it.
 #[derive(Parser)]
@@ -37,6 +41,14 @@ enum Command {
     Host(tunnel::Host),
     /// Open a host's ports on this machine
     Connect(tunnel::Connect),
+    /// List the hosts that you can reach
+    Hosts {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Let another user reach one of your hosts, end that, or list what you share
+    Share(share::Options),
     /// Show the admins' warnings about relays that you have used
     Notices {
         /// Print JSON
@@ -45,8 +57,15 @@ enum Command {
     },
     /// Manage the account: password, second factor, logins, history, export and deletion
     Account(manage::Options),
+    /// Check the master, the login and the network, and say what to do about each fault
+    Doctor(doctor::Options),
     /// Run a master, as one of its admins
     Admin(admin::Options),
+    /// Print a script that makes a shell complete these commands
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 #[tokio::main]
@@ -63,8 +82,12 @@ async fn run(command: Command) -> Result<()> {
         Command::Logout => account::logout().await,
         Command::Host(options) => tunnel::host(options).await,
         Command::Connect(options) => tunnel::connect(options).await,
+        Command::Hosts { json } => share::hosts(json).await,
+        Command::Share(options) => share::run(options).await,
         Command::Notices { json } => account::notices(json).await,
         Command::Account(options) => manage::run(options).await,
+        Command::Doctor(options) => doctor::run(options).await,
         Command::Admin(options) => admin::run(options).await,
+        Command::Completions { shell } => completions::run(shell, Command::command()),
     }
 }

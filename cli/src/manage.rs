@@ -73,7 +73,9 @@ pub(crate) async fn run(Options { action, json }: Options) -> Result<()> {
             let new_password = prompt.repeated("new password")?;
             let request = ChangePassword { password, new_password, totp_code };
             post::<()>(&client, "/v1/auth/password", &request).await?;
-            done("The password is changed. Your other devices must log in again.")
+            done(
+                "The password is changed. Your other devices must log in again. Shares stay; `wavry share` lists them.",
+            )
         }
         Action::Totp(action) => totp(&client, action).await?,
         Action::Logins => {

@@ -111,11 +111,17 @@ fn enrolled(
     relay
 }
 
+fn source(name: &'static str, arguments: Vec<OsString>) -> Source<Settings> {
+    let about = "Run a master and one trusted relay, with lasting state";
+    Source::new(Command::new(name).about(about).no_binary_name(true), arguments)
+}
+
+pub(crate) fn grammar() -> Command {
+    source("up", Vec::new()).into_command()
+}
+
 pub(crate) async fn run(arguments: Vec<OsString>) -> Result<()> {
-    let command = Command::new("wavry up")
-        .about("Run a master and one trusted relay, with lasting state")
-        .no_binary_name(true);
-    let source = Source::<Settings>::new(command, arguments);
+    let source = source("wavry up", arguments);
     let (settings, _) = source.load()?;
     logging::init(settings.master.log_level);
     let folder = settings

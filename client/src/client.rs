@@ -107,6 +107,11 @@ impl Client {
         &self.account.device
     }
 
+    /// The master that it is logged in at.
+    pub fn master(&self) -> &MasterUrl {
+        self.account.link.url()
+    }
+
     /// The account.
     pub async fn profile(&self) -> Result<Profile, Error> {
         self.account.authorised(|token| self.account.link.get("/v1/me").bearer(&token).send()).await

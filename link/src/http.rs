@@ -32,6 +32,7 @@ impl Link {
         let tls = tls::client_config(&url).map_err(|error| LinkError::unreachable(&error))?;
         let http = reqwest::Client::builder()
             .tls_backend_preconfigured(tls.clone())
+            .tls_info(true)
             .user_agent(concat!("wavry/", env!("CARGO_PKG_VERSION")))
             // Either would send a password somewhere that the user did not name.
             .redirect(reqwest::redirect::Policy::none())
@@ -76,7 +77,7 @@ impl Link {
 
 /// A request that has not been sent.
 #[must_use]
-pub struct Request(reqwest::RequestBuilder);
+pub struct Request(pub(crate) reqwest::RequestBuilder);
 
 impl Request {
     /// Adds a bearer token.
@@ -91,19 +92,24 @@ impl Request {
 
     /// Sends it and reads the answer. An answer with no body reads as `()`.
     pub async fn send<T: DeserializeOwned>(self) -> Result<T, LinkError> {
-        let unreachable = |error| LinkError::unreachable(&error);
-        let mut response = self.0.send().await.map_err(unreachable)?;
-        let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
-            if body.len() + chunk.len() > MAX_ANSWER {
-                return Err(LinkError::BadAnswer(format!("it is over {MAX_ANSWER} bytes")));
-            }
-            body.extend_from_slice(&chunk);
-        }
-        if !response.status().is_success() {
-            return Err(LinkError::refused(response.status(), response.headers(), &body));
-        }
-        serde_json::from_slice(if body.is_empty() { b"null" } else { &body })
-            .map_err(|error| LinkError::BadAnswer(error.to_string()))
+        read(self.0.send().await.map_err(|error| LinkError::unreachable(&error))?).await
     }
+}
+
+pub(crate) async fn read<T: DeserializeOwned>(
+    mut response: reqwest::Response,
+) -> Result<T, LinkError> {
+    let unreachable = |error| LinkError::unreachable(&error);
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
+        if body.len() + chunk.len() > MAX_ANSWER {
+            return Err(LinkError::BadAnswer(format!("it is over {MAX_ANSWER} bytes")));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    if !response.status().is_success() {
+        return Err(LinkError::refused(response.status(), response.headers(), &body));
+    }
+    serde_json::from_slice(if body.is_empty() { b"null" } else { &body })
+        .map_err(|error| LinkError::BadAnswer(error.to_string()))
 }

@@ -4,6 +4,7 @@
 mod backoff;
 mod download;
 mod error;
+mod examine;
 mod http;
 mod socket;
 mod tls;
@@ -12,6 +13,7 @@ mod url;
 pub use backoff::Backoff;
 pub use download::{DownloadError, Downloader};
 pub use error::LinkError;
+pub use examine::{Examination, TlsFault};
 pub use http::{Link, Request};
 pub use socket::Socket;
 pub use tls::crypto_provider;

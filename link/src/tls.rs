@@ -9,6 +9,8 @@ use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, Signatur
 
 use crate::{CertificatePin, MasterUrl};
 
+pub(crate) const WRONG_PIN: &str = "its certificate does not match the URL's pin";
+
 /// The one TLS provider in the workspace: *ring*, which Noise needs too. It offers no
 /// post-quantum key exchange, and rustls marks it deprecated for that reason alone.
 #[allow(deprecated)]
@@ -61,7 +63,7 @@ impl ServerCertVerifier for Pinned {
         _now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         if CertificatePin::of(certificate) != Some(self.pin) {
-            return Err(Error::General("its certificate does not match the URL's pin".into()));
+            return Err(Error::General(WRONG_PIN.into()));
         }
         Ok(ServerCertVerified::assertion())
     }

@@ -1,9 +1,9 @@
 //! Wavry's control plane. The master knows accounts and relays, asks a host whether it will take a
 //! client, and signs the lease that lets the two meet at a relay. `docs/master.md` is its manual.
 //!
-//! Each domain (`accounts`, `admin`, `devices`, `fleet`, `keys`, `leases`, `signalling`,
-//! `switches`) holds its own routes, rules and queries. They share the database, the audit trail
-//! and the bus.
+//! Each domain (`accounts`, `admin`, `devices`, `fleet`, `keys`, `leases`, `shares`,
+//! `signalling`, `switches`) holds its own routes, rules and queries. They share the database, the
+//! audit trail and the bus.
 
 mod accounts;
 mod admin;
@@ -26,6 +26,7 @@ mod metrics;
 mod names;
 mod replicas;
 mod settings;
+mod shares;
 mod signalling;
 mod sweep;
 mod switches;

@@ -37,6 +37,7 @@ pub(crate) struct Limits {
     pub(crate) api: Limiter,
     pub(crate) codes: SharedLimiter,
     pub(crate) leases: SharedLimiter,
+    pub(crate) shares: SharedLimiter,
     pub(crate) exports: Limiter,
     /// By login.
     pub(crate) refreshes: Limiter,
@@ -68,6 +69,7 @@ impl Limits {
             api: limiter(limits.api_per_minute),
             codes: shared("codes", limits.auth_per_minute),
             leases: shared("leases", limits.leases_per_minute),
+            shares: shared("shares", limits.shares_per_minute),
             exports: limiter(EXPORTS),
             records_by_source: limiter(1),
             records: limiter(RECORDS),
@@ -97,6 +99,7 @@ impl Limits {
             &self.api,
             &self.codes.local,
             &self.leases.local,
+            &self.shares.local,
             &self.exports,
             &self.records_by_source,
             &self.refreshes,

@@ -38,8 +38,20 @@ pub(crate) fn device(text: &str) -> Result<&str, Refusal> {
 }
 
 pub(crate) fn host(text: &str) -> Result<&str, Refusal> {
-    let rule = "a host's name is 1 to 64 printable characters";
-    printable(text, 64).ok_or(Refusal::new(400, "invalid_host_name", rule))
+    let rule = "a host's name is 1 to 64 printable characters, with no `/`";
+    printable(text, 64)
+        // It is listed in lower case, which can be longer, and must be usable as listed.
+        .filter(|name| !name.contains('/') && name.to_lowercase().chars().count() <= 64)
+        .ok_or(Refusal::new(400, "invalid_host_name", rule))
+}
+
+/// `name` or `owner/name`, as the owner's username and the name in lower case.
+pub(crate) fn host_path(text: &str) -> Result<(Option<&str>, String), Refusal> {
+    let (owner, name) = match text.split_once('/') {
+        Some((owner, name)) => (Some(username(owner)?), name),
+        None => (None, text),
+    };
+    Ok((owner, host(name)?.to_lowercase()))
 }
 
 pub(crate) fn canary(text: &str) -> Result<&str, Refusal> {

@@ -170,6 +170,10 @@ pub struct RateLimits {
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = positive())]
     pub leases_per_minute: u32,
 
+    /// Attempts to share a host, per user
+    #[arg(long, value_name = "N", default_value_t = 10, value_parser = positive())]
+    pub shares_per_minute: u32,
+
     /// Renewals per session, beyond those that the lease's life calls for
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = positive())]
     pub renewals_per_minute: u32,

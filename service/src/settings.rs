@@ -47,6 +47,11 @@ impl<S: Args> Source<S> {
         }
     }
 
+    /// The command line's grammar, with every setting in it.
+    pub fn into_command(self) -> Command {
+        self.command
+    }
+
     /// Reads the settings. The matches hold the subcommand and the program's other arguments.
     pub fn load(&self) -> Result<(S, ArgMatches)> {
         let mut command = self.command.clone();

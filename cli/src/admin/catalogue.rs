@@ -43,7 +43,7 @@ pub(super) const COMMANDS: &[Command] = &[
     command("users show", "GET /v1/admin/users/{id}", "Show a user and their devices")
         .takes(&[USER]),
     command("users reset-devices", "POST /v1/admin/users/{id}/reset-devices",
-        "Refuse all of a user's present devices, and revoke their sessions")
+        "Refuse all of a user's present devices, revoke their sessions and end the shares that they gave")
         .takes(&[USER]),
 
     command("invites add", "POST /v1/admin/invites", "Make an invitation for one user")

@@ -3,8 +3,12 @@
 
 mod account;
 mod admin;
+mod completions;
 mod demo;
+mod deployment;
+mod doctor;
 mod one_box;
+mod share;
 
 use std::io::Write;
 use std::path::Path;

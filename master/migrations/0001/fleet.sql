@@ -13,6 +13,7 @@ CREATE TABLE relays (
     draining           BIGINT NOT NULL,
     created_at         BIGINT NOT NULL,
     heard_at           BIGINT NOT NULL,
+    clock_ahead_ms     BIGINT,
     seen_ip            TEXT,
     standing           TEXT NOT NULL,
     failing_since      BIGINT,

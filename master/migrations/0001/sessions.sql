@@ -10,6 +10,16 @@ CREATE TABLE hosts (
     FOREIGN KEY (user_id, device_id) REFERENCES devices (user_id, id) ON DELETE CASCADE
 );
 
+-- A share follows the host's name, whichever of the owner's devices holds it.
+CREATE TABLE shares (
+    owner      TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
+    name_key   TEXT NOT NULL,
+    grantee    TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
+    created_at BIGINT NOT NULL,
+    PRIMARY KEY (owner, name_key, grantee)
+);
+CREATE INDEX shares_by_grantee ON shares (grantee, name_key);
+
 -- `claims` and `expires_at` are those of the newest lease.
 CREATE TABLE sessions (
     id            TEXT PRIMARY KEY,
@@ -18,6 +28,7 @@ CREATE TABLE sessions (
     client_device TEXT NOT NULL,
     host_user     TEXT NOT NULL,
     host_device   TEXT NOT NULL,
+    host_name     TEXT NOT NULL,
     relay_id      TEXT NOT NULL,
     generation    BIGINT NOT NULL,
     claims        TEXT NOT NULL,

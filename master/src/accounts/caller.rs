@@ -9,6 +9,7 @@ use wavry_protocol::{DeviceId, UserId};
 
 use super::{LoginId, is_live, logins};
 use crate::app::App;
+use crate::db::Tx;
 use crate::devices::DeviceRef;
 use crate::http::{Origin, Refusal, bearer};
 use crate::keys::{Claims, TokenError};
@@ -28,6 +29,13 @@ impl Claims for Caller {
 }
 
 impl Caller {
+    /// Takes the write lock, unless the login has ended since the request was admitted.
+    pub(crate) async fn write(&self, app: &App) -> Result<Tx, Refusal> {
+        let mut tx = app.db.write().await?;
+        let live = logins::exists(&mut tx, self.id, app.clock.now()).await?;
+        live.then_some(tx).ok_or_else(logins::over)
+    }
+
     pub(crate) fn device(&self) -> Result<DeviceRef, Refusal> {
         self.device.map(|id| DeviceRef { user: self.user, id }).ok_or_else(|| {
             Refusal::new(403, "device_required", "to stream, log in again and name a device")
@@ -47,7 +55,7 @@ impl FromRequestParts<Arc<App>> for Caller {
 
 /// A [`Caller`] of a route by which an owner shuts a thief out. Each login has its own allowance,
 /// since the thief could spend the user's.
-pub(super) struct Recovering(pub(super) Caller);
+pub(crate) struct Recovering(pub(crate) Caller);
 
 impl FromRequestParts<Arc<App>> for Recovering {
     type Rejection = Refusal;

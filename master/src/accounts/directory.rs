@@ -64,6 +64,8 @@ pub(super) struct DevicesReset {
     devices: u64,
     /// How many sessions were revoked.
     sessions: usize,
+    /// How many shares were withdrawn.
+    shares: u64,
 }
 
 /// List users in the order of their names, or find one.
@@ -113,7 +115,8 @@ pub(super) async fn show_user(
     }))
 }
 
-/// Answer a leak of a user's keys: revoke the sessions, end the logins, and refuse those keys.
+/// Answer a leak of a user's keys: revoke the sessions, end the logins and the shares that the
+/// user gave, and refuse those keys.
 #[utoipa::path(post, path = "/v1/admin/users/{id}/reset-devices", security(("admin" = [])),
     params(("id" = UserId, Path, description = "The user")),
     responses((status = 200, description = "What was done", body = DevicesReset)))]
@@ -128,10 +131,12 @@ pub(super) async fn reset_devices(
     let sessions = leases::revoke_all(&mut tx, Scope::Of(Target::User(user)), now).await?;
     logins::end_all(&mut tx, user).await?;
     let devices = devices::refuse_all(&mut tx, user).await?;
-    let detail = format!("devices={devices} revoked={sessions}");
+    // Whoever had the keys could have shared a host with an account of their own.
+    let shares = crate::shares::withdraw_all(&mut tx, user).await?;
+    let detail = format!("devices={devices} revoked={sessions} shares={shares}");
     admin.record("devices_reset").about(user).detail(detail).write(&app, &mut tx).await?;
     tx.commit().await?;
-    Ok(Json(DevicesReset { devices, sessions }))
+    Ok(Json(DevicesReset { devices, sessions, shares }))
 }
 
 async fn find(db: &mut AnyConnection, id: UserId, now: Timestamp) -> Result<UserSummary, Refusal> {

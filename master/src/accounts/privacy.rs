@@ -9,7 +9,7 @@ use serde::Serialize;
 use sqlx::{query, query_scalar};
 use utoipa::ToSchema;
 use wavry_protocol::Timestamp;
-use wavry_protocol::api::{Confirmation, Profile};
+use wavry_protocol::api::{Confirmation, Profile, Share};
 
 use super::history::{self, PastSession};
 use super::own_logins::{self, OwnLogin};
@@ -20,6 +20,7 @@ use crate::audit::{self, Class, OwnEvent, Position, Record};
 use crate::devices::{self, KnownDevice};
 use crate::http::{Body, Origin, Refusal};
 use crate::leases::{self, Scope};
+use crate::shares;
 use crate::switches::Target;
 
 /// The most items in each of an export's lists.
@@ -40,6 +41,10 @@ pub(super) struct Export {
     devices: Vec<KnownDevice>,
     /// The names that they have hosted under, in lower case.
     host_names: Vec<String>,
+    /// The shares that it has given.
+    shares_given: Vec<Share>,
+    /// The first 10,000 hosts that are shared with it, as `owner/name`.
+    shares_received: Vec<String>,
     /// Its live logins.
     logins: Vec<OwnLogin>,
     /// Its latest 10,000 sessions, newest first.
@@ -79,6 +84,8 @@ pub(super) async fn export_account(
             .bind(user.id.to_string())
             .fetch_all(&mut *db)
             .await?,
+        shares_given: shares::given(&mut db, user.id, MAX_ITEMS).await?,
+        shares_received: shares::received(&mut db, user.id, MAX_ITEMS).await?,
         logins: own_logins::list(&mut db, caller, "", MAX_ITEMS, now).await?,
         sessions: history::list(&app, &mut db, user.id, Position::newest(), MAX_ITEMS).await?,
         notices: leases::notices_of(&mut db, user.id, now).await?,

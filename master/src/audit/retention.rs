@@ -74,6 +74,8 @@ async fn trim(tx: &mut Tx, class: Class, most: i64) -> Result<()> {
 pub(crate) async fn anonymise(app: &App, tx: &mut Tx, user: UserId) -> Result<()> {
     let hash = app.keys.pseudonym(Secret::random().expose(), &user.to_string());
     for statement in [
+        // The detail names one of the two users' hosts.
+        "UPDATE audit SET actor = $1, detail = NULL WHERE actor = $2 AND event LIKE 'share%'",
         "UPDATE audit SET actor = $1 WHERE actor = $2",
         // The detail may be an admin's own words about the user.
         "UPDATE audit SET subject = $1, detail = NULL WHERE subject = $2",

@@ -10,13 +10,13 @@ use wavry_protocol::api::{Feedback, SessionReport};
 use wavry_protocol::{Jti, RelayId, Role, SessionId, Timestamp};
 
 use super::quota;
-use crate::accounts::Caller;
+use crate::accounts::Unmetered;
 use crate::app::App;
 use crate::db::Columns;
 use crate::devices::{self, DeviceRef};
 use crate::fleet::{self, Observation};
 use crate::http::{Body, Refusal};
-use crate::leases::{LeaseId, unknown_lease};
+use crate::leases::{self, LeaseId, unknown_lease};
 
 /// Fewer packets than this say nothing of a rate of loss.
 const MIN_PACKETS: u64 = 50;
@@ -28,10 +28,11 @@ const MIN_PACKETS: u64 = 50;
     responses((status = 204, description = "The report is taken")))]
 pub(super) async fn give_feedback(
     State(app): State<Arc<App>>,
-    caller: Caller,
+    Unmetered(caller): Unmetered,
     LeaseId(jti): LeaseId,
     Body(Feedback { report, signature }): Body<Feedback>,
 ) -> Result<StatusCode, Refusal> {
+    leases::charge(&app, caller, jti).await?;
     let device = caller.device()?;
     let mut db = app.db.read().await?;
     Part::find(&mut db, jti, device).await?;

@@ -15,6 +15,7 @@ mod relays;
 mod report;
 mod reputation;
 mod revocations;
+mod sample;
 mod score;
 mod select;
 mod settings;
@@ -51,6 +52,7 @@ pub(crate) fn routes() -> Routes {
         .routes(routes!(heartbeat::heartbeat))
         .routes(routes!(revocations::list_revocations))
         .routes(routes!(revocations::relay_socket))
+        .routes(routes!(sample::sample_relays))
         .routes(routes!(listing::list_relays))
         .routes(routes!(listing::show_relay))
         .routes(routes!(quarantine::quarantine_relay))

@@ -47,6 +47,8 @@ pub(crate) struct Relay {
     pub(super) registered_at: Timestamp,
     /// When it last registered or sent a heartbeat.
     pub(super) heard_at: Timestamp,
+    /// How far its clock was ahead of the master's at its last heartbeat.
+    pub(super) clock_ahead_ms: Option<i64>,
     /// What it shares with too many other volunteers. Any flag holds it on probation.
     pub(super) sybil_flags: Vec<SybilFlag>,
     /// Whether an admin has lifted that hold.
@@ -91,6 +93,7 @@ impl Relay {
             draining: row.count("draining")? != 0,
             registered_at: row.time("created_at")?,
             heard_at: row.time("heard_at")?,
+            clock_ahead_ms: row.try_get("clock_ahead_ms")?,
             sybil_flags: row.json("flags")?,
             cleared: row.count("cleared")? != 0,
             standing,
@@ -210,14 +213,15 @@ pub(super) async fn enroll(tx: &mut Tx, id: RelayId) -> Result<()> {
 pub(super) async fn report(
     tx: &mut Tx,
     id: RelayId,
-    Heartbeat { info, sessions, draining }: &Heartbeat,
+    Heartbeat { info, sessions, draining, time }: &Heartbeat,
     seen: IpAddr,
     now: Timestamp,
 ) -> Result<Relay> {
     query(
         "UPDATE relays SET noise_key = $1, addresses = $2, region = $3, version = $4,
              max_sessions = $5, max_bandwidth_mbps = $6, sessions = $7, draining = $8,
-             heard_at = $9, seen_ip = CASE WHEN enrolled = 0 THEN $11 END
+             heard_at = $9, seen_ip = CASE WHEN enrolled = 0 THEN $11 END,
+             clock_ahead_ms = COALESCE($12, clock_ahead_ms)
          WHERE id = $10",
     )
     .bind(info.noise_key.to_string())
@@ -231,6 +235,7 @@ pub(super) async fn report(
     .bind(now.as_millis())
     .bind(id.to_string())
     .bind(seen.to_string())
+    .bind(time.map(|time| time.as_millis() - now.as_millis()))
     .execute(&mut **tx)
     .await?;
     Relay::find(tx, id).await?.ok_or(sqlx::Error::RowNotFound)

@@ -27,7 +27,7 @@ pub(crate) use self::refusal::Refusal;
 pub(crate) use self::server::serve;
 pub(crate) use self::socket::{Socket, Step, Upgrade};
 use crate::app::App;
-use crate::{accounts, admin, audit, fleet, keys, leases, signalling, switches, vouchers};
+use crate::{accounts, admin, audit, fleet, keys, leases, shares, signalling, switches, vouchers};
 
 const MAX_BODY: usize = 16 << 10;
 
@@ -43,6 +43,7 @@ pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
         .merge(fleet::routes())
         .merge(keys::routes())
         .merge(leases::routes())
+        .merge(shares::routes())
         .merge(signalling::routes())
         .merge(switches::routes())
         .merge(vouchers::routes());

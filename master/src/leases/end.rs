@@ -8,11 +8,11 @@ use axum::http::StatusCode;
 use sqlx::query;
 use wavry_protocol::api::{EndReason, RevokedSession, Signal};
 use wavry_protocol::lease::MAX_SKEW;
-use wavry_protocol::{Jti, RelayId, Timestamp};
+use wavry_protocol::{Jti, RelayId, Timestamp, UserId};
 
 use super::sessions::{Session, SessionState};
 use super::{LeaseId, unknown_lease};
-use crate::accounts::{Caller, history};
+use crate::accounts::{Unmetered, history};
 use crate::admin::Admin;
 use crate::app::App;
 
@@ -28,9 +28,10 @@ use crate::switches::Target;
     responses((status = 204, description = "The session is over")))]
 pub(super) async fn close_session(
     State(app): State<Arc<App>>,
-    caller: Caller,
+    Unmetered(caller): Unmetered,
     LeaseId(jti): LeaseId,
 ) -> Result<StatusCode, Refusal> {
+    super::charge(&app, caller, jti).await?;
     let device = caller.device()?;
     let mut tx = app.db.write().await?;
     let (session, _) = Session::find(&mut tx, jti)
@@ -109,6 +110,28 @@ pub(crate) async fn revoke_device(
     .fetch_all(&mut **tx)
     .await?;
     revoke(tx, &rows.iter().map(Session::read).collect::<sqlx::Result<Vec<_>>>()?, now).await
+}
+
+/// As [`revoke_all`], for the sessions of `guest` with the host of `owner` that is called `name`.
+pub(crate) async fn revoke_shared(
+    tx: &mut Tx,
+    owner: UserId,
+    name: &str,
+    guest: UserId,
+    now: Timestamp,
+) -> sqlx::Result<usize> {
+    let rows = query(
+        "SELECT * FROM sessions WHERE host_user = $1 AND host_name = $2 AND client_user = $3
+         AND (state = 'open' OR (state = 'closed' AND expires_at > $4))",
+    )
+    .bind(owner.to_string())
+    .bind(name)
+    .bind(guest.to_string())
+    .bind((now - MAX_SKEW).as_millis())
+    .fetch_all(&mut **tx)
+    .await?;
+    let sessions = rows.iter().map(Session::read).collect::<sqlx::Result<Vec<_>>>()?;
+    revoke(tx, &sessions, now).await.map(|()| sessions.len())
 }
 
 /// Tells every relay that holds a lease of theirs, since a session that has moved could go back.

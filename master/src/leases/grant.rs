@@ -13,6 +13,7 @@ use crate::db::Tx;
 use crate::devices::{self, DeviceRef};
 use crate::fleet::Relay;
 use crate::http::Refusal;
+use crate::shares;
 use crate::switches::{self, Target};
 
 impl Session {
@@ -26,10 +27,21 @@ impl Session {
         asker: Role,
         push_to: &[Role],
     ) -> Result<Grant, Refusal> {
-        // Checked under the write lock, so that no lease slips past a switch that is being thrown.
+        // Checked under the write lock, so that no lease slips past a switch that is being thrown
+        // or a share that is being withdrawn.
         switches::check_leasing(&mut tx).await?;
-        for device in self.devices {
-            switches::check_ban(&mut tx, Target::User(device.user), app.clock.now()).await?;
+        let [client, host] = self.devices.map(|device| device.user);
+        shares::check(&mut tx, host, &self.host_name, client).await?;
+        for role in [asker, asker.other()] {
+            let user = Target::User(self.devices[role.index()].user);
+            match switches::check_ban(&mut tx, user, app.clock.now()).await {
+                // Another user's ban is not the asker's business.
+                Err(refusal) if role != asker && refusal.code() == "banned" => {
+                    let detail = "the other device has gone offline; try again later";
+                    return Err(Refusal::new(409, "host_offline", detail));
+                }
+                checked => checked?,
+            }
         }
         self.save(&mut tx).await?;
         history::note_lease(app, &mut tx, self.devices, &self.lease).await?;

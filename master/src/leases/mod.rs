@@ -1,5 +1,6 @@
 //! Sessions, and the leases that let them use a relay.
 
+mod allowance;
 mod end;
 mod exposure;
 mod grant;
@@ -16,7 +17,8 @@ use axum::http::request::Parts;
 use utoipa_axum::routes;
 use wavry_protocol::Jti;
 
-pub(crate) use self::end::{Scope, revoke_all, revoke_device};
+pub(crate) use self::allowance::charge;
+pub(crate) use self::end::{Scope, revoke_all, revoke_device, revoke_shared};
 pub(crate) use self::moving::evacuate;
 pub(crate) use self::notices::notices_of;
 pub(crate) use self::sessions::{count_active, sweep};

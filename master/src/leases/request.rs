@@ -15,8 +15,7 @@ use crate::bus::{Event, Topic};
 use crate::devices::{self, DeviceRef};
 use crate::fleet::{self, Wish};
 use crate::http::{Body, Refusal};
-use crate::signalling::{self, Host};
-use crate::{names, switches};
+use crate::{shares, signalling, switches};
 
 /// Ask a host for a session. The answer comes once the host has consented.
 #[utoipa::path(post, path = "/v1/leases", security(("user" = [])), request_body = LeaseRequest,
@@ -29,7 +28,7 @@ pub(super) async fn request_lease(
     let (policy, client) = (app.policy(), caller.device()?);
     let mut db = app.db.read().await?;
     switches::check_leasing(&mut db).await?;
-    let host = Host::find(&mut db, client.user, names::host(&request.host)?).await?;
+    let (host, name) = shares::find_host(&mut db, client.user, &request.host).await?;
     // What cannot succeed neither troubles the host nor uses up the user's allowance.
     fleet::select(&app, &mut db, &Wish::default()).await?;
     let active = sessions::count_active_of(&mut db, client.user, app.clock.now()).await?;
@@ -44,8 +43,8 @@ pub(super) async fn request_lease(
     let session_id = SessionId::random();
     let (host_key, host_vantage) = signalling::ask(&app, &host, session_id, peer).await?;
     let wish = Wish { vantages: vec![request.vantage, host_vantage], avoid: Vec::new() };
-    let opened =
-        open(&app, session_id, [client, host.device], [request.session_key, host_key], &wish).await;
+    let keys = [request.session_key, host_key];
+    let opened = open(&app, session_id, [client, host.device], name, keys, &wish).await;
     if opened.is_err() {
         // The host has consented, and is waiting for a lease.
         let ended = Signal::Ended { session_id, reason: EndReason::Closed };
@@ -58,12 +57,13 @@ async fn open(
     app: &App,
     session_id: SessionId,
     devices: [DeviceRef; 2],
+    host_name: String,
     keys: [NoiseKey; 2],
     wish: &Wish,
 ) -> Result<Grant, Refusal> {
     let mut tx = app.db.write().await?;
     let relay = fleet::select(app, &mut tx, wish).await?;
     let lease = app.policy().terms.first(session_id, relay.relay_id, keys, app.clock.now());
-    let session = Session { state: SessionState::Open, devices, generation: 1, lease };
+    let session = Session { state: SessionState::Open, devices, host_name, generation: 1, lease };
     session.issue(app, tx, &relay, Role::Client, &[Role::Host]).await
 }

@@ -37,6 +37,8 @@ pub(super) struct Session {
     pub(super) state: SessionState,
     /// By [`Role::index`].
     pub(super) devices: [DeviceRef; 2],
+    /// The name that the host was asked for by, in lower case.
+    pub(super) host_name: String,
     pub(super) generation: u64,
     /// The newest lease, which also ends last.
     pub(super) lease: Lease,
@@ -68,6 +70,7 @@ impl Session {
                 DeviceRef { user: row.parse("client_user")?, id: row.parse("client_device")? },
                 DeviceRef { user: row.parse("host_user")?, id: row.parse("host_device")? },
             ],
+            host_name: row.try_get("host_name")?,
             generation: row.count("generation")?,
             lease: row.json("claims")?,
         })
@@ -91,8 +94,8 @@ impl Session {
         let ([client, host], lease) = (self.devices, &self.lease);
         query(
             "INSERT INTO sessions (id, state, client_user, client_device, host_user, host_device,
-                 relay_id, generation, claims, created_at, expires_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
+                 relay_id, generation, claims, created_at, expires_at, host_name)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
              ON CONFLICT (id) DO UPDATE
              SET relay_id = $7, generation = $8, claims = $9, expires_at = $11",
         )
@@ -107,6 +110,7 @@ impl Session {
         .bind(to_json(lease)?)
         .bind(lease.iat.as_millis())
         .bind(lease.exp.as_millis())
+        .bind(self.host_name.as_str())
         .execute(&mut **tx)
         .await?;
         query("INSERT INTO leases (jti, session_id, relay_id, expires_at) VALUES ($1, $2, $3, $4)")

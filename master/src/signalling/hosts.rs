@@ -22,49 +22,28 @@ pub(crate) struct Host {
 }
 
 impl Host {
-    /// Looks only among `user`'s own hosts.
-    pub(crate) async fn find(
+    /// `None` for a name that is unknown, and `Some(None)` for one that is offline.
+    pub(crate) async fn look_up(
         db: &mut AnyConnection,
         user: UserId,
         name: &str,
-    ) -> Result<Self, Refusal> {
-        match look_up(db, user, name).await? {
-            Some(Some(host)) => Ok(host),
-            Some(None) => Err(Refusal::new(
-                409,
-                "host_offline",
-                "that host is not online; start `wavry host` on it, or ask its owner to",
-            )),
-            None => Err(Refusal::new(
-                404,
-                "unknown_host",
-                "this account has no host of that name; `wavry hosts` lists those that you can reach",
-            )),
-        }
-    }
-}
-
-/// `None` for a name that is unknown, and `Some(None)` for one that is offline.
-async fn look_up(
-    db: &mut AnyConnection,
-    user: UserId,
-    name: &str,
-) -> sqlx::Result<Option<Option<Host>>> {
-    let row = query(
-        "SELECT device_id, CASE WHEN replicas.heard_at > $3 THEN socket_id END AS socket_id
+    ) -> sqlx::Result<Option<Option<Self>>> {
+        let row = query(
+            "SELECT device_id, CASE WHEN replicas.heard_at > $3 THEN socket_id END AS socket_id
          FROM hosts LEFT JOIN replicas ON replicas.id = hosts.replica
          WHERE user_id = $1 AND name_key = $2",
-    )
-    .bind(user.to_string())
-    .bind(name.to_lowercase())
-    .bind(replicas::alive_since().as_millis())
-    .fetch_optional(db)
-    .await?;
-    row.map(|row| {
-        let device = DeviceRef { user, id: row.parse("device_id")? };
-        Ok(row.parse_optional("socket_id")?.map(|socket| Host { device, socket }))
-    })
-    .transpose()
+        )
+        .bind(user.to_string())
+        .bind(name.to_lowercase())
+        .bind(replicas::alive_since().as_millis())
+        .fetch_optional(db)
+        .await?;
+        row.map(|row| {
+            let device = DeviceRef { user, id: row.parse("device_id")? };
+            Ok(row.parse_optional("socket_id")?.map(|socket| Self { device, socket }))
+        })
+        .transpose()
+    }
 }
 
 /// Gives `host` the name, in place of any that its socket had.
@@ -72,7 +51,7 @@ pub(super) async fn claim(app: &App, host: &Host, name: &str) -> Result<(), Refu
     let user = host.device.user;
     let mut tx = app.db.write().await?;
     release_in(&mut tx, host.socket).await?;
-    if let Some(holder) = look_up(&mut tx, user, name).await?.flatten() {
+    if let Some(holder) = Host::look_up(&mut tx, user, name).await?.flatten() {
         if holder.device != host.device {
             let detail = "another device of this account is online under that name; stop it, or choose another name";
             return Err(Refusal::new(409, "host_name_taken", detail));

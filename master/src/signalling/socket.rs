@@ -27,8 +27,14 @@ pub(super) async fn device_socket(
     upgrade: Upgrade,
 ) -> Result<Response, Refusal> {
     let device = caller.device()?;
-    let line =
-        Line { app: app.clone(), id: SocketId::new_v4(), login: caller.id, device, named: false };
+    let line = Line {
+        app: app.clone(),
+        id: SocketId::new_v4(),
+        login: caller.id,
+        device,
+        named: false,
+        owed: 0,
+    };
     upgrade.accept(&app, Topic::Device(device), move |socket| line.run(socket))
 }
 
@@ -39,6 +45,9 @@ struct Line {
     device: DeviceRef,
     /// Whether the socket may hold a host's name.
     named: bool,
+    /// Offers not yet answered. Their askers have paid for the answers, so that guests cannot use
+    /// up the host's allowance.
+    owed: u16,
 }
 
 impl Line {
@@ -65,7 +74,11 @@ impl Line {
                 },
                 Step::Event(event) => match &*event {
                     Event::Signal(signal) => socket.send(signal).await?,
-                    Event::SignalTo(id, signal) if *id == self.id => socket.send(signal).await?,
+                    Event::SignalTo(id, signal) if *id == self.id => {
+                        let offers = matches!(signal, Signal::Offer { .. }).into();
+                        self.owed = self.owed.saturating_add(offers);
+                        socket.send(signal).await?;
+                    }
                     Event::LoginEnded(login) if *login == self.login => return None,
                     Event::Resync => self.check_login().await?,
                     _ => {}
@@ -90,7 +103,10 @@ impl Line {
             }
             DeviceMessage::Refuse { session_id } => (session_id, None),
         };
-        self.app.policy().limits.answers.charge(self.login)?;
+        match self.owed.checked_sub(1) {
+            Some(owed) => self.owed = owed,
+            None => self.app.policy().limits.answers.charge(self.login)?,
+        }
         self.app.db.announce(Topic::Offer(self.device, session_id), Event::Answer(answer)).await?;
         Ok(None)
     }

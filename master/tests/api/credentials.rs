@@ -143,7 +143,7 @@ async fn a_reset_stops_a_users_devices_and_refuses_their_keys_for_that_account()
     let reset = format!("users/{}/reset-devices", ada.user_id);
     assert_eq!(
         world.switch(&reset, json!({})).await.unwrap(),
-        json!({"devices": 1, "sessions": 1})
+        json!({"devices": 1, "sessions": 1, "shares": 0})
     );
     assert_eq!(world.revoked(&relay).await, [session.session_id]);
     assert_eq!(refusal(world.me(&ada.access_token).await), "401 invalid_token");

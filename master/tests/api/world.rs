@@ -207,7 +207,7 @@ impl World {
         relay: &Relay,
         change: impl FnOnce(&mut Heartbeat),
     ) -> Answer<HeartbeatAnswer> {
-        let mut report = Heartbeat { info: relay_info(), sessions: 0, draining: false };
+        let mut report = Heartbeat { info: relay_info(), sessions: 0, draining: false, time: None };
         change(&mut report);
         self.link.post("/v1/relays/heartbeat").bearer(&relay.token).json(&report).send().await
     }

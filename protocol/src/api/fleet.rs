@@ -98,6 +98,25 @@ json! {
         pub sessions: u32,
         /// Whether it is stopping, and so takes no new session.
         pub draining: bool,
+        /// Its clock.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub time: Option<Timestamp>,
+    }
+
+    /// The answer to `GET /v1/me/relays`.
+    pub struct RelaySample {
+        /// Those that take sessions come first.
+        pub relays: Vec<SampledRelay>,
+    }
+
+    /// A relay, as any user may see it.
+    pub struct SampledRelay {
+        /// The relay.
+        pub relay_id: RelayId,
+        /// As a lease would give them; none if it takes no sessions.
+        pub addresses: Vec<String>,
+        /// How far its clock was ahead of the master's at its last heartbeat.
+        pub clock_ahead_ms: Option<i64>,
     }
 
     /// The answer to a heartbeat.
@@ -147,6 +166,13 @@ json! {
         /// A message from a later release.
         #[serde(other)]
         Unknown,
+    }
+}
+
+impl SampledRelay {
+    /// Whether its clock is 10 s or more from the master's, which delay does not explain.
+    pub fn clock_is_off(&self) -> bool {
+        self.clock_ahead_ms.is_some_and(|ahead| ahead.unsigned_abs() >= 10_000)
     }
 }
 

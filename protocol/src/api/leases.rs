@@ -6,7 +6,7 @@ use crate::{DeviceId, Jti, NoiseKey, RelayId, Role, Secret, SessionId, Timestamp
 json! {
     /// The body of `POST /v1/leases`.
     pub struct LeaseRequest {
-        /// The name that the host goes by.
+        /// The name of one of the caller's hosts, or `owner/name` for one shared with the caller.
         pub host: String,
         /// The key that the client made for this session.
         pub session_key: NoiseKey,

@@ -14,11 +14,13 @@ mod accounts;
 mod feedback;
 mod fleet;
 mod leases;
+mod shares;
 
 pub use accounts::*;
 pub use feedback::*;
 pub use fleet::*;
 pub use leases::*;
+pub use shares::*;
 
 /// Where the master publishes its [`KeyDocument`](crate::KeyDocument).
 pub const KEY_DOCUMENT_PATH: &str = "/.well-known/wavry-keys.json";

@@ -132,8 +132,8 @@ impl MasterLink {
         let mut haste = Duration::from_secs(1);
         loop {
             let Standing { info, draining, .. } = standing.borrow_and_update().clone();
-            let heartbeat = Heartbeat { info, sessions: self.core.shared.sessions(), draining };
-            let sent = wall_clock();
+            let (sessions, sent) = (self.core.shared.sessions(), wall_clock());
+            let heartbeat = Heartbeat { info, sessions, draining, time: Some(sent) };
             let request = self.link.post("/v1/relays/heartbeat").bearer(token).json(&heartbeat);
             let answer: HeartbeatAnswer = match request.send().await {
                 // The rest of the link stays up, since a ban brings revocations with it.

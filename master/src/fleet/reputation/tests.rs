@@ -55,7 +55,7 @@ impl Fleet {
             version: "1".into(),
         };
         let (report, now) =
-            (Heartbeat { info, sessions: 0, draining: false }, self.app.clock.now());
+            (Heartbeat { info, sessions: 0, draining: false, time: None }, self.app.clock.now());
         let mut tx = self.app.db.write().await.unwrap();
         relays::report(&mut tx, id, &report, [192, 0, 2, 1].into(), now).await.unwrap();
         tx.commit().await.unwrap();

@@ -156,8 +156,8 @@ async fn no_user_reaches_or_sees_anothers_objects() {
         let id = match route.path.split("/{").next().unwrap() {
             "/v1/leases" => {
                 let desk = world.device("ada").await;
-                let mut host = world.host(&desk, &route.name()).await;
-                let name = route.name();
+                let name = route.name().replace('/', " ");
+                let mut host = world.host(&desk, &name).await;
                 let (grant, ()) = tokio::join!(world.ask(&ada, &name), consent(&mut host));
                 grant.unwrap().jti.to_string()
             }

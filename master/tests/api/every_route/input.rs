@@ -87,7 +87,7 @@ impl Stage {
             (_, "kid") => json!(SigningKey::generate().public_key().kid()),
             (_, "addresses") => json!(":4000"),
             (_, "target_id") => json!(self.user.user_id),
-            (_, "expires_at" | "since") => json!(self.world.clock.now() + DAY),
+            (_, "expires_at" | "since" | "time") => json!(self.world.clock.now() + DAY),
             _ => json!(hex::encode(wavry_protocol::random_bytes::<4>())),
         }
     }

@@ -98,6 +98,7 @@ async fn patient_world() -> World {
             &mut limits.auth_per_minute,
             &mut limits.api_per_minute,
             &mut limits.leases_per_minute,
+            &mut limits.shares_per_minute,
             &mut limits.unauthenticated_per_minute,
             &mut limits.relay_calls_per_minute,
             &mut accounts.lockout_failures,

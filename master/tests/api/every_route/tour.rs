@@ -72,7 +72,15 @@ async fn stream(v: &mut Visitor, admin: &str, user: &str) {
     let jti = text(&first, "jti");
     v.call(user, &format!("POST /v1/leases/{{jti}}/renew {jti}"), Null).await;
     v.call(admin, "GET /v1/admin/leases", Null).await;
-    v.call(user, "GET /v1/me/notices", Null).await;
+    let invite = Some(text(&v.call(admin, "POST /v1/admin/invites", Null).await, "invite").into());
+    let guest = wavry_protocol::api::Register { invite, ..registration("guest") };
+    v.call("", "POST /v1/auth/register", json!(guest)).await;
+    let share = json!({ "host": "desk", "username": "guest" });
+    v.call(user, "POST /v1/shares", share.clone()).await;
+    for route in ["GET /v1/me/notices", "GET /v1/me/relays", "GET /v1/hosts", "GET /v1/shares"] {
+        v.call(user, route, Null).await;
+    }
+    v.call(user, "DELETE /v1/shares", share).await;
     v.look().await;
     let report = json!(feedback(jti.parse().unwrap()));
     v.call(user, &format!("POST /v1/leases/{{jti}}/feedback {jti}"), report).await;

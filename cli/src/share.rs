@@ -1,0 +1,98 @@
+//! `wavry hosts` and `wavry share`.
+
+use anyhow::{Result, bail};
+use clap::Args;
+use serde_json::{Value, json};
+use wavry_client::{Client, Home, ReachableHost, Share};
+
+use crate::account::shell_word;
+use crate::terminal::{print, printable, table};
+
+#[derive(Args)]
+pub(crate) struct Options {
+    /// One of your hosts; or OWNER/NAME, to give up one that is shared with you
+    host: Option<String>,
+    /// The other person's username
+    user: Option<String>,
+    /// End the share, and that user's sessions with that host
+    #[arg(long, requires = "host")]
+    withdraw: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) async fn hosts(json: bool) -> Result<()> {
+    let hosts = Client::open(Home::locate()?)?.hosts().await?;
+    report(json, json!({ "hosts": hosts }), &describe_hosts(&hosts))
+}
+
+pub(crate) async fn run(Options { host, user, withdraw, json }: Options) -> Result<()> {
+    let client = Client::open(Home::locate()?)?;
+    let word = |text: &str| shell_word(&printable(text));
+    let (value, text) = match (host, user, withdraw) {
+        (None, ..) => {
+            let shares = client.shares().await?;
+            (json!({ "shares": shares }), describe_shares(&shares))
+        }
+        (Some(host), Some(user), false) => {
+            let share = client.share(&host, &user).await?;
+            let (path, host, user) = (word(&share.host), word(&host), word(&share.username));
+            let text = format!(
+                "{user} can now reach every port that {host} offers, with:\n\n    \
+                 wavry connect {path}\n\nTo end that, run `wavry share {host} {user} --withdraw`."
+            );
+            (json!(share), text)
+        }
+        (Some(host), Some(user), true) => {
+            client.withdraw_share(&host, &user).await?;
+            let (host, user) = (word(&host), word(&user));
+            let text = format!(
+                "{user} can no longer reach {host}, and any sessions between them are ended. \
+                 `wavry share` lists what is still shared."
+            );
+            (json!({}), text)
+        }
+        (Some(host), None, true) if host.contains('/') => {
+            client.drop_share(&host).await?;
+            let text = format!(
+                "You can no longer reach {}. To get it back, ask its owner to share it again.",
+                word(&host)
+            );
+            (json!({}), text)
+        }
+        (Some(host), None, _) => {
+            let flag = if withdraw { " --withdraw" } else { "" };
+            bail!("no user is named; run `wavry share {} USER{flag}`", word(&host))
+        }
+    };
+    report(json, value, &text)
+}
+
+fn report(json: bool, value: Value, text: &str) -> Result<()> {
+    print(&if json { format!("{value}\n") } else { format!("{text}\n") })
+}
+
+fn describe_hosts(hosts: &[ReachableHost]) -> String {
+    if hosts.is_empty() {
+        return "You have no hosts. Run `wavry host --name NAME` on the machine to be reached, or \
+                ask its owner to run `wavry share`."
+            .into();
+    }
+    let rows = hosts.iter().map(|ReachableHost { name, owner, online }| {
+        [name.clone(), owner.clone(), if *online { "online" } else { "offline" }.into()]
+    });
+    let table = table(["NAME", "OWNER", "STATE"], rows);
+    format!("{table}\nTo reach one, run `wavry connect NAME`.")
+}
+
+fn describe_shares(shares: &[Share]) -> String {
+    if shares.is_empty() {
+        return "You share no host. To let someone reach one, run `wavry share HOST USER`.".into();
+    }
+    let rows = shares.iter().map(|Share { host, username, shared_at }| {
+        [host.clone(), username.clone(), shared_at.whole_seconds().to_string()]
+    });
+    let table = table(["HOST", "USER", "SINCE"], rows);
+    format!("{table}\nTo end one, run `wavry share HOST USER --withdraw`.")
+}

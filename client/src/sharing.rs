@@ -1,0 +1,62 @@
+//! Letting other users reach this account's hosts, and finding theirs.
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use wavry_protocol::api::{EndShare, NewShare, ReachableHost, Share};
+
+use crate::{Client, Error};
+
+/// Of 1,000 items each.
+const MAX_PAGES: usize = 50;
+
+#[derive(Deserialize)]
+struct Page<T> {
+    items: Vec<T>,
+    next_cursor: Option<String>,
+}
+
+impl Client {
+    /// The hosts that [`Client::connect`] may ask for, online or not: the account's own, then
+    /// those shared with it, up to 50,000.
+    pub async fn hosts(&self) -> Result<Vec<ReachableHost>, Error> {
+        self.list("/v1/hosts").await
+    }
+
+    /// Lets `username` reach the account's host called `host`, as `owner/host`.
+    pub async fn share(&self, host: &str, username: &str) -> Result<Share, Error> {
+        let request = NewShare { host: host.to_owned(), username: username.to_owned() };
+        self.call(|link| link.post("/v1/shares").json(&request)).await
+    }
+
+    /// The shares that the account has given.
+    pub async fn shares(&self) -> Result<Vec<Share>, Error> {
+        self.list("/v1/shares").await
+    }
+
+    /// Takes a share back, and ends that user's sessions with that host.
+    pub async fn withdraw_share(&self, host: &str, username: &str) -> Result<(), Error> {
+        self.end_share(host, Some(username)).await
+    }
+
+    /// Gives up access to another user's host, named as `owner/host`.
+    pub async fn drop_share(&self, host: &str) -> Result<(), Error> {
+        self.end_share(host, None).await
+    }
+
+    async fn end_share(&self, host: &str, username: Option<&str>) -> Result<(), Error> {
+        let request = EndShare { host: host.to_owned(), username: username.map(Into::into) };
+        self.call(|link| link.delete("/v1/shares").json(&request)).await
+    }
+
+    async fn list<T: DeserializeOwned>(&self, path: &str) -> Result<Vec<T>, Error> {
+        let (mut items, mut cursor) = (Vec::new(), String::new());
+        for _ in 0..MAX_PAGES {
+            let path = format!("{path}?limit=1000&cursor={cursor}");
+            let page: Page<T> = self.call(|link| link.get(&path)).await?;
+            items.extend(page.items);
+            let Some(next) = page.next_cursor else { break };
+            cursor = next;
+        }
+        Ok(items)
+    }
+}
