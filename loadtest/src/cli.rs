@@ -3,7 +3,7 @@
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use crate::{bench, forwarder, revocation};
+use crate::{bench, forwarder, revocation, tunnel};
 
 /// Measures Wavry's relay beside bare forwarders and coturn. With no command, runs `bench`.
 #[derive(Parser)]
@@ -21,6 +21,8 @@ enum Command {
     Bench(Box<bench::Options>),
     /// Time how soon a revocation or a ban stops a stream at the relay
     Revocation(revocation::Options),
+    /// Measure the client library, and iperf3 through `wavry host` and `wavry connect`
+    Tunnel(tunnel::Options),
     /// Run a forwarder that checks nothing
     #[command(hide = true)]
     Forward(forwarder::Options),
@@ -31,6 +33,7 @@ pub(crate) fn run() -> Result<()> {
     match cli.command.unwrap_or(Command::Bench(cli.bench)) {
         Command::Bench(options) => bench::run(&options),
         Command::Revocation(options) => revocation::run(&options),
+        Command::Tunnel(options) => tunnel::run(&options),
         Command::Forward(options) => forwarder::run(&options),
     }
 }

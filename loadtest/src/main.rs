@@ -1,12 +1,15 @@
 //! Measures Wavry's relay beside bare forwarders and coturn, on loopback.
 //!
 //! `relays` starts each subject and sets up its sessions, `load` drives packets through it, and
-//! `bench` orders the trials and reports them. `revocation` times the master's kill switches.
+//! `bench` orders the trials and reports them. `revocation` times the master's kill switches,
+//! and `tunnel` measures the client library and the tunnel.
 
 #[cfg(target_os = "linux")]
 mod bench;
 #[cfg(target_os = "linux")]
 mod cli;
+#[cfg(target_os = "linux")]
+mod deployment;
 #[cfg(target_os = "linux")]
 mod forwarder;
 #[cfg(target_os = "linux")]
@@ -18,6 +21,8 @@ mod revocation;
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 mod sys;
+#[cfg(target_os = "linux")]
+mod tunnel;
 
 use std::process::ExitCode;
 

@@ -153,3 +153,19 @@ fn every_kill_switch_is_timed() {
         ["revoke", "ban_user", "ban_relay", "lockdown"]
     );
 }
+
+#[test]
+#[ignore = "needs iperf3, and WAVRY_RELAY_BIN with wavry-master and wavry beside it"]
+fn the_library_and_the_tunnel_are_measured() {
+    let relay = std::path::PathBuf::from(std::env::var_os("WAVRY_RELAY_BIN").unwrap());
+    let mut command = loadtest(&["tunnel", "--rounds=1", "--seconds=1", "--json"]);
+    for name in ["wavry", "wavry-master", "wavry-relay"] {
+        command.arg(format!("--{name}")).arg(relay.with_file_name(name));
+    }
+    let report: Value = serde_json::from_str(&stdout_of(&mut command)).unwrap();
+    assert_eq!(list(&report["cases"]).len(), 7);
+    for case in list(&report["cases"]) {
+        let is_udp = case["lost_percent"].is_object();
+        assert!(!is_udp || case["mbps"]["median"].as_f64().unwrap() > 0.0, "{case}");
+    }
+}

@@ -29,11 +29,16 @@ pub(crate) fn scratch_dir() -> Result<TempDir> {
 
 impl Child {
     /// Starts `command` on `core`. Its output goes into `dir`, which lasts as long as it does.
-    pub(crate) fn spawn(command: &mut Command, core: usize, dir: TempDir) -> Result<Self> {
+    pub(crate) fn spawn(
+        command: &mut Command,
+        core: impl Into<Option<usize>>,
+        dir: TempDir,
+    ) -> Result<Self> {
         let name = Path::new(command.get_program()).display().to_string();
         // Settings meant for the operator's own relay could point this one at a real master.
         for (key, _) in env::vars_os() {
-            if key.as_encoded_bytes().starts_with(b"WAVRY_") {
+            let is_given = command.get_envs().any(|(given, _)| given == key);
+            if key.as_encoded_bytes().starts_with(b"WAVRY_") && !is_given {
                 command.env_remove(key);
             }
         }
@@ -43,19 +48,22 @@ impl Child {
             .stderr(File::create(dir.path().join("stderr"))?)
             // Out of reach of the terminal's Ctrl-C, which would look like a crash.
             .process_group(0);
-        sys::confine(command, core);
+        sys::confine(command, core.into());
         let process = command.spawn().with_context(|| format!("cannot run {name}"))?;
         Ok(Self { process, name, dir })
     }
 
     /// Runs `command` to its end, and returns what it printed.
     pub(super) fn output_of(command: &mut Command, core: usize) -> Result<String> {
-        Self::spawn(command, core, scratch_dir()?)?.wait_for("finish", |child| {
-            match child.process.try_wait()? {
-                None => Ok(None),
-                Some(status) if status.success() => Ok(Some(child.printed("stdout"))),
-                Some(status) => Err(child.ended(status)),
-            }
+        Self::spawn(command, core, scratch_dir()?)?.output()
+    }
+
+    /// Waits for its end, and returns what it printed.
+    pub(crate) fn output(mut self) -> Result<String> {
+        self.wait_for("finish", |child| match child.process.try_wait()? {
+            None => Ok(None),
+            Some(status) if status.success() => Ok(Some(child.printed("stdout"))),
+            Some(status) => Err(child.ended(status)),
         })
     }
 
@@ -75,6 +83,14 @@ impl Child {
             let word =
                 log.split_once(label).and_then(|(_, rest)| rest.split_once(char::is_whitespace));
             Ok(word.map(|(word, _)| word.to_owned()))
+        })
+    }
+
+    /// Waits until it has printed `text`.
+    pub(crate) fn said(&mut self, text: &str) -> Result<()> {
+        self.wait_for(&format!("print `{text}`"), |child| {
+            child.check()?;
+            Ok(child.printed("stdout").contains(text).then_some(()))
         })
     }
 

@@ -2,10 +2,8 @@
 //!
 //! Neither peer listens to the master, so only the relay can stop them.
 
-mod deployment;
 mod stream;
 
-use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
@@ -13,9 +11,9 @@ use clap::builder::RangedU64ValueParser;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use self::deployment::Deployment;
 use self::stream::Stream;
 use crate::bench::{Machine, Spread};
+use crate::deployment::{Deployment, Placing, Programs};
 use crate::sys;
 
 #[derive(clap::Args)]
@@ -27,12 +25,8 @@ pub(crate) struct Options {
     /// An empty PostgreSQL database for the master [default: SQLite]
     #[arg(long, value_name = "URL")]
     database_url: Option<String>,
-    /// The master [default: beside this program, else on PATH]
-    #[arg(long, value_name = "PATH")]
-    wavry_master: Option<PathBuf>,
-    /// The relay [default: beside this program, else on PATH]
-    #[arg(long, value_name = "PATH")]
-    wavry_relay: Option<PathBuf>,
+    #[command(flatten)]
+    programs: Programs,
     /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
@@ -76,7 +70,11 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 async fn measure(options: &Options, machine: &Machine) -> Result<Vec<Timing>> {
-    let (deployment, mut timings) = (Deployment::start(options, machine).await?, Vec::new());
+    let flags = options.database_url.iter().flat_map(|url| ["--database-url", url]).collect();
+    let master = Placing { core: Some(machine.load_core), flags };
+    let relay = Placing { core: Some(machine.relay_core), flags: Vec::new() };
+    let (deployment, mut timings) =
+        (Deployment::start(&options.programs, master, relay).await?, Vec::new());
     for switch in [Switch::Revoke, Switch::BanUser, Switch::BanRelay, Switch::Lockdown] {
         let mut times = Vec::new();
         for _ in 0..options.rounds {

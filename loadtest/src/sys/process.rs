@@ -19,8 +19,9 @@ pub(crate) fn pin(core: usize) -> io::Result<()> {
     Ok(sched_setaffinity(None, &cores)?)
 }
 
-/// Makes `command` run on `core` alone, and die when the calling thread does, however that ends.
-pub(crate) fn confine(command: &mut Command, core: usize) {
+/// Makes `command` run on `core` alone, if one is given, and die when the calling thread does,
+/// however that ends.
+pub(crate) fn confine(command: &mut Command, core: Option<usize>) {
     let parent = getpid();
     let prepare = move || {
         set_parent_process_death_signal(Some(Signal::KILL))?;
@@ -28,7 +29,7 @@ pub(crate) fn confine(command: &mut Command, core: usize) {
         if getppid() != Some(parent) {
             return Err(Errno::SRCH.into());
         }
-        pin(core)
+        core.map_or(Ok(()), pin)
     };
     // SAFETY: `prepare` only makes system calls: it neither allocates nor takes a lock.
     unsafe { command.pre_exec(prepare) };

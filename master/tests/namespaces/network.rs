@@ -30,7 +30,7 @@ impl Namespace {
     pub(crate) fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("nsenter");
         command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").kill_on_drop(true);
-        command.arg(format!("--net=/proc/{}/ns/net", self.pid()));
+        command.arg(format!("--net={}", self.path()));
         command.args(["setpriv", "--pdeathsig", "KILL"]).arg(program);
         command
     }
@@ -53,6 +53,10 @@ impl Namespace {
             side.run(&format!("ip link set {cable} up")).await;
         }
         other
+    }
+
+    pub(crate) fn path(&self) -> String {
+        format!("/proc/{}/ns/net", self.pid())
     }
 
     fn pid(&self) -> u32 {

@@ -1,24 +1,41 @@
 //! A real master and a real relay, with one user.
 
 use std::fs;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
+use wavry_client::{Client, Credentials, Home};
 use wavry_link::Link;
 use wavry_protocol::api::{
     Device, DeviceMessage, Grant, LeaseRequest, Login, Register, Registered, Signal, Tokens,
 };
 use wavry_protocol::{NoiseSecret, Secret};
 
-use super::Options;
-use crate::bench::Machine;
 use crate::relays::{Child, our_program, scratch_dir};
 
 const EMAIL: &str = "benchmark@example.com";
 const ANYWHERE: [&str; 4] = ["--listen", "127.0.0.1:0", "--metrics-listen", "127.0.0.1:0"];
 
-pub(super) struct Deployment {
+#[derive(clap::Args)]
+pub(crate) struct Programs {
+    /// The master [default: beside this program, else on PATH]
+    #[arg(long, value_name = "PATH")]
+    wavry_master: Option<PathBuf>,
+    /// The relay [default: beside this program, else on PATH]
+    #[arg(long, value_name = "PATH")]
+    wavry_relay: Option<PathBuf>,
+}
+
+/// How to run one of the two.
+#[derive(Default)]
+pub(crate) struct Placing<'a> {
+    pub(crate) core: Option<usize>,
+    pub(crate) flags: Vec<&'a str>,
+}
+
+pub(crate) struct Deployment {
     link: Link,
     admin_token: Secret,
     password: Secret,
@@ -26,10 +43,14 @@ pub(super) struct Deployment {
 }
 
 impl Deployment {
-    pub(super) async fn start(options: &Options, machine: &Machine) -> Result<Self> {
+    pub(crate) async fn start(
+        programs: &Programs,
+        master: Placing<'_>,
+        relay: Placing<'_>,
+    ) -> Result<Self> {
         let (master_dir, relay_dir) = (scratch_dir()?, scratch_dir()?);
         let admin_token_file = master_dir.path().join("admin.token");
-        let mut command = Command::new(our_program("wavry-master", &options.wavry_master)?);
+        let mut command = Command::new(our_program("wavry-master", &programs.wavry_master)?);
         command
             .args(ANYWHERE)
             .args(["--registration", "open", "--probing", "false", "--data-dir"])
@@ -37,8 +58,8 @@ impl Deployment {
         for limit in ["--auth-per-minute", "--leases-per-minute", "--api-per-minute"] {
             command.args([limit, "100000"]);
         }
-        command.args(options.database_url.iter().flat_map(|url| ["--database-url", url]));
-        let mut master = Child::spawn(&mut command, machine.load_core, master_dir)?;
+        command.args(master.flags);
+        let mut master = Child::spawn(&mut command, master.core, master_dir)?;
         let url = format!("http://{}", master.logged("service=api address=")?);
         let admin_token = fs::read_to_string(admin_token_file)
             .context("the master made no admin; is its database empty?")?;
@@ -48,14 +69,14 @@ impl Deployment {
             link.post("/v1/admin/enrollments").bearer(&admin_token).send().await?;
         let token_file = relay_dir.path().join("token");
         fs::write(&token_file, enrollment["enroll_token"].as_str().context("no enrolment token")?)?;
-        let mut command = Command::new(our_program("wavry-relay", &options.wavry_relay)?);
+        let mut command = Command::new(our_program("wavry-relay", &programs.wavry_relay)?);
         command
             .args(ANYWHERE)
             .args(["--master", &url, "--max-sessions", "10000", "--data-dir"])
             .arg(relay_dir.path());
         let mut relay = Child::spawn(
-            command.arg("--enroll-token-file").arg(token_file),
-            machine.relay_core,
+            command.args(relay.flags).arg("--enroll-token-file").arg(token_file),
+            relay.core,
             relay_dir,
         )?;
         relay.logged("view of this relay")?;
@@ -71,8 +92,15 @@ impl Deployment {
         Ok(Self { link, admin_token, password, _processes: [master, relay] })
     }
 
+    /// Logs in a device that lives in `folder`.
+    pub(crate) async fn device(&self, folder: &Path) -> Result<Client> {
+        let credentials = Credentials::new(EMAIL, self.password.clone());
+        Ok(Client::login_and_save(self.link.url(), &credentials, Home::at(folder), "benchmark")
+            .await?)
+    }
+
     /// Logs a device in, and gets it a session with itself. Returns both ends' keys too.
-    pub(super) async fn session(&self) -> Result<(Grant, [NoiseSecret; 2])> {
+    pub(crate) async fn session(&self) -> Result<(Grant, [NoiseSecret; 2])> {
         let device = Some(Device {
             signing_key: None,
             name: "benchmark".into(),
@@ -111,7 +139,7 @@ impl Deployment {
         Ok((grant, keys))
     }
 
-    pub(super) async fn admin(&self, route: &str, body: &Value) -> Result<Value> {
+    pub(crate) async fn admin(&self, route: &str, body: &Value) -> Result<Value> {
         Ok(self
             .link
             .post(&format!("/v1/admin/{route}"))
@@ -121,7 +149,7 @@ impl Deployment {
             .await?)
     }
 
-    pub(super) async fn lift(&self, ban: &Value) -> Result<()> {
+    pub(crate) async fn lift(&self, ban: &Value) -> Result<()> {
         let id = ban["id"].as_str().context("the ban has no id")?;
         Ok(self
             .link
