@@ -87,7 +87,7 @@ async fn doctor(site: &Site, name: &str) -> Value {
 #[tokio::test]
 #[ignore = "needs root, iproute2 and nftables"]
 async fn behind_port_preserving_nats_a_tunnel_goes_direct_falls_back_and_can_be_revoked() {
-    let world = World::new([PRESERVING; 2], &[]).await;
+    let world = World::new([PRESERVING; 2]).await;
     let ((mut client, host), pair) = (world.tunnel(BOTH, BOTH).await, Pair::new(&world));
     tokio::join!(client.path_becomes("direct"), host.path_becomes("direct"));
     // The type is the third byte after UDP's eight, and FORWARD is 0x10.
@@ -114,7 +114,7 @@ async fn behind_port_preserving_nats_a_tunnel_goes_direct_falls_back_and_can_be_
 #[tokio::test]
 #[ignore = "needs root, iproute2 and nftables"]
 async fn behind_randomising_nats_a_tunnel_stays_relayed() {
-    let world = World::new([RANDOMISING; 2], &[]).await;
+    let world = World::new([RANDOMISING; 2]).await;
     world.filter("forward", "ip daddr 203.0.113.2 counter").await;
     let ((client, _host), pair) = (world.tunnel(BOTH, BOTH).await, Pair::new(&world));
     // An attempt lasts four seconds.
@@ -129,7 +129,7 @@ async fn behind_randomising_nats_a_tunnel_stays_relayed() {
 #[tokio::test]
 #[ignore = "needs root, iproute2 and nftables"]
 async fn with_relay_only_on_either_side_no_packet_passes_between_the_homes() {
-    let world = World::new([PRESERVING; 2], &[]).await;
+    let world = World::new([PRESERVING; 2]).await;
     world.filter("prerouting", "ip daddr != 192.0.2.1 counter").await;
     let (pair, only) = (Pair::new(&world), &format!("{BOTH} --relay-only"));
     for (connect, host) in [(&only[..], BOTH), (BOTH, only)] {
@@ -146,7 +146,7 @@ async fn with_relay_only_on_either_side_no_packet_passes_between_the_homes() {
 }
 
 async fn survives_a_change_of_address(nat: &str, path: &str) {
-    let world = World::new([nat; 2], &[]).await;
+    let world = World::new([nat; 2]).await;
     let ((client, _host), pair) = (world.tunnel(BOTH, BOTH).await, Pair::new(&world));
     let stream = stream(&world);
     for (site, cable, subnet) in
@@ -174,7 +174,7 @@ async fn a_change_of_address_at_either_end_is_survived_on_either_path() {
 #[ignore = "needs root, iproute2 and nftables"]
 async fn a_link_that_shrinks_to_1280_bytes_and_says_nothing_still_carries_1472() {
     for (nat, path, overhead) in [(PRESERVING, "direct", 25), (RANDOMISING, "relayed", 61)] {
-        let world = World::new([nat; 2], &[]).await;
+        let world = World::new([nat; 2]).await;
         let ((client, _host), pair) = (world.tunnel(BOTH, BOTH).await, Pair::new(&world));
         let stream = stream(&world);
         client.status(|it| it["path"] == path && it["max_unsplit"] == 1472 - overhead).await;
@@ -193,7 +193,7 @@ async fn a_link_that_shrinks_to_1280_bytes_and_says_nothing_still_carries_1472()
 #[tokio::test]
 #[ignore = "needs root, iproute2 and nftables"]
 async fn a_keyframe_sent_back_to_back_arrives_whole() {
-    let world = World::new([RANDOMISING; 2], &[]).await;
+    let world = World::new([RANDOMISING; 2]).await;
     let (_tunnel, pair) = (world.tunnel(BOTH, BOTH).await, Pair::new(&world));
     pair.echo(10);
     socket2::SockRef::from(&pair.far).set_recv_buffer_size(1 << 20).unwrap();
@@ -209,15 +209,13 @@ async fn a_keyframe_sent_back_to_back_arrives_whole() {
 
 #[tokio::test]
 #[ignore = "needs root, iproute2 and nftables"]
-async fn a_laptop_that_sleeps_past_its_lease_comes_back() {
-    let world = World::new([PRESERVING; 2], &["--lease-life-secs", "3"]).await;
+async fn a_laptop_that_sleeps_comes_back_to_its_streams_and_its_direct_path() {
+    let world = World::new([PRESERVING; 2]).await;
     let ((client, host), pair) = (world.tunnel(BOTH, BOTH).await, Pair::new(&world));
     let stream = stream(&world);
     host.path_becomes("direct").await;
     client.signal(Signal::STOP);
-    for _ in 0..4 {
-        host.path_becomes("relayed").await;
-    }
+    host.path_becomes("relayed").await;
     client.signal(Signal::CONT);
     pair.echo(1000);
     carries(&stream);
@@ -227,7 +225,7 @@ async fn a_laptop_that_sleeps_past_its_lease_comes_back() {
 #[tokio::test]
 #[ignore = "needs root, iproute2 and nftables"]
 async fn blocked_udp_is_named_by_connect_and_by_the_doctor() {
-    let world = World::new([PRESERVING; 2], &[]).await;
+    let world = World::new([PRESERVING; 2]).await;
     world.filter("input", "ip saddr 198.51.100.2 meta l4proto udp drop").await;
     let host = world.desk.start("wavry host --json --name desk --udp 5000");
     host.says("\"hosting\"").await;

@@ -28,7 +28,7 @@ fn checksums(framemd5: &str) -> Vec<String> {
 #[tokio::test]
 #[ignore = "needs root, iproute2, nftables and ffmpeg"]
 async fn video_over_rtp_and_over_srt_decodes_to_the_same_frames() {
-    let world = World::new([RANDOMISING; 2], &[]).await;
+    let world = World::new([RANDOMISING; 2]).await;
     let (World { laptop, desk, .. }, ports) = (&world, "--udp 5004-5005 --udp 9000");
     let _tunnel = world.tunnel(ports, ports).await;
     let (sent, _) = tokio::join!(clip(laptop), clip(desk));
@@ -57,7 +57,7 @@ async fn video_over_rtp_and_over_srt_decodes_to_the_same_frames() {
 #[tokio::test]
 #[ignore = "needs root, iproute2, nftables and iperf3"]
 async fn iperf3_runs_over_udp_and_tcp_in_both_directions() {
-    let world = World::new([RANDOMISING; 2], &[]).await;
+    let world = World::new([RANDOMISING; 2]).await;
     let _tunnel = world.tunnel("", "--udp 5201 --tcp 5201").await;
     for flags in ["", "-R", "-u -b 2M -l 1472", "-u -b 2M -l 1472 -R"] {
         let mut server = world.desk.start("iperf3 -s -1 -B 127.0.0.1");
@@ -72,7 +72,7 @@ async fn iperf3_runs_over_udp_and_tcp_in_both_directions() {
 #[tokio::test]
 #[ignore = "needs root, iproute2, nftables and OpenSSH's server"]
 async fn ssh_logs_in_and_copies_a_file() {
-    let world = World::new([RANDOMISING; 2], &[]).await;
+    let world = World::new([RANDOMISING; 2]).await;
     let World { laptop, desk, .. } = &world;
     let _tunnel = world.tunnel("--tcp 2222:22", "--tcp 22").await;
     for site in [laptop, desk] {
@@ -102,7 +102,7 @@ async fn ssh_logs_in_and_copies_a_file() {
 #[tokio::test]
 #[ignore = "needs root, iproute2, nftables, ping, wireguard-go and wireguard-tools"]
 async fn wireguard_carries_full_sized_packets() {
-    let world = World::new([RANDOMISING; 2], &[]).await;
+    let world = World::new([RANDOMISING; 2]).await;
     let _tunnel = world.tunnel("--udp 51821:51820", "--udp 51820").await;
     let (sites, mut keys, mut daemons) = ([&world.laptop, &world.desk], Vec::new(), Vec::new());
     // The control sockets of all namespaces share one folder.

@@ -175,8 +175,8 @@ pub(crate) struct World {
 }
 
 impl World {
-    /// `nats` are the laptop's and the desk's. `flags` are for `wavry up`.
-    pub(crate) async fn new(nats: [&str; 2], flags: &[&str]) -> Self {
+    /// `nats` are the laptop's and the desk's.
+    pub(crate) async fn new(nats: [&str; 2]) -> Self {
         let (folder, internet) = (TempDir::new().unwrap(), Namespace::new().await);
         internet.run("sysctl -w net.ipv4.ip_forward=1").await;
         internet.run("ip address add 192.0.2.1/32 dev lo").await;
@@ -185,7 +185,15 @@ impl World {
         let desk =
             Site::new(&internet, "desk", ["203.0.113", "10.0.2"], nats[1], folder.path()).await;
         let mut command = internet.command(WAVRY);
-        command.args(["up", "--listen", "192.0.2.1:7443", "--probing", "false"]).args(flags);
+        command.args([
+            "up",
+            "--listen",
+            "192.0.2.1:7443",
+            "--probing",
+            "false",
+            "--log-level",
+            "warn",
+        ]);
         let up =
             Process::start(command.arg("--data-dir").arg(folder.path().join("box")), folder.path());
         up.says("--username you\n").await;

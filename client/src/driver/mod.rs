@@ -138,8 +138,8 @@ impl Driver {
     }
 
     pub(crate) fn rebind(&self) -> io::Result<()> {
-        self.lock().socket = Arc::new(Socket::open()?);
-        self.update(Session::moved);
+        self.lock().rebind(Instant::now())?;
+        self.attention.notify_one();
         Ok(())
     }
 
@@ -170,6 +170,10 @@ impl Driver {
                 }
                 state.locate(now);
                 state.session.run_timers(now);
+                if state.session.take_wish_for_new_port() {
+                    // Without one the relay still serves.
+                    let _ = state.rebind(now);
+                }
                 let flushed = state.flush();
                 let due = state.session.next_timer();
                 if due.is_none()
@@ -209,6 +213,12 @@ impl Driver {
 }
 
 impl State {
+    fn rebind(&mut self, now: Instant) -> io::Result<()> {
+        self.socket = Arc::new(Socket::open()?);
+        self.session.moved(now);
+        Ok(())
+    }
+
     /// A new binding is the sign that the machine may have changed networks.
     fn locate(&mut self, now: Instant) {
         let bindings = self.session.bindings();

@@ -371,6 +371,11 @@ impl Session {
         }
     }
 
+    /// Whether to move to a new socket, for a fresh start at the NATs.
+    pub(crate) fn take_wish_for_new_port(&mut self) -> bool {
+        std::mem::take(&mut self.paths.direct.wants_new_port)
+    }
+
     pub(crate) fn bindings(&self) -> u64 {
         self.paths.relay.bindings
     }

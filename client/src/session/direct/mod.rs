@@ -25,6 +25,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 const STEADY: Duration = Duration::from_secs(30);
 /// The other end can cause probes no more often than this.
 const PROMPT_PAUSE: Duration = Duration::from_millis(50);
+/// Each costs one of the ten presentations a minute that a relay allows.
+const NEW_PORTS_A_MINUTE: usize = 3;
 const MAX_UNANSWERED: usize = 128;
 /// Past the home router, and short of the other end's.
 const PRIMING_HOPS: u8 = 2;
@@ -62,6 +64,9 @@ pub(super) struct Direct {
     prompts_wait_until: Instant,
     words_wait_until: Instant,
     unanswered: VecDeque<Challenge>,
+    /// When paths last failed, newest first, and whether to take a new port for it.
+    failures: [Option<Instant>; NEW_PORTS_A_MINUTE],
+    pub(super) wants_new_port: bool,
     pub(super) errands: Vec<Errand>,
 }
 
@@ -81,6 +86,8 @@ impl Direct {
             prompts_wait_until: now,
             words_wait_until: now,
             unanswered: VecDeque::new(),
+            failures: Default::default(),
+            wants_new_port: false,
             errands: Vec::new(),
         }
     }
@@ -197,6 +204,10 @@ impl Direct {
                 self.pause = FIRST_PAUSE;
             }
             self.next_attempt = now + self.pause;
+            // What was sent down the dead path may have reached a NAT that was not primed for it.
+            self.failures.rotate_right(1);
+            let oldest = self.failures[0].replace(now);
+            self.wants_new_port = oldest.is_none_or(|at| now >= at + Duration::from_secs(60));
         }
         if let Some(path) = &mut self.path {
             let (to, mut sizes) = (path.to, path.mtu.poll(now, Some(path.rtt), busy));
