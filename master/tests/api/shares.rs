@@ -153,7 +153,12 @@ async fn usernames_cannot_be_tried_quickly_and_that_holds_up_no_withdrawal() {
     let (_relay, ada, _bob, _desk) = shared(&world).await;
     assert_eq!(refusal(world.share(&ada, "desk", "ada").await), "400 invalid_share");
     assert_eq!(refusal(world.share(&ada, "desk", "nobody").await), "404 unknown_user");
-    until("429 rate_limited", async || refusal(world.share(&ada, "desk", "nobody").await)).await;
+    let mut answers = Vec::new();
+    // Far fewer than the limit on all of a user's calls.
+    for _ in 0..10 {
+        answers.push(refusal(world.share(&ada, "desk", "nobody").await));
+    }
+    assert!(answers.contains(&"429 rate_limited".into()), "{answers:?}");
     until(true, async || world.me(&ada.access_token).await.is_err()).await;
     world.unshare(&ada, "desk", Some("bob")).await.unwrap();
 }
