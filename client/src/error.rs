@@ -55,6 +55,9 @@ pub enum Ending {
         "the session was revoked by an admin, a ban or a withdrawn share; connect again, and if that is refused ask the host's owner or the master's admin"
     )]
     Revoked,
+    /// An admin banned its relay. A new session would get another.
+    #[error("the session's relay was banned; connect again")]
+    RelayBanned,
     /// The login that it depended on has ended.
     #[error("this device's login has ended; run `wavry login`")]
     LoggedOut,

@@ -8,11 +8,15 @@ pub struct Options {
     pub relay_only: bool,
     /// Round packets up to one of five sizes, and ask the other device to do so too.
     pub pad: bool,
-    /// Unless 0, send at least this many kbit/s at all times, in packets of one size.
+    /// Unless 0, send at least this many kbit/s at all times, in packets of one size. More
+    /// than [`Options::MAX_COVER_KBPS`] counts as that.
     pub cover_kbps: u32,
 }
 
 impl Options {
+    /// The most cover that a session sends: 1 Gbit/s.
+    pub const MAX_COVER_KBPS: u32 = 1_000_000;
+
     /// The defaults, but staying on the relay.
     pub fn relay_only() -> Self {
         Self { relay_only: true, ..Self::default() }

@@ -188,6 +188,9 @@ impl Switchboard {
                 Signal::Ended { session_id, reason: EndReason::Closed } => {
                     self.routes.deliver(session_id, Err(Ending::Closed))
                 }
+                Signal::Ended { session_id, reason: EndReason::RelayBanned } => {
+                    self.routes.deliver(session_id, Err(Ending::RelayBanned))
+                }
                 Signal::Ended { session_id, .. } => {
                     self.routes.deliver(session_id, Err(Ending::Revoked))
                 }

@@ -142,22 +142,35 @@ impl Clients<'_> {
     /// The one place where the host consents. Dropping an offer refuses it.
     fn consider(&mut self, offer: Offer) {
         let name = name_of(offer.peer());
-        if self.guests.len() + self.opening.len() >= self.limit && !self.make_room() {
+        if self.guests.len() + self.opening.len() >= self.limit && !self.make_room(offer.peer()) {
             let limit = self.limit;
             return self.screen.note(format!("{name}: refused, as --max-clients is {limit}"));
         }
         self.opening.spawn(async { (name, offer.accept().await) });
     }
 
-    /// A silent client may be asleep, so it keeps its place only until another wants it.
-    fn make_room(&mut self) -> bool {
+    /// A silent client may be asleep, so it keeps its place only until another wants it. Nor can
+    /// one user keep another out by taking every place.
+    fn make_room(&mut self, asker: &Peer) -> bool {
         let silences =
             self.guests.iter().map(|(&task, it)| (task, it.connection.stats().peer_silent_for));
         let vanished = silences.filter(|&(_, silence)| silence >= SILENCE).max_by_key(|it| it.1);
         if let Some((task, _)) = vanished {
             self.dismiss(task, "it was silent and another client needed its place");
+            return true;
         }
-        vanished.is_some()
+        let user_of = |guest: &Guest| guest.connection.peer().user_id;
+        let places = |user| self.guests.values().filter(|it| user_of(it) == user).count();
+        let greediest = self
+            .guests
+            .iter()
+            .map(|(&task, it)| (task, places(user_of(it))))
+            .max_by_key(|it| it.1)
+            .filter(|&(_, held)| held >= places(asker.user_id) + 2);
+        if let Some((task, _)) = greediest {
+            self.dismiss(task, "its user had several places and another user needed one");
+        }
+        greediest.is_some()
     }
 
     fn welcome(&mut self, name: String, connection: Connection) {

@@ -35,6 +35,7 @@ struct Flags {
     pad: bool,
     /// Send at least this many kbit/s, filling the gaps with cover traffic
     #[arg(long, value_name = "N", env = "WAVRY_COVER_KBPS", default_value_t = 0)]
+    #[arg(value_parser = clap::value_parser!(u32).range(..=i64::from(wavry_client::Options::MAX_COVER_KBPS)))]
     cover_kbps: u32,
     /// Print events as JSON, one on each line
     #[arg(long)]

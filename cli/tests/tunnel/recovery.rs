@@ -54,6 +54,22 @@ async fn a_full_host_refuses_a_client_until_one_of_its_own_has_vanished() {
 }
 
 #[tokio::test]
+async fn a_guest_who_takes_every_place_does_not_keep_the_owner_out() {
+    let (site, port) = (Site::start().await, udp_echo("127.0.0.1", 0).await);
+    let mut host = site.host(&format!("--udp {port} --max-clients 2")).await;
+    site.guest("bob").await;
+    site.client("desk").share("desk", "bob").await.unwrap();
+    let bob = site.client("bob");
+    let _places = tokio::try_join!(bob.connect("ada/desk"), bob.connect("ada/desk")).unwrap();
+    host.event("connected").await;
+    host.event("connected").await;
+    assert_eq!(bob.connect("ada/desk").await.unwrap_err().code(), Some("host_refused"));
+    let mut owner = site.connect(&format!("--udp 0:{port}"));
+    let [local] = owner.ports().await;
+    echoes(&udp_source(local).await, b"hello").await;
+}
+
+#[tokio::test]
 async fn a_connection_outlasts_the_master_and_the_relay() {
     let mut site = Site::with(|settings| settings.listen.set_port(quiet_port())).await;
     let echo = tcp_echo("127.0.0.1", 0).await;

@@ -50,6 +50,14 @@ impl Site {
         Self { up: Some(up), folder, settings, url, user }
     }
 
+    /// Logs in another user, on a device of that name.
+    pub(crate) async fn guest(&self, name: &str) {
+        let credentials = Credentials::new(&format!("{name}@example.com"), "correct horse");
+        Client::register(&self.url, &credentials, name, None).await.unwrap();
+        let home = Home::at(self.folder.path().join(name));
+        Client::login_and_save(&self.url, &credentials, home, name).await.unwrap();
+    }
+
     pub(crate) async fn stop(&mut self) {
         let (master, relay) = self.up.take().unwrap();
         master.shutdown().await;

@@ -97,7 +97,9 @@ async fn renew_when_wanted(driver: &Driver, account: &Arc<Account>) -> Result<Gr
         let Some(pause) = retry_after(&error) else {
             return Err(match (error.code(), &error) {
                 (Some("lease_revoked"), _) => Ending::Revoked,
-                (Some("session_ended"), _) => Ending::Closed,
+                (Some("relay_banned"), _) => Ending::RelayBanned,
+                // The master forgets a session after two days, which a laptop can sleep through.
+                (Some("session_ended" | "unknown_lease"), _) => Ending::Closed,
                 (_, Error::Master(error)) => Ending::NotRenewed(error.clone()),
                 _ => Ending::LoggedOut,
             });

@@ -23,6 +23,11 @@ pub(crate) enum Lane {
 impl Lane {
     pub(crate) const ALL: [Self; 3] = [Self::Datagram, Self::Stream, Self::Flow];
 
+    /// Whether a message of `len` bytes is more than QUIC's keep-alive or its acknowledgement.
+    pub(super) fn counts_as_data(self, len: usize) -> bool {
+        self != Self::Stream || len > 64
+    }
+
     /// Its longest message. A flow's has room for a header before the longest datagram.
     pub(super) const fn limit(self) -> usize {
         super::MAX_DATAGRAM + if matches!(self, Self::Flow) { 16 } else { 0 }

@@ -133,8 +133,13 @@ impl Session {
     pub fn configure(&mut self, now: Instant, options: &Options) {
         self.options = options.clone();
         self.channel.padding = self.own_padding();
-        self.cover = (options.cover_kbps > 0)
-            .then(|| Cover::new(now, options.cover_kbps, u64::from_be_bytes(random_bytes())));
+        self.cover = (options.cover_kbps > 0).then(|| {
+            Cover::new(
+                now,
+                options.cover_kbps.min(Options::MAX_COVER_KBPS),
+                u64::from_be_bytes(random_bytes()),
+            )
+        });
         self.upkeep(now);
     }
 
@@ -346,7 +351,9 @@ impl Session {
             }
             Lane::Flow => {}
         }
-        self.busy_until = Some(now + upkeep::BUSY_FOR);
+        if lane.counts_as_data(len) {
+            self.busy_until = Some(now + upkeep::BUSY_FOR);
+        }
         self.channel.send(now, lane, parts, &mut self.paths);
         Ok(())
     }

@@ -60,7 +60,7 @@ pub(super) async fn revoke_session(
     // A closed session too, since its relay still honours the last lease.
     if session.state != SessionState::Revoked {
         let session_id = session.lease.session_id;
-        revoke(&mut tx, &[session], app.clock.now()).await?;
+        revoke(&mut tx, &[session], EndReason::Revoked, app.clock.now()).await?;
         let record = admin.record("lease_revoked").about(session_id).detail(format!("jti={jti}"));
         record.write(&app, &mut tx).await?;
         tx.commit().await?;
@@ -90,7 +90,9 @@ pub(crate) async fn revoke_all(tx: &mut Tx, scope: Scope, now: Timestamp) -> sql
     .fetch_all(&mut **tx)
     .await?;
     let sessions = rows.iter().map(Session::read).collect::<sqlx::Result<Vec<_>>>()?;
-    revoke(tx, &sessions, now).await.map(|()| sessions.len())
+    let is_relay = matches!(scope, Scope::Of(Target::Relay(_)));
+    let reason = if is_relay { EndReason::RelayBanned } else { EndReason::Revoked };
+    revoke(tx, &sessions, reason, now).await.map(|()| sessions.len())
 }
 
 /// As [`revoke_all`], for the sessions in which `device` is either peer.
@@ -109,7 +111,13 @@ pub(crate) async fn revoke_device(
     .bind((now - MAX_SKEW).as_millis())
     .fetch_all(&mut **tx)
     .await?;
-    revoke(tx, &rows.iter().map(Session::read).collect::<sqlx::Result<Vec<_>>>()?, now).await
+    revoke(
+        tx,
+        &rows.iter().map(Session::read).collect::<sqlx::Result<Vec<_>>>()?,
+        EndReason::Revoked,
+        now,
+    )
+    .await
 }
 
 /// As [`revoke_all`], for the sessions of `guest` with the host of `owner` that is called `name`.
@@ -131,11 +139,16 @@ pub(crate) async fn revoke_shared(
     .fetch_all(&mut **tx)
     .await?;
     let sessions = rows.iter().map(Session::read).collect::<sqlx::Result<Vec<_>>>()?;
-    revoke(tx, &sessions, now).await.map(|()| sessions.len())
+    revoke(tx, &sessions, EndReason::Revoked, now).await.map(|()| sessions.len())
 }
 
 /// Tells every relay that holds a lease of theirs, since a session that has moved could go back.
-async fn revoke(tx: &mut Tx, sessions: &[Session], now: Timestamp) -> sqlx::Result<()> {
+async fn revoke(
+    tx: &mut Tx,
+    sessions: &[Session],
+    reason: EndReason,
+    now: Timestamp,
+) -> sqlx::Result<()> {
     let mut by_relay = HashMap::<RelayId, Vec<RevokedSession>>::new();
     for session in sessions {
         let session_id = session.lease.session_id;
@@ -159,7 +172,7 @@ async fn revoke(tx: &mut Tx, sessions: &[Session], now: Timestamp) -> sqlx::Resu
         fleet::revoke(tx, relay, revoked).await?;
     }
     for session in sessions {
-        end(tx, session, EndReason::Revoked).await?;
+        end(tx, session, reason).await?;
     }
     Ok(())
 }
@@ -167,7 +180,7 @@ async fn revoke(tx: &mut Tx, sessions: &[Session], now: Timestamp) -> sqlx::Resu
 async fn end(tx: &mut Tx, session: &Session, reason: EndReason) -> sqlx::Result<()> {
     let state = match reason {
         EndReason::Closed => SessionState::Closed,
-        EndReason::Revoked => SessionState::Revoked,
+        EndReason::Revoked | EndReason::RelayBanned => SessionState::Revoked,
     };
     session.set_state(tx, state).await?;
     history::note_end(tx, session.lease.session_id, state.name()).await?;

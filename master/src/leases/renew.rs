@@ -16,6 +16,7 @@ use crate::clock::DAY;
 use crate::devices::DeviceRef;
 use crate::fleet::Relay;
 use crate::http::{Body, Refusal};
+use crate::switches::{self, Target};
 
 /// Get a session's next lease, as either of its peers, up to a day after this one ended. It is
 /// for another relay if the present one is unfit, or the caller asks to leave it.
@@ -67,7 +68,13 @@ async fn renewable(
     let Some(role) = session.role_of(device) else {
         return Ok(None);
     };
+    let relay = Target::Relay(session.lease.relay_id);
     match session.state {
+        SessionState::Revoked if switches::is_banned(db, relay, now).await? => Err(Refusal::new(
+            403,
+            "relay_banned",
+            "this session's relay is banned; ask for a new session",
+        )),
         SessionState::Revoked => Err(Refusal::new(
             403,
             "lease_revoked",

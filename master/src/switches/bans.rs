@@ -108,11 +108,11 @@ impl Ban {
     }
 }
 
-pub(crate) async fn check_ban(
+pub(crate) async fn is_banned(
     db: &mut AnyConnection,
     target: Target,
     now: Timestamp,
-) -> Result<(), Refusal> {
+) -> sqlx::Result<bool> {
     let ban = query(
         "SELECT id FROM bans WHERE target_id = $1 AND (expires_at IS NULL OR expires_at > $2)",
     )
@@ -120,11 +120,23 @@ pub(crate) async fn check_ban(
     .bind(now.as_millis())
     .fetch_optional(db)
     .await?;
+    Ok(ban.is_some())
+}
+
+pub(crate) async fn check_ban(
+    db: &mut AnyConnection,
+    target: Target,
+    now: Timestamp,
+) -> Result<(), Refusal> {
     let detail = match target {
         Target::User(_) => "this account is banned; ask the master's admin",
         Target::Relay(_) => "this relay is banned; ask the master's admin",
     };
-    ban.map_or(Ok(()), |_| Err(Refusal::new(403, "banned", detail)))
+    if is_banned(db, target, now).await? {
+        Err(Refusal::new(403, "banned", detail))
+    } else {
+        Ok(())
+    }
 }
 
 /// Ban a user or a relay. Its sessions are revoked, and a user's logins end.

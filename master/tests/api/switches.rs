@@ -123,7 +123,8 @@ async fn a_banned_relay_loses_its_sessions_and_its_place_but_still_hears_revocat
     let (first, _) = world.connect(&ada, &mut host).await;
 
     let ban = world.impose("relay", relay.id).await;
-    revoked(&mut host).await;
+    assert!(matches!(next(&mut host).await, Signal::Ended { reason: EndReason::RelayBanned, .. }));
+    assert_eq!(refusal(world.renew(&ada, first.jti).await), "403 relay_banned");
     assert_eq!(world.revocations(&relay).await[0].session_id, first.session_id);
     assert_eq!(refusal(world.beat(&relay, |_| {}).await), "403 banned");
     assert_eq!(refusal(world.join(&key, None).await), "403 banned");

@@ -172,6 +172,8 @@ json! {
     pub enum EndReason {
         /// One of its peers closed it.
         Closed,
+        /// Its relay was banned. A new session would get another.
+        RelayBanned,
         /// It was revoked. Reasons from later releases read as this.
         #[serde(other)]
         Revoked,

@@ -142,7 +142,10 @@ async fn a_ban_or_a_lockdown_stops_even_a_peer_that_ignores_the_master() {
         assert!(!is_accepted(&deployment, &deaf, 2), "{switch}");
         for ending in [soon(client.ended()).await, soon(host.ended()).await] {
             assert!(
-                matches!(ending, Ending::Revoked | Ending::NotRenewed(_)),
+                match switch {
+                    "relay" => matches!(ending, Ending::RelayBanned),
+                    _ => matches!(ending, Ending::Revoked | Ending::NotRenewed(_)),
+                },
                 "{switch}: {ending}"
             );
         }

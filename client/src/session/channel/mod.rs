@@ -280,6 +280,9 @@ fn deliver(kind: u8, message: &[u8], inboxes: &mut [Inbox; 3]) -> Heard {
     let lane = Lane::ALL.into_iter().find(|&lane| LANE_KINDS[lane as usize] == kind);
     if let Some(lane) = lane.filter(|lane| message.len() <= lane.limit()) {
         inboxes[lane as usize].push(message);
+        if lane.counts_as_data(message.len()) {
+            return Heard::Data;
+        }
     }
-    Heard::Data
+    Heard::Peer
 }

@@ -168,10 +168,16 @@ impl Direct {
             (self.peer_attempts, self.words_wait_until) = (word.attempt, now + PROMPT_PAUSE);
             match &mut self.attempt {
                 Some(attempt) => attempt.ends = now + attempt::LIFE,
+                // Two ends that both have a path would answer each other for ever.
+                None if word.found && self.path.is_some() => {}
                 None => self.begin(now),
             }
         }
-        let usable = word.addresses.iter().copied().filter(|&to| self.may_probe(to)).collect();
+        let mut usable: Vec<_> =
+            word.addresses.iter().copied().filter(|&to| self.may_probe(to)).collect();
+        // One address must not draw the probes of eight.
+        usable.sort_unstable();
+        usable.dedup();
         let was_willing = std::mem::replace(&mut self.peer_is_willing, true);
         let Some(attempt) = &mut self.attempt else {
             return;

@@ -106,7 +106,7 @@ fn the_other_end_cannot_aim_probes_at_special_addresses_or_flood_an_ordinary_one
 
     for n in 2..10_000 {
         let now = began + Duration::from_micros(100) * n;
-        direct.told(now, &word(n / 2, n % 2, &["198.51.100.1:5000"]));
+        direct.told(now, &word(n / 2, n % 2, &["198.51.100.1:5000"; 8]));
         direct.heard(now, at("198.51.100.1:5000"));
         direct.run_timers(now, false);
     }
