@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use tokio::time::{sleep, timeout};
 use wavry_client::tunnel::{self, Forwarder, Ports, Refusal};
 use wavry_client::{Client, Connection, Ending, Error};
@@ -78,7 +78,12 @@ impl Remote<'_> {
         ports: &mut LocalPorts,
         current: &mut Option<(Connection, Option<Watch>)>,
     ) -> Result<Infallible> {
-        let (connection, offered) = self.open().await?;
+        let (connection, offered) = match self.open().await {
+            Err(Error::Network(error)) if error.kind() == ErrorKind::InvalidData => {
+                bail!("{error}; check that it is `wavry host` that runs under that name")
+            }
+            opened => opened?,
+        };
         let (mut connection, mut watch) = as_pair(current.insert((connection, None)));
         ports.match_with(&offered)?;
         let mut backoff = backoff();
@@ -202,7 +207,7 @@ impl Remote<'_> {
     async fn open(&self) -> Result<Opened, Error> {
         let connection = self.client.connect(self.name).await?;
         let unanswered =
-            || io::Error::other("the host did not list its ports, as `wavry host` does");
+            || io::Error::new(ErrorKind::InvalidData, "the host did not list its ports");
         match timeout(LIST_TIMEOUT, tunnel::offered(&connection)).await {
             Ok(Ok(offered)) => Ok((connection, offered)),
             failed => {

@@ -23,6 +23,7 @@ pub(super) struct Reading {
     received_kbps: u64,
     at_cap: bool,
     silent_for: Duration,
+    lease_expired: bool,
 }
 
 /// Follows one session, and reports on it.
@@ -128,6 +129,7 @@ impl Reading {
             received_kbps: kbps(grown(|it| it.bytes_received)),
             at_cap: after.at_cap,
             silent_for: after.peer_silent_for,
+            lease_expired: after.lease_expired,
         }
     }
 
@@ -166,6 +168,9 @@ impl Reading {
 /// What matters most comes first, since a narrow terminal cuts off the end.
 impl fmt::Display for Reading {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.lease_expired {
+            return f.write_str("the lease has run out, waiting for the master");
+        }
         if self.silent_for >= SILENCE {
             return write!(f, "no answer for {} s", self.silent_for.as_secs());
         }
@@ -214,6 +219,7 @@ mod tests {
         let latecomers = reading(|it| (it.direct, it.lost) = (true, 2));
         assert_eq!(latecomers.to_string(), "direct, 0.0% loss, up 0 kbit/s, down 0 kbit/s");
         assert_eq!(reading(|it| it.peer_silent_for = SILENCE).to_string(), "no answer for 8 s");
+        assert!(reading(|it| it.lease_expired = true).to_string().contains("lease has run out"));
     }
 
     #[test]

@@ -5,7 +5,7 @@ use serde_json::json;
 use tokio::net::{TcpListener, UdpSocket};
 
 use crate::site::Site;
-use crate::until;
+use crate::{soon, until};
 
 #[tokio::test]
 async fn a_first_attempt_that_fails_says_why_and_what_to_do() {
@@ -69,6 +69,16 @@ async fn an_ended_login_ends_both_commands() {
         process.fails_with("wavry login").await;
     }
     site.connect("").fails_only_with("wavry login").await;
+}
+
+#[tokio::test]
+async fn a_host_that_is_some_other_program_is_named_as_such() {
+    let site = Site::start().await;
+    let mut listener = site.client("desk").host("desk").await.unwrap();
+    let mut client = site.connect("");
+    let connection = soon(listener.accept()).await.unwrap();
+    drop(soon(connection.accept_stream()).await.unwrap());
+    client.fails_only_with("did not list its ports; check that it is `wavry host`").await;
 }
 
 #[tokio::test]

@@ -15,10 +15,8 @@ pub(crate) fn quiet_port() -> u16 {
     loop {
         let block = 10_000 + (std::process::id() % 200) as u16 * 40;
         let port = block + TAKEN.fetch_add(1, Ordering::Relaxed);
-        let address = ("127.0.0.1", port);
-        if std::net::TcpListener::bind(address).is_ok()
-            && std::net::UdpSocket::bind(address).is_ok()
-        {
+        // Trying to bind it could leave it taken, by a process that another test is starting.
+        if std::net::TcpStream::connect(("127.0.0.1", port)).is_err() {
             return port;
         }
     }
