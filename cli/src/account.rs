@@ -86,6 +86,11 @@ pub(crate) async fn login(Login { account, device_name }: Login) -> Result<()> {
     Ok(())
 }
 
+/// The login that is saved on this device.
+pub(crate) fn open() -> Result<Client> {
+    Ok(Client::open(Home::locate()?)?)
+}
+
 pub(crate) async fn logout() -> Result<()> {
     Client::open(Home::locate()?)?.logout().await?;
     println!("Logged out.");

@@ -3,8 +3,9 @@
 use std::sync::{Arc, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
-use wavry_link::{Link, LinkError};
+use wavry_link::{Link, LinkError, Request};
 use wavry_protocol::Secret;
 use wavry_protocol::api::{Refresh, Tokens, Vantage};
 use wavry_service::wall_clock;
@@ -33,6 +34,24 @@ impl Account {
     /// What this device knows of how near it is to relays.
     pub(crate) fn vantage(&self) -> MutexGuard<'_, Vantage> {
         self.vantage.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Calls a route as this login. `request` may be asked for twice.
+    pub(crate) async fn call<T: DeserializeOwned>(
+        self: &Arc<Self>,
+        request: impl Fn(&Link) -> Request,
+    ) -> Result<T, Error> {
+        let send = |token: Secret| {
+            let sent = request(&self.link).bearer(&token).send();
+            async {
+                match sent.await {
+                    Err(error) if error.code() == Some("invalid_token") => Err(error),
+                    // A wrong password is a 401 too, and sending it again would count against the user.
+                    answer => Ok(answer),
+                }
+            }
+        };
+        Ok(self.authorised(send).await??)
     }
 
     /// Runs `call` with an access token, and once more with a new one if the master says 401.
@@ -80,7 +99,7 @@ impl Account {
             Err(error) if error.status() == Some(401) && !error.is_temporary() => {
                 return Err(Error::NotLoggedIn);
             }
-            outcome => saved_login(&self.link, outcome?),
+            outcome => saved_login(&self.link, login.email.clone(), outcome?),
         };
         if let Some(home) = &self.home {
             home.save_login(&login)?;
@@ -89,9 +108,11 @@ impl Account {
     }
 }
 
-pub(crate) fn saved_login(link: &Link, tokens: Tokens) -> SavedLogin {
+pub(crate) fn saved_login(link: &Link, email: String, tokens: Tokens) -> SavedLogin {
     SavedLogin {
         master: link.url().clone(),
+        email,
+        user_id: tokens.user_id,
         access_token: tokens.access_token,
         refresh_token: tokens.refresh_token,
         refresh_at: wall_clock() + Duration::from_secs(tokens.expires_in / 10 * 9),

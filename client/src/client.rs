@@ -34,7 +34,7 @@ impl Credentials {
 /// A device's login at a master. Clones share it. It needs a tokio runtime.
 #[derive(Clone)]
 pub struct Client {
-    account: Arc<Account>,
+    pub(crate) account: Arc<Account>,
     /// The socket that outgoing connections share, while there are any.
     signalling: Arc<Mutex<Weak<Signalling>>>,
     options: Options,
@@ -122,14 +122,7 @@ impl Client {
         &self,
         request: impl Fn(&Link) -> Request,
     ) -> Result<T, Error> {
-        let send = async |token: Secret| {
-            match request(&self.account.link).bearer(&token).send().await {
-                Err(error) if error.code() == Some("invalid_token") => Err(error),
-                // A wrong password is a 401 too, and sending it again would count against the user.
-                answer => Ok(answer),
-            }
-        };
-        Ok(self.account.authorised(send).await??)
+        self.account.call(request).await
     }
 
     /// Opens a session with the host called `name`. It returns once both ends have the keys.
@@ -194,11 +187,12 @@ impl Client {
         let introduction = api::Device {
             name: device.name.clone(),
             noise_key: device.noise_secret.public_key(),
-            signing_key: Some(device.signing_key.public_key()),
+            signing_key: device.signing_key.public_key(),
         };
-        let request = api::Login { email, password, totp_code, device: Some(introduction) };
+        let request =
+            api::Login { email: email.clone(), password, totp_code, device: Some(introduction) };
         let tokens: Tokens = link.post("/v1/auth/login").json(&request).send().await?;
-        let login = saved_login(&link, tokens);
+        let login = saved_login(&link, email, tokens);
         if let Some(home) = &home {
             let _lock = home.lock()?;
             home.save_login(&login)?;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use wavry_link::MasterUrl;
-use wavry_protocol::{DeviceId, NoiseSecret, Secret, SigningKey, Timestamp};
+use wavry_protocol::{DeviceId, NoiseSecret, Secret, SigningKey, Timestamp, UserId};
 use wavry_service::files::{self, Stored};
 
 use crate::Error;
@@ -32,9 +32,9 @@ impl Device {
         }
     }
 
-    /// The fingerprint of its key.
+    /// The fingerprint of its keys.
     pub fn id(&self) -> DeviceId {
-        DeviceId::of(&self.noise_secret.public_key())
+        DeviceId::of(&self.signing_key.public_key(), &self.noise_secret.public_key())
     }
 
     /// Its static key in the end-to-end handshake.
@@ -46,6 +46,8 @@ impl Device {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct SavedLogin {
     pub(crate) master: MasterUrl,
+    pub(crate) email: String,
+    pub(crate) user_id: UserId,
     pub(crate) access_token: Secret,
     pub(crate) refresh_token: Secret,
     /// By this machine's wall clock, which runs on while the machine sleeps.

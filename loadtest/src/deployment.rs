@@ -102,7 +102,7 @@ impl Deployment {
     /// Logs a device in, and gets it a session with itself. Returns both ends' keys too.
     pub(crate) async fn session(&self) -> Result<(Grant, [NoiseSecret; 2])> {
         let device = Some(Device {
-            signing_key: None,
+            signing_key: wavry_protocol::SigningKey::generate().public_key(),
             name: "benchmark".into(),
             noise_key: NoiseSecret::generate().public_key(),
         });

@@ -33,8 +33,7 @@ impl From<&Peer> for DeviceRef {
     }
 }
 
-/// Notes that `device` is logging in. A login does not prove the Noise key that it names, so it
-/// cannot replace that device's signing key.
+/// Notes that `device` is logging in.
 pub(crate) async fn remember(
     tx: &mut Tx,
     user: UserId,
@@ -50,18 +49,18 @@ pub(crate) async fn remember(
     .bind(REMEMBERED)
     .execute(&mut **tx)
     .await?;
-    let id = DeviceId::of(&device.noise_key);
+    let id = device.id();
     query(
         "INSERT INTO devices (user_id, id, name, noise_key, seen_at, signing_key)
          VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (user_id, id) DO UPDATE
-         SET name = $3, seen_at = $5, signing_key = COALESCE(devices.signing_key, $6)",
+         SET name = $3, seen_at = $5",
     )
     .bind(user.to_string())
     .bind(id.to_string())
     .bind(device.name.as_str())
     .bind(device.noise_key.to_string())
     .bind(now.as_millis())
-    .bind(device.signing_key.map(|key| key.to_string()))
+    .bind(device.signing_key.to_string())
     .execute(&mut **tx)
     .await?;
     Ok(id)
@@ -86,17 +85,13 @@ pub(crate) async fn peer(db: &mut AnyConnection, device: DeviceRef) -> Result<Pe
     })
 }
 
-/// The key that signs the device's feedback, if it gave one.
-pub(crate) async fn signing_key(
-    db: &mut AnyConnection,
-    device: DeviceRef,
-) -> Result<Option<PublicKey>> {
+pub(crate) async fn signing_key(db: &mut AnyConnection, device: DeviceRef) -> Result<PublicKey> {
     query("SELECT signing_key FROM devices WHERE user_id = $1 AND id = $2")
         .bind(device.user.to_string())
         .bind(device.id.to_string())
         .fetch_one(db)
         .await?
-        .parse_optional("signing_key")
+        .parse("signing_key")
 }
 
 /// A device that has logged in.

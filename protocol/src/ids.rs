@@ -85,37 +85,57 @@ impl From<PublicKey> for RelayId {
     }
 }
 
-/// Names a device: the fingerprint of its key, in hexadecimal.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct DeviceId(u128);
+/// Declares the first 128 bits of a SHA-256, written in hexadecimal for people to compare.
+macro_rules! fingerprint {
+    ($(#[$doc:meta])* $name:ident, $expected:literal) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
+        pub struct $name(u128);
+
+        impl $name {
+            pub(crate) fn from_digest(digest: &[u8; 32]) -> Self {
+                Self(u128::from_be_bytes(std::array::from_fn(|i| digest[i])))
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(f, "{:032x}", self.0)
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = ParseError;
+
+            fn from_str(text: &str) -> Result<Self, ParseError> {
+                match u128::from_str_radix(text, 16) {
+                    Ok(id) if text.len() == 32 && !text.starts_with('+') => Ok(Self(id)),
+                    _ => Err(ParseError($expected)),
+                }
+            }
+        }
+
+        as_text!($name);
+    };
+}
+
+fingerprint! {
+    /// Names a device: the fingerprint of its two public keys.
+    DeviceId, "a device id: 32 hexadecimal digits"
+}
+
+fingerprint! {
+    /// Names a device ring: the fingerprint of its first entry.
+    RingId, "a ring id: 32 hexadecimal digits"
+}
 
 impl DeviceId {
-    /// The id of the device that holds `key`.
-    pub fn of(key: &NoiseKey) -> Self {
-        let digest =
-            Sha256::new().chain_update("wavry-device-v1").chain_update(key.as_bytes()).finalize();
-        Self(u128::from_be_bytes(std::array::from_fn(|i| digest[i])))
+    /// The id of the device that holds these keys.
+    pub fn of(signing_key: &PublicKey, noise_key: &NoiseKey) -> Self {
+        let parts = [b"wavry-device-v1", &signing_key.as_bytes()[..], noise_key.as_bytes()];
+        Self::from_digest(&Sha256::digest(parts.concat()).into())
     }
 }
-
-impl fmt::Display for DeviceId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", self.0)
-    }
-}
-
-impl FromStr for DeviceId {
-    type Err = ParseError;
-
-    fn from_str(text: &str) -> Result<Self, ParseError> {
-        match u128::from_str_radix(text, 16) {
-            Ok(id) if text.len() == 32 && !text.starts_with('+') => Ok(Self(id)),
-            _ => Err(ParseError("a device id: 32 hexadecimal digits")),
-        }
-    }
-}
-
-as_text!(DeviceId);
 
 /// Names a key that signs leases.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]

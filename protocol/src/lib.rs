@@ -17,7 +17,7 @@ mod text;
 mod timestamp;
 mod window;
 
-pub use ids::{DeviceId, Jti, Kbps, Kid, RelayId, Role, SessionId, UserId};
+pub use ids::{DeviceId, Jti, Kbps, Kid, RelayId, RingId, Role, SessionId, UserId};
 pub use key_document::{KeyDocument, KeyDocumentError, KeyStatus, PublishedKey};
 pub use keys::{NoiseKey, NoiseSecret, PublicKey, Signature, SigningKey};
 pub use secret::{Secret, random_bytes};

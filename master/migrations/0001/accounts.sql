@@ -23,7 +23,7 @@ CREATE TABLE devices (
     id          TEXT NOT NULL,
     name        TEXT NOT NULL,
     noise_key   TEXT NOT NULL,
-    signing_key TEXT,
+    signing_key TEXT NOT NULL,
     seen_at     BIGINT NOT NULL,
     PRIMARY KEY (user_id, id)
 );

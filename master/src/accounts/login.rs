@@ -5,8 +5,8 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use wavry_protocol::DeviceId;
-use wavry_protocol::api::{Login, Tokens};
+
+use wavry_protocol::api::{Device, Login, Tokens};
 
 use super::lockout::{self, Via};
 use super::proof::Attempt;
@@ -27,7 +27,7 @@ pub(super) async fn login(
     if let Some(device) = &mut request.device {
         device.name = names::device(&device.name)?.to_owned();
     }
-    let claimed = request.device.as_ref().map(|device| DeviceId::of(&device.noise_key));
+    let claimed = request.device.as_ref().map(Device::id);
     let via = claimed.map_or(Via::Nothing, Via::Device);
     let attempt = Attempt::by_email(&app, origin, &request.email, via).await?;
     let weighed = attempt.weigh(&app, request.password.clone()).await?;

@@ -116,7 +116,7 @@ pub(crate) async fn end_all(tx: &mut Tx, user: UserId) -> Result<()> {
 
 /// Ends the `chosen` among `user`'s logins, and says how many. A device that is left with none has
 /// its sessions revoked, since the other peer's renewals would keep them going.
-pub(super) async fn evict(
+pub(crate) async fn evict(
     tx: &mut Tx,
     user: UserId,
     chosen: impl Fn(LoginId) -> bool,

@@ -23,7 +23,7 @@ mod users;
 use utoipa_axum::routes;
 
 pub(crate) use self::caller::{Caller, Recovering, Unmetered};
-pub(crate) use self::logins::{LoginId, end_all as end_logins, is_live};
+pub(crate) use self::logins::{LoginId, end_all as end_logins, evict as evict_logins, is_live};
 pub(crate) use self::passwords::Passwords;
 pub use self::settings::AccountSettings;
 pub(crate) use self::users::any;

@@ -36,9 +36,7 @@ pub(super) async fn give_feedback(
     let device = caller.device()?;
     let mut db = app.db.read().await?;
     Part::find(&mut db, jti, device).await?;
-    let key = devices::signing_key(&mut db, device).await?.ok_or_else(|| {
-        Refusal::new(403, "no_signing_key", "this device gave no signing key when it logged in")
-    })?;
+    let key = devices::signing_key(&mut db, device).await?;
     drop(db);
     if !key.verifies(report.message(jti).as_bytes(), &signature) {
         let detail = "the signature is not this device's, or is for another lease or report";

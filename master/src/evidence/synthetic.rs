@@ -42,7 +42,7 @@ pub(super) async fn run(
     let token = token.map_err(|refusal| anyhow!("cannot sign a lease: {}", refusal.code()))?;
     let end = async |role: Role, ration| {
         let noise_key = device_keys[role.other().index()].public_key();
-        let device_id = DeviceId::of(&noise_key);
+        let device_id = DeviceId::of(&wavry_protocol::PublicKey::from_bytes([0; 32]), &noise_key);
         let grant = Grant {
             session_id: lease.session_id,
             jti: lease.jti,

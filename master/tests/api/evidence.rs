@@ -228,25 +228,6 @@ async fn feedback_is_signed_by_a_device_of_the_session_once() {
 }
 
 #[tokio::test]
-async fn a_later_login_can_give_a_signing_key_but_not_replace_one() {
-    let world = World::new().await;
-    let (_, ada, mut request) = (world.relay().await, world.user("ada").await, login("ada"));
-    let mut log_in = async |key: Option<&SigningKey>| {
-        request.device.as_mut().unwrap().signing_key = key.map(SigningKey::public_key);
-        world.login(&request).await.unwrap()
-    };
-    let (laptop, mut host) = (log_in(None).await, world.host(&ada, "desk").await);
-    let jti = world.connect(&laptop, &mut host).await.0.jti;
-    assert_eq!(refusal(world.report(&laptop, jti, &feedback(jti)).await), "403 no_signing_key");
-    log_in(Some(&device_key())).await;
-    let other = SigningKey::generate();
-    let laptop = log_in(Some(&other)).await;
-    let forged = feedback(jti).report.sign(jti, &other);
-    assert_eq!(refusal(world.report(&laptop, jti, &forged).await), "403 invalid_signature");
-    world.report(&laptop, jti, &feedback(jti)).await.unwrap();
-}
-
-#[tokio::test]
 async fn one_account_has_only_so_much_say_on_a_relay_in_a_day() {
     let world = World::with(|settings| settings.evidence.feedback_per_day = 2).await;
     let (relay, ada) = (world.relay().await, world.user("ada").await);

@@ -273,7 +273,7 @@ pub(crate) fn login(name: &str) -> Login {
         device: Some(Device {
             name: "laptop".into(),
             noise_key: NoiseKey::from_bytes(random_bytes()),
-            signing_key: Some(device_key().public_key()),
+            signing_key: device_key().public_key(),
         }),
     }
 }

@@ -42,9 +42,8 @@ json! {
         pub name: String,
         /// Its static key in the end-to-end handshake.
         pub noise_key: NoiseKey,
-        /// The key that signs its feedback. The master keeps the first that it is given.
-        #[serde(default, skip_serializing_if = "Option::is_none")]
-        pub signing_key: Option<PublicKey>,
+        /// The key with which it signs.
+        pub signing_key: PublicKey,
     }
 
     /// The answer to a login or a refresh.
@@ -127,5 +126,12 @@ json! {
         pub username: String,
         /// Whether logging in needs a code.
         pub totp_enabled: bool,
+    }
+}
+
+impl Device {
+    /// The fingerprint of its keys.
+    pub fn id(&self) -> DeviceId {
+        DeviceId::of(&self.signing_key, &self.noise_key)
     }
 }

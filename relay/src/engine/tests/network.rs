@@ -103,7 +103,10 @@ impl Master {
             peer: Peer {
                 user_id: UserId::random(),
                 username: String::new(),
-                device_id: DeviceId::of(&noise_key),
+                device_id: DeviceId::of(
+                    &wavry_protocol::PublicKey::from_bytes([0; 32]),
+                    &noise_key,
+                ),
                 noise_key,
             },
         }
