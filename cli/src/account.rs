@@ -75,13 +75,17 @@ pub(crate) async fn login(Login { account, device_name }: Login) -> Result<()> {
     };
     let (profile, device_id) = (client.profile().await?, client.device().id());
     client.notices().await?.iter().for_each(|notice| eprintln!("{}", warning(notice)));
+    let (approved, next) = crate::device::next_step(&client).await?;
     if account.json {
         println!(
             "{}",
-            json!({ "device_id": device_id, "user_id": profile.user_id, "username": profile.username })
+            json!({ "device_id": device_id, "user_id": profile.user_id, "username": profile.username, "approved": approved })
         );
     } else {
-        println!("Logged in as {}. This is device {device_id}.", profile.username.escape_debug());
+        println!(
+            "Logged in as {}. This is device {device_id}.\n{next}",
+            profile.username.escape_debug()
+        );
     }
     Ok(())
 }

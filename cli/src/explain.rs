@@ -76,6 +76,8 @@ mod tests {
             Ending::RelayUnreachable,
             Ending::PeerUnreachable,
             Ending::WrongPeer,
+            Ending::RelayBanned,
+            Ending::Distrusted,
         ]) {
             let text = explain(&ending.into());
             assert!(text.matches("; ").count() == 1 && !text.contains(". "), "{text}");

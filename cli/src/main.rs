@@ -4,6 +4,7 @@ mod account;
 mod admin;
 mod completions;
 mod demo;
+mod device;
 mod doctor;
 mod explain;
 mod manage;
@@ -37,6 +38,8 @@ enum Command {
     Login(account::Login),
     /// End this device's login
     Logout,
+    /// List, approve and remove the account's devices
+    Device(device::Options),
     /// Offer ports of this machine to your other devices
     Host(tunnel::Host),
     /// Open a host's ports on this machine
@@ -80,6 +83,7 @@ async fn run(command: Command) -> Result<()> {
         Command::Register(options) => account::register(options).await,
         Command::Login(options) => account::login(options).await,
         Command::Logout => account::logout().await,
+        Command::Device(options) => device::run(options).await,
         Command::Host(options) => tunnel::host(options).await,
         Command::Connect(options) => tunnel::connect(options).await,
         Command::Hosts { json } => share::hosts(json).await,

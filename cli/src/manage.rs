@@ -99,8 +99,7 @@ pub(crate) async fn run(Options { action, json }: Options) -> Result<()> {
             let own = client.profile().await?.username;
             ensure!(own.eq_ignore_ascii_case(&username), "this device is logged in as {own:?}");
             let confirmation = confirm(&client, prompt).await?;
-            client.call::<()>(|link| link.delete("/v1/me").json(&confirmation)).await?;
-            client.logout().await?;
+            client.delete_account(&confirmation).await?;
             done("The account is deleted.")
         }
     };

@@ -2,11 +2,11 @@
 
 use anyhow::{Result, bail};
 use clap::Args;
-use serde_json::{Value, json};
-use wavry_client::{Client, Home, ReachableHost, Share};
+use serde_json::json;
+use wavry_client::{Client, Home, ReachableHost, RingId, Share};
 
 use crate::account::shell_word;
-use crate::terminal::{print, printable, table};
+use crate::terminal::{printable, report, table};
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -17,6 +17,9 @@ pub(crate) struct Options {
     /// End the share, and that user's sessions with that host
     #[arg(long, requires = "host")]
     withdraw: bool,
+    /// Share only if this is their ring, as their `wavry device list` shows it
+    #[arg(long, value_name = "ID", requires = "user", conflicts_with = "withdraw")]
+    ring: Option<RingId>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -27,7 +30,7 @@ pub(crate) async fn hosts(json: bool) -> Result<()> {
     report(json, json!({ "hosts": hosts }), &describe_hosts(&hosts))
 }
 
-pub(crate) async fn run(Options { host, user, withdraw, json }: Options) -> Result<()> {
+pub(crate) async fn run(Options { host, user, withdraw, ring, json }: Options) -> Result<()> {
     let client = Client::open(Home::locate()?)?;
     let word = |text: &str| shell_word(&printable(text));
     let (value, text) = match (host, user, withdraw) {
@@ -36,11 +39,17 @@ pub(crate) async fn run(Options { host, user, withdraw, json }: Options) -> Resu
             (json!({ "shares": shares }), describe_shares(&shares))
         }
         (Some(host), Some(user), false) => {
-            let share = client.share(&host, &user).await?;
+            let share = match ring {
+                Some(ring) => client.share_with_ring(&host, &user, ring).await?,
+                None => client.share(&host, &user).await?,
+            };
+            let ring =
+                client.pinned_ring_of(&user).await?.map(|id| id.to_string()).unwrap_or_default();
             let (path, host, user) = (word(&share.host), word(&host), word(&share.username));
             let text = format!(
                 "{user} can now reach every port that {host} offers, with:\n\n    \
-                 wavry connect {path}\n\nTo end that, run `wavry share {host} {user} --withdraw`."
+                 wavry connect {path}\n\nTheir `wavry device list` should show the ring {ring}.\n\
+                 To end the share, run `wavry share {host} {user} --withdraw`."
             );
             (json!(share), text)
         }
@@ -67,10 +76,6 @@ pub(crate) async fn run(Options { host, user, withdraw, json }: Options) -> Resu
         }
     };
     report(json, value, &text)
-}
-
-fn report(json: bool, value: Value, text: &str) -> Result<()> {
-    print(&if json { format!("{value}\n") } else { format!("{text}\n") })
 }
 
 fn describe_hosts(hosts: &[ReachableHost]) -> String {

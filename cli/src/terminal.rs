@@ -15,6 +15,10 @@ pub(crate) fn print(text: &str) -> Result<()> {
     }
 }
 
+pub(crate) fn report(json: bool, value: serde_json::Value, text: &str) -> Result<()> {
+    print(&if json { format!("{value}\n") } else { format!("{text}\n") })
+}
+
 /// Others' text, without the characters that move the cursor or reorder a line.
 pub(crate) fn printable(text: &str) -> String {
     let hidden =

@@ -11,12 +11,14 @@ use wavry_protocol::api::{Refresh, Tokens, Vantage};
 use wavry_service::wall_clock;
 
 use crate::home::SavedLogin;
+use crate::trust::Trust;
 use crate::{Device, Error, Home};
 
 pub(crate) struct Account {
     pub(crate) link: Link,
     pub(crate) device: Device,
     pub(crate) home: Option<Home>,
+    pub(crate) trust: Trust,
     login: Mutex<SavedLogin>,
     vantage: std::sync::Mutex<Vantage>,
 }
@@ -28,7 +30,15 @@ impl Account {
         home: Option<Home>,
         login: SavedLogin,
     ) -> Arc<Self> {
-        Arc::new(Self { link, device, home, login: Mutex::new(login), vantage: Default::default() })
+        let trust = Trust::new(home.clone(), login.master.to_string(), &login.email, login.user_id);
+        Arc::new(Self {
+            link,
+            device,
+            home,
+            trust,
+            login: Mutex::new(login),
+            vantage: Default::default(),
+        })
     }
 
     /// What this device knows of how near it is to relays.

@@ -9,6 +9,7 @@ use wavry_protocol::{Jti, NoiseKey, NoiseSecret, RelayId, Secret, UserId};
 
 use crate::account::{Account, saved_login};
 use crate::signalling::Signalling;
+use crate::trust::check_key;
 use crate::{Connection, Device, Error, Home, Listener, Options};
 
 /// What a person types to log in.
@@ -131,27 +132,27 @@ impl Client {
         let session_key = NoiseSecret::generate();
         let grant = self.request_lease(name, session_key.public_key()).await?;
         let route = signalling.route(grant.session_id, grant.role);
-        Connection::open(self.account.clone(), route, grant, session_key, &self.options).await
+        Connection::open(self.account.clone(), route, grant, session_key, &self.options, None).await
     }
 
     /// Offers this device as a host called `name`, until the listener is dropped.
     pub async fn host(&self, name: &str) -> Result<Listener, Error> {
+        self.check_approval().await?;
         Listener::open(self.account.clone(), name, self.options.clone()).await
     }
 
     /// Asks for a session with the host called `name`, to be driven as a
     /// [`Session`](crate::session::Session). [`Client::connect`] does all of that for you.
     pub async fn request_lease(&self, name: &str, session_key: NoiseKey) -> Result<Grant, Error> {
+        let ring = self.account.ring_for_host(name).await?;
         let request = LeaseRequest {
             host: name.to_owned(),
             session_key,
             vantage: self.account.vantage().clone(),
         };
-        self.account
-            .authorised(|token| {
-                self.account.link.post("/v1/leases").bearer(&token).json(&request).send()
-            })
-            .await
+        let grant: Grant = self.call(|link| link.post("/v1/leases").json(&request)).await?;
+        check_key(&ring, &grant.peer)?;
+        Ok(grant)
     }
 
     /// Renews the lease of a [`Session`](crate::session::Session) that asks for it.
@@ -197,7 +198,10 @@ impl Client {
             let _lock = home.lock()?;
             home.save_login(&login)?;
         }
-        Ok(Self::new(Account::new(link, device, home, login)))
+        let client = Self::new(Account::new(link, device, home, login));
+        // The sooner the ring is pinned, the better. Whatever is amiss shows when it is needed.
+        let _ = client.check_approval().await;
+        Ok(client)
     }
 
     fn new(account: Arc<Account>) -> Self {

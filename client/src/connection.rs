@@ -10,7 +10,7 @@ use wavry_protocol::api::{Grant, Peer};
 use wavry_protocol::{Jti, NoiseSecret, RelayId, Role, SessionId};
 
 use crate::account::Account;
-use crate::driver::{self, Driver};
+use crate::driver::{self, Driver, Parties};
 use crate::pipe::Pipe;
 use crate::session::{Lane, Session, Stats};
 use crate::signalling::Route;
@@ -39,13 +39,19 @@ impl Connection {
         grant: Grant,
         session_key: NoiseSecret,
         options: &Options,
+        host_name: Option<Arc<str>>,
     ) -> Result<Self, Error> {
         let addresses = driver::resolve(&account, &grant).await?;
         let device_key = account.device.noise_secret.clone();
         let mut session = Session::new(Instant::now(), &grant, addresses, session_key, device_key);
         session.configure(Instant::now(), options);
         let driver = Driver::start(session)?;
-        let keeper = tokio::spawn(driver::keep_lease(driver.clone(), account, route));
+        let keeper = tokio::spawn(driver::keep_lease(
+            driver.clone(),
+            account,
+            route,
+            Parties { host_name, peer: grant.peer.clone() },
+        ));
         let datagrams = Pipe { driver: driver.clone(), lane: Lane::Datagram };
         let Grant { session_id, role, peer, .. } = grant;
         let connection =

@@ -6,6 +6,7 @@ use wavry_link::LinkError;
 use wavry_protocol::packet::RejectCode;
 
 use crate::session::MAX_DATAGRAM;
+use crate::{Distrust, RingError};
 
 /// A call failed.
 #[derive(Debug, thiserror::Error)]
@@ -25,6 +26,20 @@ pub enum Error {
         "this device is not logged in, or its login has expired or been ended; run `wavry login`"
     )]
     NotLoggedIn,
+    /// A device, or what the master says of one, is not to be trusted.
+    #[error(transparent)]
+    Distrust(#[from] Distrust),
+    /// The account's ring does not allow that change.
+    #[error("the device ring cannot be changed so, as {0}; see `wavry device list`")]
+    Ring(RingError),
+    /// No device with that id waits for approval.
+    #[error(
+        "no device with that id is waiting; run `wavry login` on it, and copy the id that it shows"
+    )]
+    UnknownDevice,
+    /// The other user has no device ring.
+    #[error("that user has no device yet; ask them to run `wavry login`")]
+    NoDevices,
     /// The device's files could not be read or written.
     #[error("{0}")]
     Files(String),
@@ -77,6 +92,9 @@ pub enum Ending {
         "the other device does not answer; check that it is awake and online, then connect again"
     )]
     PeerUnreachable,
+    /// This device has learnt that the other was removed, or its share withdrawn.
+    #[error("the other device is no longer trusted; see `wavry device list` and `wavry share`")]
+    Distrusted,
     /// Whoever answered does not hold the key that the master named.
     #[error(
         "the other end is not the device that the master named; tell the master's admin, since the relay or the master may be tampered with"

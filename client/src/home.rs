@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use wavry_link::MasterUrl;
+use wavry_protocol::api::DeviceKeys;
 use wavry_protocol::{DeviceId, NoiseSecret, Secret, SigningKey, Timestamp, UserId};
 use wavry_service::files::{self, Stored};
 
@@ -34,7 +35,19 @@ impl Device {
 
     /// The fingerprint of its keys.
     pub fn id(&self) -> DeviceId {
-        DeviceId::of(&self.signing_key.public_key(), &self.noise_secret.public_key())
+        self.keys().id()
+    }
+
+    pub(crate) fn keys(&self) -> DeviceKeys {
+        DeviceKeys {
+            signing_key: self.signing_key.public_key(),
+            noise_key: self.noise_secret.public_key(),
+        }
+    }
+
+    /// What it signs a ring's entries with.
+    pub(crate) fn author(&self) -> (DeviceId, &SigningKey) {
+        (self.id(), &self.signing_key)
     }
 
     /// Its static key in the end-to-end handshake.
@@ -123,6 +136,6 @@ impl Home {
     }
 }
 
-fn failed(error: impl std::fmt::Display) -> Error {
+pub(crate) fn failed(error: impl std::fmt::Display) -> Error {
     Error::Files(format!("{error:#}"))
 }

@@ -1,6 +1,7 @@
 //! Streams datagrams between two devices, end-to-end encrypted, through a Wavry relay.
 //!
-//! Log in for a [`Client`]. One device calls [`Client::host`] and accepts; the other calls
+//! Log in for a [`Client`]; an account's first device must [approve](Client::approve_device) the
+//! others. One device calls [`Client::host`] and accepts; the other calls
 //! [`Client::connect`]. Each gets a [`Connection`], which renews its lease and finds its way back
 //! after a change of address or a relay's restart.
 //!
@@ -26,12 +27,14 @@ mod error;
 mod feedback;
 mod home;
 mod listener;
+mod offers;
 mod options;
 mod pipe;
 pub mod session;
 mod sharing;
 mod signalling;
 mod streams;
+mod trust;
 pub mod tunnel;
 
 pub use bytes::Bytes;
@@ -39,9 +42,12 @@ pub use client::{Client, Credentials};
 pub use connection::Connection;
 pub use error::{Ending, Error};
 pub use home::{Device, Home};
-pub use listener::{Listener, Offer};
+pub use listener::Listener;
+pub use offers::Offer;
 pub use options::Options;
 pub use streams::Stream;
+pub use trust::{DeviceInfo, Devices, Distrust};
 pub use wavry_link::{LinkError, MasterUrl};
-pub use wavry_protocol::Secret;
 pub use wavry_protocol::api::{Peer, ReachableHost, Share};
+pub use wavry_protocol::ring::RingError;
+pub use wavry_protocol::{DeviceId, RingId, Secret};

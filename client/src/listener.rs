@@ -1,28 +1,22 @@
 //! Hosting: hearing offers, and consenting to them.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use wavry_link::LinkError;
-use wavry_protocol::api::{DeviceMessage, Peer};
-use wavry_protocol::{NoiseSecret, Role, SessionId};
+use wavry_protocol::api::Peer;
 
 use crate::account::Account;
+use crate::offers::{ANSWER_TIMEOUT, Host, Offers, unanswered};
 use crate::signalling::{BACKLOG, HostEvent, Hosting, Signalling};
-use crate::{Connection, Error, Options};
-
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
+use crate::{Connection, Error, Offer, Options};
 
 /// A device that clients can ask for by name. It outlasts restarts of the master. Once it is
 /// dropped, offers are refused; its connections go on.
 pub struct Listener {
-    account: Arc<Account>,
-    signalling: Arc<Signalling>,
-    options: Options,
-    events: mpsc::Receiver<HostEvent>,
+    offers: Offers,
     outage: watch::Receiver<Option<LinkError>>,
     accepting: JoinSet<Result<Connection, Error>>,
 }
@@ -41,14 +35,16 @@ impl Listener {
         );
         match timeout(ANSWER_TIMEOUT, events.recv()).await {
             Ok(Some(HostEvent::Hosting)) => {
-                Ok(Self { account, signalling, options, events, outage, accepting: JoinSet::new() })
+                let offers =
+                    Offers::new(Host { account, signalling, options, name: name.into() }, events);
+                Ok(Self { offers, outage, accepting: JoinSet::new() })
             }
             Ok(Some(HostEvent::Failed(error))) => Err(error),
             _ => Err(unanswered()),
         }
     }
 
-    /// Consents to every offer, and returns the next session that comes up. One that fails to is
+    /// Consents to every [`Offer`], and returns the next session that comes up. One that fails to is
     /// passed over, and holds up no other. Cancelling it loses nothing.
     ///
     /// An error means that the device is a host no more.
@@ -58,8 +54,8 @@ impl Listener {
                 Some(done) = self.accepting.join_next() => if let Ok(Ok(connection)) = done {
                     return Ok(connection);
                 },
-                event = self.events.recv() => {
-                    if let Some(offer) = self.offer_in(event)?.filter(|_| self.accepting.len() < BACKLOG) {
+                offer = self.offers.next() => {
+                    if let Some(offer) = Some(offer?).filter(|_| self.accepting.len() < BACKLOG) {
                         self.accepting.spawn(offer.accept());
                     }
                 }
@@ -69,75 +65,17 @@ impl Listener {
 
     /// Waits for a client to ask, for a host that wants to choose. Cancelling it loses nothing.
     pub async fn offer(&mut self) -> Result<Offer, Error> {
-        loop {
-            let event = self.events.recv().await;
-            if let Some(offer) = self.offer_in(event)? {
-                return Ok(offer);
-            }
-        }
+        self.offers.next().await
+    }
+
+    /// The latest clients, up to 64, that were refused since this was last called because the
+    /// rings did not vouch for them. Who each was is only the master's word.
+    pub fn take_refused(&mut self) -> Vec<(Peer, Error)> {
+        self.offers.refused.drain(..).rev().collect()
     }
 
     /// Why no offer can come just now, such as that the master is away. The listener keeps trying.
     pub fn outage(&self) -> Option<Error> {
         self.outage.borrow().clone().map(Error::Master)
     }
-
-    fn offer_in(&self, event: Option<HostEvent>) -> Result<Option<Offer>, Error> {
-        match event {
-            Some(HostEvent::Offer(session, peer)) => {
-                let (account, signalling) = (self.account.clone(), self.signalling.clone());
-                let options = self.options.clone();
-                Ok(Some(Offer { account, signalling, options, session, peer, answered: false }))
-            }
-            Some(HostEvent::Hosting) => Ok(None),
-            Some(HostEvent::Failed(error)) => Err(error),
-            None => Err(LinkError::Unreachable("hosting has ended".into()).into()),
-        }
-    }
-}
-
-/// A client's request for a session. The master waits ten seconds; dropping it refuses.
-pub struct Offer {
-    account: Arc<Account>,
-    signalling: Arc<Signalling>,
-    options: Options,
-    session: SessionId,
-    peer: Peer,
-    answered: bool,
-}
-
-impl Offer {
-    /// Who asks.
-    pub fn peer(&self) -> &Peer {
-        &self.peer
-    }
-
-    /// Consents, and returns once both ends have the keys.
-    pub async fn accept(mut self) -> Result<Connection, Error> {
-        let session_key = NoiseSecret::generate();
-        let mut route = self.signalling.route(self.session, Role::Host);
-        self.signalling.send(DeviceMessage::Consent {
-            session_id: self.session,
-            session_key: session_key.public_key(),
-            vantage: self.account.vantage().clone(),
-        });
-        self.answered = true;
-        let _ = timeout(ANSWER_TIMEOUT, route.news.changed()).await;
-        let mut grant = route.news.borrow_and_update().clone().ok_or_else(unanswered)??;
-        // The handshake must prove the device that was consented to, whatever the grant says.
-        grant.peer = self.peer.clone();
-        Connection::open(self.account.clone(), route, grant, session_key, &self.options).await
-    }
-}
-
-impl Drop for Offer {
-    fn drop(&mut self) {
-        if !self.answered {
-            self.signalling.send(DeviceMessage::Refuse { session_id: self.session });
-        }
-    }
-}
-
-fn unanswered() -> Error {
-    LinkError::Unreachable("it did not answer in time".into()).into()
 }

@@ -4,7 +4,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use wavry_protocol::api::{EndShare, NewShare, ReachableHost, Share};
 
-use crate::{Client, Error};
+use crate::{Client, Error, RingId};
 
 /// Of 1,000 items each.
 const MAX_PAGES: usize = 50;
@@ -22,10 +22,25 @@ impl Client {
         self.list("/v1/hosts").await
     }
 
-    /// Lets `username` reach the account's host called `host`, as `owner/host`.
+    /// Lets `username` reach the account's host called `host`, as `owner/host`. The first share
+    /// with a user pins the ring that the master serves for them.
     pub async fn share(&self, host: &str, username: &str) -> Result<Share, Error> {
-        let request = NewShare { host: host.to_owned(), username: username.to_owned() };
-        self.call(|link| link.post("/v1/shares").json(&request)).await
+        self.share_if(host, username, None).await
+    }
+
+    /// As [`Client::share`], but only if the user's ring is `ring`, which they have told you.
+    pub async fn share_with_ring(
+        &self,
+        host: &str,
+        username: &str,
+        ring: RingId,
+    ) -> Result<Share, Error> {
+        self.share_if(host, username, Some(ring)).await
+    }
+
+    /// The ring that the account has pinned for another user, without asking the master.
+    pub async fn pinned_ring_of(&self, username: &str) -> Result<Option<RingId>, Error> {
+        self.account.pin_of(username).await
     }
 
     /// The shares that the account has given.
@@ -35,12 +50,33 @@ impl Client {
 
     /// Takes a share back, and ends that user's sessions with that host.
     pub async fn withdraw_share(&self, host: &str, username: &str) -> Result<(), Error> {
-        self.end_share(host, Some(username)).await
+        // The master first, since that ends the streams. Its word alone would not keep the user out.
+        let ended = self.end_share(host, Some(username)).await;
+        match (self.account.forget_share(bare(host), username).await?, ended) {
+            (true, Err(error)) if error.code() == Some("unknown_share") => Ok(()),
+            (_, ended) => ended,
+        }
     }
 
     /// Gives up access to another user's host, named as `owner/host`.
     pub async fn drop_share(&self, host: &str) -> Result<(), Error> {
         self.end_share(host, None).await
+    }
+
+    async fn share_if(
+        &self,
+        host: &str,
+        username: &str,
+        ring: Option<RingId>,
+    ) -> Result<Share, Error> {
+        let request = NewShare { host: host.to_owned(), username: username.to_owned() };
+        // Only then will the master serve the user's ring.
+        let share = self.call(|link| link.post("/v1/shares").json(&request)).await?;
+        let noted = self.account.note_share(bare(host), username, ring).await;
+        if noted.is_err() && !self.account.has_share(bare(host), username).await? {
+            let _ = self.end_share(host, Some(username)).await;
+        }
+        noted.map(|()| share)
     }
 
     async fn end_share(&self, host: &str, username: Option<&str>) -> Result<(), Error> {
@@ -59,4 +95,9 @@ impl Client {
         }
         Ok(items)
     }
+}
+
+/// An owner may name a host as its guests do.
+fn bare(host: &str) -> &str {
+    host.split_once('/').map_or(host, |(_, name)| name)
 }

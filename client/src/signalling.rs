@@ -181,7 +181,9 @@ impl Switchboard {
                 }
                 Signal::Offer { session_id, peer } => {
                     if !self.tell_host(HostEvent::Offer(session_id, peer)) {
-                        socket.send(&DeviceMessage::Refuse { session_id }).await?;
+                        socket
+                            .send(&DeviceMessage::Refuse { session_id, distrusted: false })
+                            .await?;
                     }
                 }
                 Signal::Grant(grant) => self.routes.deliver(grant.session_id, Ok(*grant)),

@@ -46,6 +46,8 @@ pub(crate) enum Event {
     Push(RelayPush),
     /// The host's session key and whereabouts, or `None` if it refuses.
     Answer(Option<(NoiseKey, Vantage)>),
+    /// The host refuses, because it does not trust the client.
+    Distrusted,
     /// This relay has started or moved, and should be tested now.
     CheckRelay(RelayId),
     /// Something has changed, or an event may have been missed: look in the database.

@@ -6,10 +6,12 @@ use utoipa::ToSchema;
 use wavry_protocol::api::{Device, Peer};
 use wavry_protocol::{DeviceId, NoiseKey, PublicKey, Timestamp, UserId};
 
+use crate::accounts::{self, LoginId};
 use crate::app::App;
 use crate::db::{Columns, Tx};
+use crate::leases;
 
-/// How many devices an account keeps besides those that are logged in.
+/// How many devices an account keeps besides those that are logged in or in its ring.
 const REMEMBERED: i64 = 256;
 
 /// A device of one account. The same key in two accounts is two devices, since anyone can claim
@@ -41,7 +43,7 @@ pub(crate) async fn remember(
     now: Timestamp,
 ) -> Result<DeviceId> {
     query(
-        "DELETE FROM devices WHERE user_id = $1
+        "DELETE FROM devices WHERE user_id = $1 AND approved = 0
          AND id NOT IN (SELECT device_id FROM logins WHERE user_id = $1 AND device_id IS NOT NULL)
          AND id NOT IN (SELECT id FROM devices WHERE user_id = $1 ORDER BY seen_at DESC LIMIT $2)",
     )
@@ -105,7 +107,7 @@ pub(crate) struct KnownDevice {
     noise_key: NoiseKey,
     /// When it last gave the password.
     last_login_at: Timestamp,
-    /// Whether an admin has retired its key.
+    /// Whether it was removed, or an admin has retired its key.
     refused: bool,
 }
 
@@ -139,6 +141,36 @@ pub(crate) async fn is_refused(db: &mut AnyConnection, device: DeviceRef) -> Res
 async fn finds(db: &mut AnyConnection, select: &'static str, device: DeviceRef) -> Result<bool> {
     let select = query(select).bind(device.user.to_string()).bind(device.id.to_string());
     Ok(select.fetch_optional(db).await?.is_some())
+}
+
+/// Marks a device as in the ring, and says whether there is such a device.
+pub(crate) async fn approve(tx: &mut Tx, device: DeviceRef) -> Result<bool> {
+    let update =
+        query("UPDATE devices SET approved = 1, consent = NULL WHERE user_id = $1 AND id = $2");
+    let update = update.bind(device.user.to_string()).bind(device.id.to_string());
+    Ok(update.execute(&mut **tx).await?.rows_affected() == 1)
+}
+
+/// Ends a device's sessions and logins, and forgets it. If `for_good`, its keys are refused.
+pub(crate) async fn expel(
+    tx: &mut Tx,
+    device: DeviceRef,
+    for_good: bool,
+    now: Timestamp,
+) -> Result<()> {
+    let about =
+        |statement| query(statement).bind(device.user.to_string()).bind(device.id.to_string());
+    leases::revoke_device(tx, device, now).await?;
+    let logins = about("SELECT id FROM logins WHERE user_id = $1 AND device_id = $2")
+        .fetch_all(&mut **tx)
+        .await?;
+    let logins = logins.iter().map(|row| row.parse("id")).collect::<Result<Vec<LoginId>>>()?;
+    accounts::evict_logins(tx, device.user, |login| logins.contains(&login), now).await?;
+    if for_good {
+        about("INSERT INTO refused_devices (user_id, id, name, noise_key, seen_at)
+             SELECT user_id, id, name, noise_key, seen_at FROM devices WHERE user_id = $1 AND id = $2").execute(&mut **tx).await?;
+    }
+    about("DELETE FROM devices WHERE user_id = $1 AND id = $2").execute(&mut **tx).await.map(drop)
 }
 
 /// Retires every device of `user` for good, and says how many. Their sessions and host names go

@@ -25,6 +25,7 @@ mod master;
 mod metrics;
 mod names;
 mod replicas;
+mod ring;
 mod settings;
 mod shares;
 mod signalling;

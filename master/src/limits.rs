@@ -22,6 +22,8 @@ const BUCKETS: u64 = 1 << 20;
 const MINUTE_MICROS: i64 = 60_000_000;
 const PER_LOGIN: u32 = 60;
 const PER_ADMIN: u32 = 60;
+/// A host reads two rings at each offer, and a new device up to 41 pages of one.
+const RING_READS: u32 = 600;
 const EXPORTS: u32 = 5;
 /// Audit records of refusals by a limit, from all callers together.
 const RECORDS: u32 = 30;
@@ -44,6 +46,7 @@ pub(crate) struct Limits {
     pub(crate) remedies: Limiter,
     pub(crate) host_names: Limiter,
     pub(crate) answers: Limiter,
+    pub(crate) ring_reads: Limiter,
     /// By admin.
     pub(crate) self_service: SharedLimiter,
     /// By session.
@@ -78,6 +81,7 @@ impl Limits {
             self_service: shared("self_service", PER_ADMIN),
             host_names: limiter(PER_LOGIN),
             answers: limiter(limits.leases_per_minute.saturating_mul(10)),
+            ring_reads: limiter(RING_READS.max(limits.leases_per_minute.saturating_mul(20))),
             renewals: limiter(limits.renewals_per_minute.saturating_add(due)),
             relays: limiter(limits.relay_calls_per_minute),
         }
@@ -103,6 +107,7 @@ impl Limits {
             &self.exports,
             &self.records_by_source,
             &self.refreshes,
+            &self.ring_reads,
             &self.remedies,
             &self.self_service.local,
             &self.host_names,

@@ -11,6 +11,7 @@ mod keys;
 pub mod lease;
 pub mod packet;
 pub mod release;
+pub mod ring;
 mod secret;
 mod tag;
 mod text;

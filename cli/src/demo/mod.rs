@@ -88,8 +88,9 @@ async fn perform(up: &OneBox, folder: &Path, source: Source) -> Result<Report> {
     let client = Client::login(&url, &credentials, Device::generate("client"))
         .await?
         .with_options(wavry_client::Options::relay_only());
-    let listener =
-        Client::login(&url, &credentials, Device::generate("host")).await?.host(HOST_NAME).await?;
+    let host = Client::login(&url, &credentials, Device::generate("host")).await?;
+    client.approve_device(host.device().id()).await?;
+    let listener = host.host(HOST_NAME).await?;
     let mut stage = Stage {
         up,
         admin_token: files::read_secret(&folder.join("admin.token"))?,

@@ -16,6 +16,7 @@ use super::screen::Screen;
 use super::status::{Reading, Watch};
 use super::{Flags, SILENCE, Stop, backoff, cause, each_second, ports, retry_after};
 use crate::account::shell_word;
+use crate::explain::explain;
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("ports").required(true).multiple(true)))]
@@ -127,6 +128,9 @@ impl Clients<'_> {
                 },
                 Some(_) = self.closing.join_next() => {}
                 _ = ticks.tick() => {
+                    for (peer, error) in listener.take_refused() {
+                        self.screen.note(format!("{}: refused, as {}", name_of(&peer), explain(&error)));
+                    }
                     let outage = listener.outage();
                     match (std::mem::replace(&mut was_away, outage.is_some()), outage) {
                         (false, Some(error)) => self.screen.note(waiting_for_master(&error)),

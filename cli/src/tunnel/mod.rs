@@ -98,10 +98,11 @@ fn retry_after(error: &Error) -> Option<Duration> {
             let passes = error.code().is_some_and(|code| passing.contains(&code));
             (passes || error.is_temporary()).then(|| error.retry_after())
         }
-        Error::NotLoggedIn => None,
+        Error::NotLoggedIn | Error::Distrust(_) | Error::Ring(_) => None,
         Error::Ended(ending) => {
-            use wavry_client::Ending::{LoggedOut, NotRenewed, Revoked};
-            (!matches!(ending, Revoked | LoggedOut | NotRenewed(_))).then_some(Duration::ZERO)
+            use wavry_client::Ending::{Distrusted, LoggedOut, NotRenewed, Revoked};
+            (!matches!(ending, Distrusted | Revoked | LoggedOut | NotRenewed(_)))
+                .then_some(Duration::ZERO)
         }
         _ => Some(Duration::ZERO),
     }

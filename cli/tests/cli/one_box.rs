@@ -109,9 +109,15 @@ async fn the_printed_lines_lead_to_a_stream_and_everything_outlasts_a_restart() 
         logins[0]["device_id"] == logins[2]["device_id"]
             && logins[0]["device_id"] != logins[1]["device_id"]
     );
-    for file in
-        ["laptop/device.json", "laptop/login.json", "data/admin.token", "data/relay/identity.json"]
-    {
+    run(wavry(&laptop).args(["device", "approve", logins[1]["device_id"].as_str().unwrap()]), "")
+        .unwrap();
+    for file in [
+        "laptop/trust.json",
+        "laptop/device.json",
+        "laptop/login.json",
+        "data/admin.token",
+        "data/relay/identity.json",
+    ] {
         assert_eq!(
             folder.path().join(file).metadata().unwrap().permissions().mode() & 0o777,
             0o600

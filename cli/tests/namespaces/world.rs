@@ -198,7 +198,9 @@ impl World {
             Process::start(command.arg("--data-dir").arg(folder.path().join("box")), folder.path());
         up.says("--username you\n").await;
         let advice = laptop.follow(&up.output()).await;
-        tokio::join!(laptop.follow(&advice), desk.follow(&advice));
+        laptop.follow(&advice).await;
+        let advice = desk.follow(&advice).await;
+        laptop.run(advice.lines().find(|line| line.contains("device approve")).unwrap()).await;
         Self { up, internet, laptop, desk, folder }
     }
 

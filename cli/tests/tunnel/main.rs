@@ -1,6 +1,7 @@
 //! `wavry host` and `wavry connect`, and the library's streams, on loopback.
 #![cfg(test)]
 
+mod devices;
 mod failures;
 mod output;
 mod process;

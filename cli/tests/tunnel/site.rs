@@ -43,9 +43,12 @@ impl Site {
         let url = up.0.local_url();
         let credentials = Credentials::new("ada@example.com", "correct horse");
         let user = Client::register(&url, &credentials, "ada", None).await.unwrap();
+        let mut first = None;
         for device in ["desk", "laptop"] {
             let home = Home::at(folder.path().join(device));
-            Client::login_and_save(&url, &credentials, home, device).await.unwrap();
+            let client = Client::login_and_save(&url, &credentials, home, device).await.unwrap();
+            let id = client.device().id();
+            first.get_or_insert(client).approve_device(id).await.unwrap();
         }
         Self { up: Some(up), folder, settings, url, user }
     }
@@ -54,8 +57,16 @@ impl Site {
     pub(crate) async fn guest(&self, name: &str) {
         let credentials = Credentials::new(&format!("{name}@example.com"), "correct horse");
         Client::register(&self.url, &credentials, name, None).await.unwrap();
-        let home = Home::at(self.folder.path().join(name));
-        Client::login_and_save(&self.url, &credentials, home, name).await.unwrap();
+        self.log_in(name, name).await;
+    }
+
+    pub(crate) async fn log_in(&self, user: &str, device: &str) -> Client {
+        let credentials = Credentials::new(&format!("{user}@example.com"), "correct horse");
+        Client::login_and_save(&self.url, &credentials, self.home(device), device).await.unwrap()
+    }
+
+    pub(crate) fn home(&self, device: &str) -> Home {
+        Home::at(self.folder.path().join(device))
     }
 
     pub(crate) async fn stop(&mut self) {
@@ -99,7 +110,7 @@ impl Site {
     }
 
     pub(crate) fn client(&self, device: &str) -> Client {
-        Client::open(Home::at(self.folder.path().join(device))).unwrap()
+        Client::open(self.home(device)).unwrap()
     }
 
     /// A session through the library: the client's end, then the host's.

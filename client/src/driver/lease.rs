@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 use wavry_link::Backoff;
-use wavry_protocol::api::{Grant, Renew, RoundTrip};
+use wavry_protocol::api::{Grant, Peer, Renew, RoundTrip};
 use wavry_protocol::{Jti, RelayId};
 
 use super::Driver;
@@ -20,16 +20,28 @@ use crate::{Ending, Error};
 const MAX_ROUND_TRIPS: usize = 32;
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Who is at the other end, and this end's name if it is the host.
+pub(crate) struct Parties {
+    pub(crate) host_name: Option<Arc<str>>,
+    pub(crate) peer: Peer,
+}
+
 /// Keeps the session in leases until it ends, then tells the master that it has.
-pub(crate) async fn keep_lease(driver: Arc<Driver>, account: Arc<Account>, mut route: Route) {
+pub(crate) async fn keep_lease(
+    driver: Arc<Driver>,
+    account: Arc<Account>,
+    mut route: Route,
+    parties: Parties,
+) {
     let mut stint = driver.read(Stint::begin);
     let (ending, master_knows) = tokio::select! {
-        ending = driver.ended() => (ending, false),
-        ending = renewals(&driver, &account, &mut route, &mut stint) => {
-            driver.update(|session, now| session.end(now, ending.clone()));
-            (ending, true)
-        }
-    };
+            ending = driver.ended() => (ending, false),
+            ending = renewals(&driver, &account, &mut route, &parties, &mut stint) => {
+                driver.update(|session, now| session.end(now, ending.clone()));
+                let master_knows = !matches!(ending, Ending::Distrusted);
+    (ending, master_knows)
+            }
+        };
     note_round_trip(&driver, &account);
     if !master_knows {
         let path = format!("/v1/leases/{}", driver.read(|session| session.jti()));
@@ -47,6 +59,7 @@ async fn renewals(
     driver: &Driver,
     account: &Arc<Account>,
     route: &mut Route,
+    parties: &Parties,
     stint: &mut Stint,
 ) -> Ending {
     loop {
@@ -62,6 +75,10 @@ async fn renewals(
             },
         };
         match news {
+            // A master that has been broken into would go on renewing.
+            Ok(_) if !account.still_trusts(parties.host_name.as_deref(), &parties.peer).await => {
+                return Ending::Distrusted;
+            }
             Ok(grant) => {
                 *driver.renewal_error() = None;
                 // If the name does not resolve just now, the session keeps the addresses it has.

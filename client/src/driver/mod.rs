@@ -11,7 +11,7 @@ use std::time::Instant;
 use tokio::sync::Notify;
 use wavry_link::LinkError;
 
-pub(crate) use self::lease::{keep_lease, renew, resolve};
+pub(crate) use self::lease::{Parties, keep_lease, renew, resolve};
 use self::socket::{ReceiveBuffer, Socket};
 use crate::session::{Lane, Session};
 use crate::{Ending, Error};

@@ -24,6 +24,9 @@ CREATE TABLE devices (
     name        TEXT NOT NULL,
     noise_key   TEXT NOT NULL,
     signing_key TEXT NOT NULL,
+    -- 1 while it is in the ring. Until then, `consent` is its application to join.
+    approved    BIGINT NOT NULL DEFAULT 0,
+    consent     TEXT,
     seen_at     BIGINT NOT NULL,
     PRIMARY KEY (user_id, id)
 );
@@ -40,7 +43,7 @@ CREATE TABLE logins (
 );
 CREATE INDEX logins_by_device ON logins (user_id, device_id);
 
--- Devices whose keys have leaked.
+-- Devices that were removed, or whose keys have leaked.
 CREATE TABLE refused_devices (
     user_id   TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
     id        TEXT NOT NULL,

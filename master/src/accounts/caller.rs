@@ -76,7 +76,12 @@ impl FromRequestParts<Arc<App>> for Unmetered {
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
         let invalid = |detail| Refusal::new(401, "invalid_token", detail);
         let refusal = match app.keys.read_token::<Caller>(bearer(&parts.headers), app.clock.now()) {
-            Ok((caller, _)) if is_live(app, caller.id).await? => return Ok(Self(caller)),
+            Ok((caller, _)) if is_live(app, caller.id).await? => {
+                if let Ok(device) = caller.device() {
+                    crate::ring::admit(app, device, &parts.method, parts.uri.path()).await?;
+                }
+                return Ok(Self(caller));
+            }
             Ok((caller, _)) => {
                 // A ban ends its user's logins, so only one that is over need be asked about.
                 switches::check_ban(
@@ -85,6 +90,12 @@ impl FromRequestParts<Arc<App>> for Unmetered {
                     app.clock.now(),
                 )
                 .await?;
+                if let Ok(device) = caller.device()
+                    && crate::devices::is_refused(&mut *app.db.read().await?, device).await?
+                {
+                    let detail = "this device has been removed from the account; run `wavry login` to make a new one";
+                    return Err(Refusal::new(403, "device_revoked", detail));
+                }
                 logins::over()
             }
             Err(TokenError::Foreign) => invalid("this route needs an access token; log in"),

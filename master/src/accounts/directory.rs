@@ -116,7 +116,7 @@ pub(super) async fn show_user(
 }
 
 /// Answer a leak of a user's keys: revoke the sessions, end the logins and the shares that the
-/// user gave, and refuse those keys.
+/// user gave, and refuse those keys. The next device to log in starts a new ring.
 #[utoipa::path(post, path = "/v1/admin/users/{id}/reset-devices", security(("admin" = [])),
     params(("id" = UserId, Path, description = "The user")),
     responses((status = 200, description = "What was done", body = DevicesReset)))]
@@ -130,6 +130,7 @@ pub(super) async fn reset_devices(
     find(&mut tx, user, now).await?;
     let sessions = leases::revoke_all(&mut tx, Scope::Of(Target::User(user)), now).await?;
     logins::end_all(&mut tx, user).await?;
+    crate::ring::forget(&mut tx, user).await?;
     let devices = devices::refuse_all(&mut tx, user).await?;
     // Whoever had the keys could have shared a host with an account of their own.
     let shares = crate::shares::withdraw_all(&mut tx, user).await?;

@@ -39,6 +39,8 @@ pub(super) struct Export {
     recovery_codes_left: i64,
     /// Its devices.
     devices: Vec<KnownDevice>,
+    /// The log of their ring.
+    ring: Vec<wavry_protocol::api::RingEntry>,
     /// The names that they have hosted under, in lower case.
     host_names: Vec<String>,
     /// The shares that it has given.
@@ -80,6 +82,7 @@ pub(super) async fn export_account(
             .fetch_one(&mut *db)
             .await?,
         devices: devices::list(&mut db, user.id).await?,
+        ring: crate::ring::entries(&mut db, user.id, 0..u32::MAX.into()).await?,
         host_names: query_scalar("SELECT name_key FROM hosts WHERE user_id = $1 ORDER BY name_key")
             .bind(user.id.to_string())
             .fetch_all(&mut *db)

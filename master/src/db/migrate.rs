@@ -15,6 +15,7 @@ const MIGRATIONS: &[&[&str]] = &[&[
     include_str!("../../migrations/0001/keys.sql"),
     include_str!("../../migrations/0001/admins.sql"),
     include_str!("../../migrations/0001/accounts.sql"),
+    include_str!("../../migrations/0001/rings.sql"),
     include_str!("../../migrations/0001/fleet.sql"),
     include_str!("../../migrations/0001/agreements.sql"),
     include_str!("../../migrations/0001/sessions.sql"),

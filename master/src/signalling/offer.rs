@@ -33,6 +33,11 @@ pub(crate) async fn ask(
         .map_err(|_| Refusal::new(504, "host_timeout", "the host did not answer in time; check that it is awake and online, then try again"))?;
     match answer.as_deref() {
         Some(Event::Answer(Some(consent))) => Ok(consent.clone()),
+        Some(Event::Distrusted) => Err(Refusal::new(
+            403,
+            "host_distrusts",
+            "the host does not trust this device; its own log says why, and what its owner can do",
+        )),
         _ => Err(Refusal::new(
             403,
             "host_refused",

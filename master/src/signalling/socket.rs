@@ -99,15 +99,18 @@ impl Line {
         let (session_id, answer) = match message {
             DeviceMessage::Host { name } => return self.host(&name).await.map(Some),
             DeviceMessage::Consent { session_id, session_key, vantage } => {
-                (session_id, Some((session_key, vantage)))
+                (session_id, Event::Answer(Some((session_key, vantage))))
             }
-            DeviceMessage::Refuse { session_id } => (session_id, None),
+            DeviceMessage::Refuse { session_id, distrusted: true } => {
+                (session_id, Event::Distrusted)
+            }
+            DeviceMessage::Refuse { session_id, .. } => (session_id, Event::Answer(None)),
         };
         match self.owed.checked_sub(1) {
             Some(owed) => self.owed = owed,
             None => self.app.policy().limits.answers.charge(self.login)?,
         }
-        self.app.db.announce(Topic::Offer(self.device, session_id), Event::Answer(answer)).await?;
+        self.app.db.announce(Topic::Offer(self.device, session_id), answer).await?;
         Ok(None)
     }
 

@@ -146,7 +146,7 @@ async fn a_reset_stops_a_users_devices_and_refuses_their_keys_for_that_account()
         json!({"devices": 1, "sessions": 1, "shares": 0})
     );
     assert_eq!(world.revoked(&relay).await, [session.session_id]);
-    assert_eq!(refusal(world.me(&ada.access_token).await), "401 invalid_token");
+    assert_eq!(refusal(world.me(&ada.access_token).await), "403 device_revoked");
     assert_eq!(refusal(world.login(&leaked).await), "403 device_refused");
     let guess = Login { password: "a wrong guess".into(), ..leaked.clone() };
     assert_eq!(refusal(world.login(&guess).await), "401 invalid_credentials");

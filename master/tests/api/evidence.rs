@@ -110,6 +110,7 @@ async fn a_volunteer_leaves_new_is_probed_and_gets_feedback_from_the_library() {
             .with_options(wavry_client::Options::relay_only())
     };
     let (client, host) = (device().await, device().await);
+    client.approve_device(host.device().id()).await.unwrap();
     let mut listener = host.host("desk").await.unwrap();
     let (near, _far) = tokio::try_join!(client.connect("desk"), listener.accept()).unwrap();
     drop(near);

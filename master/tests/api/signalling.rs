@@ -72,7 +72,7 @@ async fn only_the_hosts_own_consent_counts() {
             // Its answer shows that the consent before it has been dealt with.
             assert_eq!(claim(&mut socket, "").await, Err("invalid_host_name".into()));
         }
-        host.send(&DeviceMessage::Refuse { session_id }).await.unwrap();
+        host.send(&DeviceMessage::Refuse { session_id, distrusted: false }).await.unwrap();
     });
     assert_eq!(refusal(answer), "403 host_refused");
 }

@@ -144,6 +144,7 @@ async fn a_stream_outlasts_either_replica_and_the_database() {
         .await
         .unwrap()
         .with_options(wavry_client::Options::relay_only());
+    host.approve_device(client.device().id()).await.unwrap();
     let mut listener = host.host("desk").await.unwrap();
     let (near, far) = tokio::try_join!(client.connect("desk"), listener.accept()).unwrap();
     renewals_go_on(&client, &near, &far).await;

@@ -125,8 +125,11 @@ json! {
         },
         /// Turns an offer down.
         Refuse {
-            /// The offer's session.
-            session_id: SessionId,
+/// The offer's session.
+session_id: SessionId,
+/// Whether that is because the client is in no ring that the host trusts.
+#[serde(default)]
+distrusted: bool,
         },
     }
 

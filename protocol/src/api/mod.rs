@@ -14,12 +14,14 @@ mod accounts;
 mod feedback;
 mod fleet;
 mod leases;
+mod ring;
 mod shares;
 
 pub use accounts::*;
 pub use feedback::*;
 pub use fleet::*;
 pub use leases::*;
+pub use ring::*;
 pub use shares::*;
 
 /// Where the master publishes its [`KeyDocument`](crate::KeyDocument).

@@ -4,5 +4,6 @@
 mod documents;
 mod lease;
 mod properties;
+mod ring;
 mod vectors;
 mod wire;

@@ -47,6 +47,7 @@ impl Deployment {
         let client = Client::login(&url, &credentials, Device::generate("laptop")).await.unwrap();
         let host = Client::login(&url, &credentials, Device::generate("tower")).await.unwrap();
         let client = client.with_options(Options::relay_only());
+        client.approve_device(host.device().id()).await.unwrap();
         let listener = host.host("workstation").await.unwrap();
         let relay = RelayProcess::prepare("");
         relay.write("token", &format!("{}\r\n", master.enroll_token().await.unwrap().expose()));

@@ -36,7 +36,12 @@ async fn only_the_routes_that_lead_to_a_token_need_none() {
     open.sort();
     let auth = ["/v1/auth/login", "/v1/auth/refresh", "/v1/auth/register"];
     let relays = ["/v1/relays/agreement", "/v1/relays/challenge", "/v1/relays/register"];
-    assert_eq!(open, [&[KEY_DOCUMENT_PATH, "/openapi.json"][..], &auth, &relays].concat());
+    // Its body is signed by a device that has just lost its login.
+    let crossed = ["/v1/ring/crossed"];
+    assert_eq!(
+        open,
+        [&[KEY_DOCUMENT_PATH, "/openapi.json"][..], &auth, &relays, &crossed].concat()
+    );
 }
 
 #[tokio::test]
@@ -168,6 +173,7 @@ async fn no_user_reaches_or_sees_anothers_objects() {
                 let mut logins = list["items"].as_array().unwrap().iter();
                 text(logins.find(|login| login["current"] == true).unwrap(), "id")
             }
+            "/v1/devices" => world.device("ada").await.device_id.unwrap().to_string(),
             _ => panic!("make one of Ada's objects for {}", route.name()),
         };
         let send = |request: reqwest::RequestBuilder| match route.path.ends_with("/feedback") {

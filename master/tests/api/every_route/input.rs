@@ -82,12 +82,14 @@ impl Stage {
             (_, "password" | "new_password") => json!(PASSWORD),
             (_, "noise_key" | "session_key") => json!(CLIENT_KEY),
             (_, "relay_id" | "leave") => json!(self.relay.id),
-            (_, "signature") => json!(SigningKey::generate().sign(b"")),
+            (_, "previous" | "vault") => json!(wavry_protocol::ring::Digest::of("")),
+            (_, "author") => json!(self.user.device_id),
+            (_, "signature" | "consent") => json!(SigningKey::generate().sign(b"")),
             (_, "signing_key") => json!(device_key().public_key()),
             (_, "kid") => json!(SigningKey::generate().public_key().kid()),
             (_, "addresses") => json!(":4000"),
-            (_, "target_id") => json!(self.user.user_id),
-            (_, "expires_at" | "since" | "time") => json!(self.world.clock.now() + DAY),
+            (_, "target_id" | "user_id") => json!(self.user.user_id),
+            (_, "expires_at" | "since" | "time" | "at") => json!(self.world.clock.now() + DAY),
             _ => json!(hex::encode(wavry_protocol::random_bytes::<4>())),
         }
     }
@@ -129,13 +131,17 @@ fn is_no_fault(answer: &str) -> bool {
 #[tokio::test]
 async fn a_body_that_is_not_json_or_is_too_large_is_refused() {
     let stage = Stage::new().await;
-    let (oversize, deep) = (format!("\"{}\"", "x".repeat(16 << 10)), "{\"a\":".repeat(3000));
+    let deep = "{\"a\":".repeat(3000);
     for route in stage.routes.iter().filter(|route| route.body().is_some()) {
         for body in [&b"{"[..], b"\0", b"{\"\xff\":1}", b"{}{}", b"\xef\xbb\xbf", deep.as_bytes()] {
             let answer = stage.send(route, "application/json", body).await;
             assert_eq!(answer, "400 invalid_json", "{}", route.name());
         }
-        let answer = stage.send(route, "application/json", oversize.as_str()).await;
+        let takes_a_vault =
+            route.body().unwrap().to_string().contains("The sealed vault that it names");
+        let oversize =
+            format!("\"{}\"", "x".repeat(if takes_a_vault { 1088 << 10 } else { 16 << 10 }));
+        let answer = stage.send(route, "application/json", oversize).await;
         assert_eq!(answer, "413 body_too_large", "{}", route.name());
         let answer = stage.send(route, "text/plain", "{}").await;
         assert_eq!(answer, "415 json_required", "{}", route.name());

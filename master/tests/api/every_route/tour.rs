@@ -3,11 +3,13 @@
 use serde_json::Value::Null;
 use serde_json::{Value, json};
 use totp_rs::Totp;
-use wavry_protocol::api::RelayRegistration;
+use wavry_protocol::api::{RelayRegistration, RingChange};
+use wavry_protocol::ring::{self, Ring};
 use wavry_protocol::{RelayId, Secret, SigningKey};
 
 use super::leaks::Visitor;
 use super::text;
+use crate::circle::{keys_of, update};
 use crate::world::*;
 
 const NEW_PASSWORD: &str = "battery staple";
@@ -24,6 +26,7 @@ pub(super) async fn take(v: &mut Visitor, admin: &str) {
     let user = text(&v.call("", "POST /v1/auth/refresh", refresh).await, "access_token");
 
     stream(v, admin, &user).await;
+    keep_ring(v, admin).await;
     make_mistakes(v, &user).await;
     tend_account(v, &user).await;
     tend_admins(v, admin).await;
@@ -87,6 +90,51 @@ async fn stream(v: &mut Visitor, admin: &str, user: &str) {
     v.call(user, &format!("DELETE /v1/leases/{{jti}} {jti}"), Null).await;
     v.call(admin, &format!("POST /v1/admin/leases/{{jti}}/revoke {jti}"), Null).await;
     v.call(&desk, "POST /v1/auth/logout", Null).await;
+}
+
+/// Two of three devices remove each other, and a fourth is turned away.
+async fn keep_ring(v: &mut Visitor, admin: &str) {
+    let invite = Some(text(&v.call(admin, "POST /v1/admin/invites", Null).await, "invite").into());
+    v.call(
+        "",
+        "POST /v1/auth/register",
+        json!(wavry_protocol::api::Register { invite, ..registration("ringo") }),
+    )
+    .await;
+    let (logins, mut answers) = ([(); 4].map(|()| login("ringo")), Vec::new());
+    for login in &logins {
+        answers.push(v.call("", "POST /v1/auth/login", json!(login)).await);
+    }
+    let (token, user_id) = (
+        |n: usize| text(&answers[n], "access_token"),
+        text(&answers[0], "user_id").parse().unwrap(),
+    );
+    let keys = logins.each_ref().map(keys_of);
+    let first = update(None, &logins[0], RingChange::Start { user_id, device: keys[0] });
+    v.call(&token(0), "POST /v1/ring", json!(first)).await;
+    let mut ring = Ring::start(&first.entry).unwrap();
+    for n in [1, 2] {
+        let consent = device_key().sign(ring::consent(ring.id(), keys[n].id()).as_bytes());
+        v.call(&token(n), "POST /v1/ring/applications", json!({ "consent": consent })).await;
+        let add = update(Some(&ring), &logins[0], RingChange::Add { device: keys[n], consent });
+        v.call(&token(0), "POST /v1/ring", json!(add)).await;
+        ring.append(&add.entry).unwrap();
+    }
+    for route in
+        ["GET /v1/ring", "GET /v1/devices", &format!("DELETE /v1/devices/{{id}} {}", keys[3].id())]
+    {
+        v.call(&token(0), route, Null).await;
+    }
+    let removal = |by: usize, of: usize| {
+        update(Some(&ring), &logins[by], RingChange::Remove { device_id: keys[of].id() })
+    };
+    v.call(&token(1), "POST /v1/ring", json!(removal(1, 2))).await;
+    v.call(
+        "",
+        "POST /v1/ring/crossed",
+        json!({ "user_id": user_id, "entry": removal(2, 1).entry }),
+    )
+    .await;
 }
 
 /// What is refused is often a secret too: a password in the wrong box, or another master's token.

@@ -1,0 +1,210 @@
+//! Joining the account's ring, and deciding who else is in it.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use serde::Serialize;
+use wavry_protocol::api::{
+    Application, Confirmation, CrossedRemoval, DeviceList, ListedDevice, RingChange, RingUpdate,
+};
+use wavry_protocol::ring::{self, Member, Ring, RingError};
+use wavry_protocol::{DeviceId, RingId, Timestamp};
+
+use super::Distrust;
+use super::sync::Own;
+use super::vault::Vault;
+use crate::account::Account;
+use crate::{Client, Error};
+
+/// An account's devices.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Devices {
+    /// The fingerprint of their ring, for people to compare.
+    pub ring_id: RingId,
+    /// The ring's members, oldest first, then those that wait for approval.
+    pub devices: Vec<DeviceInfo>,
+}
+
+/// One of an account's devices.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct DeviceInfo {
+    /// The fingerprint of its keys.
+    pub device_id: DeviceId,
+    /// What it calls itself, by the master's word.
+    pub name: Option<String>,
+    /// The member that let it into the ring; `None` while it waits.
+    pub approved_by: Option<DeviceId>,
+    /// When it last logged in, by the master's word.
+    pub last_login_at: Option<Timestamp>,
+}
+
+impl Client {
+    /// Checks that this device is in its account's ring. If the account has none, it starts one;
+    /// if it is outside, it applies to join, and fails with [`Distrust::NotApproved`].
+    pub async fn check_approval(&self) -> Result<RingId, Error> {
+        Ok(self.account.sync_as_member().await?.ring.id())
+    }
+
+    /// The account's devices. Who is a member comes from the verified ring.
+    pub async fn devices(&self) -> Result<Devices, Error> {
+        let (ring, listed) = (self.account.enrol().await?.ring, self.listed().await?);
+        let describe = |device_id, approved_by| {
+            let listed = listed.iter().find(|listed| listed.keys.id() == device_id);
+            let (name, last_login_at) =
+                listed.map(|it| (it.name.clone(), it.last_login_at)).unzip();
+            DeviceInfo { device_id, name, approved_by, last_login_at }
+        };
+        let members = ring.members().iter().map(|it| describe(it.keys.id(), Some(it.approved_by)));
+        let waiting = listed.iter().map(|it| it.keys.id()).filter(|&id| ring.member(id).is_none());
+        Ok(Devices {
+            ring_id: ring.id(),
+            devices: members.chain(waiting.map(|id| describe(id, None))).collect(),
+        })
+    }
+
+    /// The ring that this device has pinned, without asking the master.
+    pub async fn pinned_ring(&self) -> Result<Option<RingId>, Error> {
+        Ok(self.account.trust.known().await?.ring.as_ref().map(Ring::id))
+    }
+
+    /// Lets a device that has logged in into the ring. Take `id` from that device itself: it is the
+    /// fingerprint of its keys, so the master cannot put others in their place.
+    pub async fn approve_device(&self, id: DeviceId) -> Result<(), Error> {
+        let applicant = self.listed().await?.into_iter().find(|listed| listed.keys.id() == id);
+        let add = |own: &mut Own| match &applicant {
+            _ if own.ring.member(id).is_some() => Ok(None),
+            &Some(ListedDevice { keys, consent: Some(consent), .. }) => {
+                Ok(Some(RingChange::Add { device: keys, consent }))
+            }
+            _ => Err(Error::UnknownDevice),
+        };
+        match self.account.change(add).await {
+            Err(Error::Ring(RingError::NoConsent)) => Err(Distrust::MisledDevice.into()),
+            outcome => outcome.map(drop),
+        }
+    }
+
+    /// Takes a device out of the ring for good, or turns away one that waits. Its logins and
+    /// sessions end, and it can read nothing that the account syncs from now on. Returns the
+    /// members that it had approved, which stay.
+    pub async fn remove_device(&self, id: DeviceId) -> Result<Vec<DeviceId>, Error> {
+        let known = self.account.trust.known().await?;
+        // The last state in which the device was a member.
+        let basis = Mutex::new(None);
+        let remove = |own: &mut Own| {
+            let is_member = own.ring.member(id).is_some();
+            if is_member {
+                *basis.lock().unwrap_or_else(PoisonError::into_inner) = Some(own.clone());
+            }
+            Ok(is_member.then_some(RingChange::Remove { device_id: id }))
+        };
+        let outcome = self.account.change(remove).await;
+        let basis = basis.into_inner().unwrap_or_else(PoisonError::into_inner);
+        let own = match outcome {
+            Err(error) if is_shut_out(&error) => {
+                let own = basis.or(known.ring.map(|ring| Own { ring, vault: known.vault }));
+                let Some(own) = own else { return Err(error) };
+                return self.remove_in_turn(own, id).await.map(|()| Vec::new()).map_err(|_| error);
+            }
+            outcome => outcome?,
+        };
+        if basis.is_none() {
+            self.call::<()>(|link| link.delete(&format!("/v1/devices/{id}"))).await?;
+        }
+        let approved = |member: &Member| (member.approved_by == id).then(|| member.keys.id());
+        Ok(own.ring.members().iter().filter_map(approved).collect())
+    }
+
+    /// Trusts the account's ring as the master now serves it, in place of the one pinned: after a
+    /// recovery, or after the master was restored from a backup. `ring` must be its id, or the old
+    /// one's if the master has none, in which case this device starts one.
+    pub async fn accept_ring(&self, ring: RingId) -> Result<(), Error> {
+        match self.account.fetch_own(None, Vault::default()).await? {
+            Some(own) if own.ring.id() == ring => self.account.start_afresh(own).await?,
+            None if self.pinned_ring().await? == Some(ring) => self.account.trust.forget().await?,
+            _ => return Err(Distrust::UnexpectedRing.into()),
+        }
+        self.account.enrol().await.map(drop)
+    }
+
+    /// Deletes the account for good, with this device's login and all that it had pinned.
+    pub async fn delete_account(self, confirmation: &Confirmation) -> Result<(), Error> {
+        self.call::<()>(|link| link.delete("/v1/me").json(confirmation)).await?;
+        self.account.trust.forget().await?;
+        self.logout().await
+    }
+
+    /// Starts a ring of this device alone, which `submit` must get the master to take.
+    pub(crate) async fn restart_ring(
+        &self,
+        submit: impl AsyncFnOnce(RingUpdate) -> Result<(), Error>,
+    ) -> Result<RingId, Error> {
+        let (own, update) = Own::start(&self.account)?;
+        submit(update).await?;
+        let id = own.ring.id();
+        self.account.start_afresh(own).await.map(|()| id)
+    }
+
+    /// For when this device has been removed, perhaps just now by `id`.
+    async fn remove_in_turn(&self, mut own: Own, id: DeviceId) -> Result<(), Error> {
+        let RingUpdate { entry, .. } =
+            own.extend(self.device(), RingChange::Remove { device_id: id })?;
+        let request = CrossedRemoval { user_id: own.ring.user_id(), entry };
+        Ok(self.account.link.post("/v1/ring/crossed").json(&request).send().await?)
+    }
+
+    async fn listed(&self) -> Result<Vec<ListedDevice>, Error> {
+        self.call(|link| link.get("/v1/devices")).await.map(|DeviceList { devices }| devices)
+    }
+}
+
+/// What a device meets when it has been removed, depending on how far its request had got.
+fn is_shut_out(error: &Error) -> bool {
+    matches!(error, Error::NotLoggedIn | Error::Distrust(Distrust::NotApproved(_)))
+        || matches!(error.code(), Some("device_revoked" | "device_not_approved"))
+}
+
+impl Account {
+    /// Syncs, starts the ring if there is none, and applies to join if this device is outside it.
+    pub(super) async fn enrol(self: &Arc<Self>) -> Result<Own, Error> {
+        let id = self.device.id();
+        let own = match self.sync().await {
+            // After an admin's reset a new device may start a ring, since that trusts nobody.
+            Err(Error::Distrust(distrust)) if self.is_new_to_a_ring_that_is_gone().await? => {
+                return self.start_ring().await?.ok_or(distrust.into());
+            }
+            Ok(None) => match self.start_ring().await? {
+                Some(own) => return Ok(own),
+                None => self.sync().await?.ok_or(Distrust::Rewritten(None))?,
+            },
+            synced => synced?.ok_or(Distrust::Rewritten(None))?,
+        };
+        if own.ring.member(id).is_none() {
+            let consent = self.device.author().1.sign(ring::consent(own.ring.id(), id).as_bytes());
+            self.call::<()>(|link| {
+                link.post("/v1/ring/applications").json(&Application { consent })
+            })
+            .await?;
+        }
+        Ok(own)
+    }
+
+    async fn is_new_to_a_ring_that_is_gone(self: &Arc<Self>) -> Result<bool, Error> {
+        let pinned = self.trust.known().await?.ring;
+        let is_outside = pinned.is_some_and(|ring| ring.member(self.device.id()).is_none());
+        Ok(is_outside && matches!(self.fetch(None, None, None).await, Ok(None)))
+    }
+
+    /// `None` if another device was first.
+    async fn start_ring(self: &Arc<Self>) -> Result<Option<Own>, Error> {
+        let (own, update) = Own::start(self)?;
+        match self.call(|link| link.post("/v1/ring").json(&update)).await {
+            Ok(()) => self.remember(&own).await.map(|()| Some(own)),
+            Err(error) if matches!(error.code(), Some("ring_moved" | "device_not_approved")) => {
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+}

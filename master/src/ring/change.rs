@@ -1,0 +1,146 @@
+//! Adding entries to a ring, and acting on them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use wavry_protocol::api::{CrossedRemoval, MAX_VAULT, RingChange, RingEntry, RingUpdate};
+use wavry_protocol::ring::{Digest, Ring, RingError};
+
+use super::store;
+use crate::accounts::{self, Caller, Recovering};
+use crate::app::App;
+use crate::audit::{Class, Record};
+use crate::db::Tx;
+use crate::devices::{self, DeviceRef};
+use crate::http::{Body, Origin, Refusal};
+use crate::leases::{self, Scope};
+use crate::shares;
+use crate::switches::Target;
+
+/// How long after its removal a device's own removal of the remover still counts as simultaneous.
+const CROSSING: Duration = Duration::from_secs(30);
+
+/// Start the account's ring, or add an entry to it. Removing a device ends its logins and sessions.
+#[utoipa::path(post, path = "/v1/ring", security(("user" = [])), request_body = RingUpdate,
+    responses((status = 204, description = "The entry is in the ring")))]
+pub(super) async fn extend_ring(
+    State(app): State<Arc<App>>,
+    origin: Origin,
+    Recovering(caller): Recovering,
+    Body(update): Body<RingUpdate>,
+) -> Result<StatusCode, Refusal> {
+    let mut tx = caller.write(&app).await?;
+    extend(&app, &mut tx, caller, origin, &update).await?;
+    tx.commit().await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Remove the device that removed this entry's author in the last 30 seconds. Both are then out.
+/// The author has no login any more, so the entry's own signature is its proof.
+#[utoipa::path(post, path = "/v1/ring/crossed", request_body = CrossedRemoval,
+    responses((status = 204, description = "The entry is in the ring")))]
+pub(super) async fn cross_removal(
+    State(app): State<Arc<App>>,
+    origin: Origin,
+    Body(CrossedRemoval { user_id, entry }): Body<CrossedRemoval>,
+) -> Result<StatusCode, Refusal> {
+    app.policy().limits.unauthenticated.charge(origin.source())?;
+    let crossed = async |db: &mut sqlx::AnyConnection| {
+        let (mut ring, changed_at) = store::find(db, user_id).await?.ok_or_else(too_late)?;
+        let crosses = ring.is_crossed_by(&entry) && app.clock.now() <= changed_at + CROSSING;
+        (crosses && ring.append(&entry).is_ok()).then_some(ring).ok_or_else(too_late)
+    };
+    // A first look, so that strangers do not queue for the write lock.
+    crossed(&mut *app.db.read().await?).await?;
+    let mut tx = app.db.write().await?;
+    let ring = crossed(&mut tx).await?;
+    let vault = store::vault(&mut tx, user_id).await?.unwrap_or_default();
+    apply(&app, &mut tx, origin, &ring, &entry, &vault).await?;
+    tx.commit().await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Replaces the account's ring with one that the caller starts. Every other login ends, and so do
+/// the account's sessions and the shares that it gave, which the new ring knows nothing of.
+pub(crate) async fn restart(
+    app: &App,
+    tx: &mut Tx,
+    caller: Caller,
+    origin: Origin,
+    update: &RingUpdate,
+) -> Result<(), Refusal> {
+    let now = app.clock.now();
+    leases::revoke_all(tx, Scope::Of(Target::User(caller.user)), now).await?;
+    accounts::evict_logins(tx, caller.user, |login| login != caller.id, now).await?;
+    shares::withdraw_all(tx, caller.user).await?;
+    store::forget(tx, caller.user).await?;
+    extend(app, tx, caller, origin, update).await
+}
+
+async fn extend(
+    app: &App,
+    tx: &mut Tx,
+    caller: Caller,
+    origin: Origin,
+    RingUpdate { entry, vault }: &RingUpdate,
+) -> Result<(), Refusal> {
+    if entry.author != caller.device()?.id {
+        return Err(invalid("its author is not this device"));
+    }
+    if vault.len() > MAX_VAULT || Digest::of(vault) != entry.vault {
+        return Err(invalid("the vault is over 1 MiB, or is not the one that it names"));
+    }
+    let ring = match store::find(tx, caller.user).await? {
+        Some((mut ring, _)) => ring.append(entry).map(|()| ring),
+        None => Ring::start(entry),
+    };
+    match ring {
+        Ok(ring) if ring.user_id() == caller.user => {
+            apply(app, tx, origin, &ring, entry, vault).await
+        }
+        Ok(_) => Err(invalid("it is for another account")),
+        Err(RingError::OutOfPlace) => Err(Refusal::new(
+            409,
+            "ring_moved",
+            "another device has just changed the ring; try again",
+        )),
+        Err(error) => Err(invalid(error)),
+    }
+}
+
+async fn apply(
+    app: &App,
+    tx: &mut Tx,
+    origin: Origin,
+    ring: &Ring,
+    entry: &RingEntry,
+    vault: &str,
+) -> Result<(), Refusal> {
+    let (user, now) = (ring.user_id(), app.clock.now());
+    store::save(tx, ring, entry, vault, now).await?;
+    let (event, id) = match entry.change {
+        RingChange::Start { device, .. } => ("ring_started", device.id()),
+        RingChange::Add { device, .. } => ("device_approved", device.id()),
+        RingChange::Remove { device_id } => ("device_removed", device_id),
+        RingChange::Sync => ("vault_changed", entry.author),
+    };
+    let device = DeviceRef { user, id };
+    if ring.member(id).is_none() {
+        devices::expel(tx, device, true, now).await?;
+    } else if !devices::approve(tx, device).await? {
+        return Err(invalid("that device has not logged in, or was removed"));
+    }
+    let record = Record::new(Class::Auth, event).by(user).about(device.pseudonym(app));
+    Ok(record.from(origin).detail(format!("ring={}", ring.id())).write(app, tx).await?)
+}
+
+fn invalid(why: impl std::fmt::Display) -> Refusal {
+    Refusal::new(400, "invalid_ring_entry", format!("the ring does not take this entry: {why}"))
+}
+
+/// Also the answer for an unknown account, so that it tells nothing.
+fn too_late() -> Refusal {
+    Refusal::new(409, "not_crossed", "that entry does not cross a removal that was just made")
+}
