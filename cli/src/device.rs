@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use serde_json::json;
-use wavry_client::{Client, DeviceInfo, Devices, Error};
+use wavry_client::{Client, DeviceInfo, Devices, Error, Removal};
 use wavry_protocol::{DeviceId, RingId};
 
 use crate::terminal::{printable, report, table};
@@ -58,8 +58,8 @@ pub(crate) async fn run(Options { action, json }: Options) -> Result<()> {
             (json!({ "device_id": id }), format!("Approved {id}. {NEXT}"))
         }
         Action::Remove { id } => {
-            let approved = client.remove_device(id).await?;
-            (json!({ "device_id": id, "approved_by_it": approved }), removed(id, own, &approved))
+            let removal = client.remove_device(id).await?;
+            (json!(removal), removed(id, own, &removal))
         }
         Action::Accept { id, user: Some(user) } => {
             client.accept_ring_of(&user, id).await?;
@@ -126,11 +126,20 @@ fn describe(Devices { ring_id, devices, .. }: &Devices, own: DeviceId) -> String
     format!("Ring {ring_id}\n\n{}\n{advice}", table(["ID", "NAME", "STATE", "LAST LOGIN"], rows))
 }
 
-fn removed(id: DeviceId, own: DeviceId, approved: &[DeviceId]) -> String {
+fn removed(
+    id: DeviceId,
+    own: DeviceId,
+    Removal { approved_by_it: approved, crossed, .. }: &Removal,
+) -> String {
     if id == own {
         return "This device is removed. `wavry login` would make a new one here.".into();
     }
-    let mut text = format!("Removed {id}, and ended its logins and streams.");
+    let mut text = format!(
+        "Removed {id}, and ended its logins and streams. If it was stolen, check `wavry share`."
+    );
+    if *crossed {
+        text += " It had just removed this device, which is out too: run `wavry login` to make a new one.";
+    }
     if !approved.is_empty() {
         text += " It had approved these, which stay; remove any that you do not know:\n";
         text.extend(approved.iter().map(|id| format!("\n    {id}")));

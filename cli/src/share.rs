@@ -36,7 +36,18 @@ pub(crate) async fn run(Options { host, user, withdraw, ring, json }: Options) -
     let (value, text) = match (host, user, withdraw) {
         (None, ..) => {
             let shares = client.shares().await?;
-            (json!({ "shares": shares }), describe_shares(&shares))
+            let (unlisted, mut text) = (client.unlisted_shares().await?, describe_shares(&shares));
+            if !unlisted.is_empty() {
+                text += "\n\nYour hosts would also admit these, which the master does not list:\n";
+                text.extend(unlisted.iter().map(|(host, user)| {
+                    format!("\n    wavry share {} {} --withdraw", word(host), word(user))
+                }));
+            }
+            let unlisted: Vec<_> = unlisted
+                .iter()
+                .map(|(host, user)| json!({ "host": host, "username": user }))
+                .collect();
+            (json!({ "shares": shares, "unlisted": unlisted }), text)
         }
         (Some(host), Some(user), false) => {
             let share = match ring {

@@ -151,7 +151,7 @@ impl Client {
             vantage: self.account.vantage().clone(),
         };
         let grant: Grant = self.call(|link| link.post("/v1/leases").json(&request)).await?;
-        check_key(&ring, &grant.peer)?;
+        check_key(&ring.ok_or(crate::Distrust::UnknownKey)?, &grant.peer)?;
         Ok(grant)
     }
 

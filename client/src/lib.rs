@@ -46,7 +46,7 @@ pub use listener::Listener;
 pub use offers::Offer;
 pub use options::Options;
 pub use streams::Stream;
-pub use trust::{DeviceInfo, Devices, Distrust};
+pub use trust::{DeviceInfo, Devices, Distrust, Removal};
 pub use wavry_link::{LinkError, MasterUrl};
 pub use wavry_protocol::api::{Peer, ReachableHost, Share};
 pub use wavry_protocol::ring::RingError;

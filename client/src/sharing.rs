@@ -1,5 +1,7 @@
 //! Letting other users reach this account's hosts, and finding theirs.
 
+use std::collections::HashSet;
+
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use wavry_protocol::api::{EndShare, NewShare, ReachableHost, Share};
@@ -29,6 +31,7 @@ impl Client {
     }
 
     /// As [`Client::share`], but only if the user's ring is `ring`, which they have told you.
+    /// That replaces any other that was pinned for them.
     pub async fn share_with_ring(
         &self,
         host: &str,
@@ -46,6 +49,16 @@ impl Client {
     /// The shares that the account has given.
     pub async fn shares(&self) -> Result<Vec<Share>, Error> {
         self.list("/v1/shares").await
+    }
+
+    /// The hosts and usernames that the account's hosts would admit although [`Client::shares`]
+    /// does not list them: shares that a guest gave up, or that a stolen device hid.
+    pub async fn unlisted_shares(&self) -> Result<Vec<(String, String)>, Error> {
+        let (listed, mut shares) = (self.shares().await?, self.account.vault_shares().await?);
+        let key = |it: &Share| (bare(&it.host).to_lowercase(), it.username.to_lowercase());
+        let listed: HashSet<_> = listed.iter().map(key).collect();
+        shares.retain(|share| !listed.contains(share));
+        Ok(shares)
     }
 
     /// Takes a share back, and ends that user's sessions with that host.

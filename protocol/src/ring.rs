@@ -147,8 +147,8 @@ impl Ring {
         Ok(())
     }
 
-    /// Whether `entry` crosses the last: two devices removed each other at the same moment. Both
-    /// then go, so that a thief gains nothing by being the quicker.
+    /// Whether `entry` crosses the last: two devices removed each other at the same moment.  Both
+    /// then go. A log cannot show how far apart they were; only the master limits that.
     pub fn is_crossed_by(&self, entry: &RingEntry) -> bool {
         self.crossed_by(entry).is_some()
     }

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::programs::{echoes, udp_echo, udp_source};
 use crate::site::Site;
-use crate::{soon, until};
+use crate::soon;
 
 #[tokio::test]
 async fn a_new_device_connects_only_between_its_approval_and_its_removal() {
@@ -32,14 +32,13 @@ async fn a_new_device_connects_only_between_its_approval_and_its_removal() {
 }
 
 #[tokio::test]
-async fn a_host_ends_a_session_that_it_no_longer_trusts_though_the_master_renews_it() {
-    let site = Site::with(|settings| settings.lease_life_secs = 2).await;
+async fn a_host_ends_a_session_that_it_no_longer_trusts_though_the_master_does_not() {
+    let site = Site::start().await;
     site.guest("bob").await;
     let (desk, bob) = (site.client("desk"), site.client("bob"));
     let mut listener = desk.host("desk").await.unwrap();
     desk.share("desk", "bob").await.unwrap();
     let (_near, far) = tokio::try_join!(bob.connect("ada/desk"), listener.accept()).unwrap();
-    until(async || far.stats().renewals > 0).await;
 
     // The master is never told, as one that has been broken into would not listen.
     let path = site.home("desk").path().join("trust.json");

@@ -18,12 +18,22 @@ use crate::signalling::Route;
 use crate::{Ending, Error};
 
 const MAX_ROUND_TRIPS: usize = 32;
+const TRUST_CHECK: Duration = Duration::from_secs(5);
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Who is at the other end, and this end's name if it is the host.
 pub(crate) struct Parties {
     pub(crate) host_name: Option<Arc<str>>,
     pub(crate) peer: Peer,
+}
+
+impl Parties {
+    /// It goes by this device's own files, since a master that was broken into would not say.
+    async fn distrusted(&self, account: &Account) {
+        while account.still_trusts(self.host_name.as_deref(), &self.peer).await {
+            sleep(TRUST_CHECK).await;
+        }
+    }
 }
 
 /// Keeps the session in leases until it ends, then tells the master that it has.
@@ -35,13 +45,16 @@ pub(crate) async fn keep_lease(
 ) {
     let mut stint = driver.read(Stint::begin);
     let (ending, master_knows) = tokio::select! {
-            ending = driver.ended() => (ending, false),
-            ending = renewals(&driver, &account, &mut route, &parties, &mut stint) => {
-                driver.update(|session, now| session.end(now, ending.clone()));
-                let master_knows = !matches!(ending, Ending::Distrusted);
-    (ending, master_knows)
-            }
-        };
+        ending = driver.ended() => (ending, false),
+        ending = renewals(&driver, &account, &mut route, &mut stint) => {
+            driver.update(|session, now| session.end(now, ending.clone()));
+            (ending, true)
+    }
+    () = parties.distrusted(&account) => {
+        driver.update(|session, now| session.end(now, Ending::Distrusted));
+        (Ending::Distrusted, false)
+    }
+    };
     note_round_trip(&driver, &account);
     if !master_knows {
         let path = format!("/v1/leases/{}", driver.read(|session| session.jti()));
@@ -59,7 +72,6 @@ async fn renewals(
     driver: &Driver,
     account: &Arc<Account>,
     route: &mut Route,
-    parties: &Parties,
     stint: &mut Stint,
 ) -> Ending {
     loop {
@@ -75,10 +87,6 @@ async fn renewals(
             },
         };
         match news {
-            // A master that has been broken into would go on renewing.
-            Ok(_) if !account.still_trusts(parties.host_name.as_deref(), &parties.peer).await => {
-                return Ending::Distrusted;
-            }
             Ok(grant) => {
                 *driver.renewal_error() = None;
                 // If the name does not resolve just now, the session keeps the addresses it has.

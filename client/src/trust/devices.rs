@@ -39,6 +39,16 @@ pub struct DeviceInfo {
     pub last_login_at: Option<Timestamp>,
 }
 
+/// What came of removing a device.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Removal {
+    /// The members that it had approved, which stay.
+    pub approved_by_it: Vec<DeviceId>,
+    /// Whether it had just removed this device, which is then out as well.
+    pub crossed: bool,
+}
+
 impl Client {
     /// Checks that this device is in its account's ring. If the account has none, it starts one;
     /// if it is outside, it applies to join, and fails with [`Distrust::NotApproved`].
@@ -86,9 +96,8 @@ impl Client {
     }
 
     /// Takes a device out of the ring for good, or turns away one that waits. Its logins and
-    /// sessions end, and it can read nothing that the account syncs from now on. Returns the
-    /// members that it had approved, which stay.
-    pub async fn remove_device(&self, id: DeviceId) -> Result<Vec<DeviceId>, Error> {
+    /// sessions end, and it can read nothing that the account syncs from now on.
+    pub async fn remove_device(&self, id: DeviceId) -> Result<Removal, Error> {
         let known = self.account.trust.known().await?;
         // The last state in which the device was a member.
         let basis = Mutex::new(None);
@@ -101,19 +110,22 @@ impl Client {
         };
         let outcome = self.account.change(remove).await;
         let basis = basis.into_inner().unwrap_or_else(PoisonError::into_inner);
-        let own = match outcome {
+        let (own, crossed) = match outcome {
             Err(error) if is_shut_out(&error) => {
-                let own = basis.or(known.ring.map(|ring| Own { ring, vault: known.vault }));
+                let own = basis.clone().or(known.ring.map(|ring| Own { ring, vault: known.vault }));
                 let Some(own) = own else { return Err(error) };
-                return self.remove_in_turn(own, id).await.map(|()| Vec::new()).map_err(|_| error);
+                (self.remove_in_turn(own, id).await.map_err(|_| error)?, true)
             }
-            outcome => outcome?,
+            outcome => (outcome?, false),
         };
-        if basis.is_none() {
+        if basis.is_none() && !crossed {
             self.call::<()>(|link| link.delete(&format!("/v1/devices/{id}"))).await?;
         }
         let approved = |member: &Member| (member.approved_by == id).then(|| member.keys.id());
-        Ok(own.ring.members().iter().filter_map(approved).collect())
+        Ok(Removal {
+            approved_by_it: own.ring.members().iter().filter_map(approved).collect(),
+            crossed,
+        })
     }
 
     /// Trusts the account's ring as the master now serves it, in place of the one pinned: after a
@@ -122,7 +134,13 @@ impl Client {
     pub async fn accept_ring(&self, ring: RingId) -> Result<(), Error> {
         match self.account.fetch_own(None, Vault::default()).await? {
             Some(own) if own.ring.id() == ring => self.account.start_afresh(own).await?,
-            None if self.pinned_ring().await? == Some(ring) => self.account.trust.forget().await?,
+            // The old pin stays until there is a new one, or the master could offer its own.
+            None if self.pinned_ring().await? == Some(ring) => {
+                self.restart_ring(async |update| {
+                    self.call(|link| link.post("/v1/ring").json(&update)).await
+                })
+                .await?;
+            }
             _ => return Err(Distrust::UnexpectedRing.into()),
         }
         self.account.enrol().await.map(drop)
@@ -147,11 +165,13 @@ impl Client {
     }
 
     /// For when this device has been removed, perhaps just now by `id`.
-    async fn remove_in_turn(&self, mut own: Own, id: DeviceId) -> Result<(), Error> {
+    async fn remove_in_turn(&self, mut own: Own, id: DeviceId) -> Result<Own, Error> {
         let RingUpdate { entry, .. } =
             own.extend(self.device(), RingChange::Remove { device_id: id })?;
         let request = CrossedRemoval { user_id: own.ring.user_id(), entry };
-        Ok(self.account.link.post("/v1/ring/crossed").json(&request).send().await?)
+        self.account.link.post("/v1/ring/crossed").json(&request).send::<()>().await?;
+        // If the master only pretends, this device must still not trust the other again.
+        self.account.start_afresh(own.clone()).await.map(|()| own)
     }
 
     async fn listed(&self) -> Result<Vec<ListedDevice>, Error> {
@@ -191,16 +211,15 @@ impl Account {
     }
 
     async fn is_new_to_a_ring_that_is_gone(self: &Arc<Self>) -> Result<bool, Error> {
-        let pinned = self.trust.known().await?.ring;
-        let is_outside = pinned.is_some_and(|ring| ring.member(self.device.id()).is_none());
-        Ok(is_outside && matches!(self.fetch(None, None, None).await, Ok(None)))
+        let is_new = self.trust.known().await?.device.is_some_and(|id| id != self.device.id());
+        Ok(is_new && matches!(self.fetch(None, None, None).await, Ok(None)))
     }
 
     /// `None` if another device was first.
     async fn start_ring(self: &Arc<Self>) -> Result<Option<Own>, Error> {
-        let (own, update) = Own::start(self)?;
+        let (basis, (own, update)) = (self.trust.known().await?.ring, Own::start(self)?);
         match self.call(|link| link.post("/v1/ring").json(&update)).await {
-            Ok(()) => self.remember(&own).await.map(|()| Some(own)),
+            Ok(()) => Ok(self.advance(basis.as_ref(), &own).await?.then_some(own)),
             Err(error) if matches!(error.code(), Some("ring_moved" | "device_not_approved")) => {
                 Ok(None)
             }

@@ -10,7 +10,7 @@ mod state;
 mod sync;
 mod vault;
 
-pub use self::devices::{DeviceInfo, Devices};
+pub use self::devices::{DeviceInfo, Devices, Removal};
 pub(crate) use self::peers::check_key;
 pub(crate) use self::state::Trust;
 use wavry_protocol::{DeviceId, ring::RingError};
@@ -64,8 +64,9 @@ pub enum Distrust {
 
 fn replaced(user: Option<&str>) -> String {
     let (whose, flag) = wording(user);
+    let or = if user.is_some() { ", or `wavry share` with `--ring ID`" } else { "" };
     format!(
-        "{whose} device ring has been replaced; if that was a recovery, get the new ring's id from `wavry device list` on the recovered device, and run `wavry device accept ID{flag}` here"
+        "{whose} device ring has been replaced; if that was a recovery, get the new ring's id from `wavry device list` on the recovered device, and run `wavry device accept ID{flag}` here{or}"
     )
 }
 

@@ -1,5 +1,6 @@
 //! Whether the device at the other end is who the master says, and other users' pins.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use wavry_protocol::RingId;
@@ -30,23 +31,25 @@ impl Account {
         Ok(check_key(&ring, peer)?)
     }
 
-    /// A client's check, before it asks for `host`. Returns the ring that the host must be in, and
-    /// pins another user's on first use.
-    pub(crate) async fn ring_for_host(self: &Arc<Self>, host: &str) -> Result<Ring, Error> {
+    /// A client's check, before it asks for `host`. Returns the ring that the host must be in, if
+    /// any will do, and pins another user's on first use.
+    pub(crate) async fn ring_for_host(self: &Arc<Self>, host: &str) -> Result<Option<Ring>, Error> {
         let own = self.sync_as_member().await?;
         let Some(owner) = host.split_once('/').map(|(owner, _)| key_of(owner)) else {
-            return Ok(own.ring);
+            return Ok(Some(own.ring));
         };
         let pin = own.vault.pins.get(&owner).copied();
         let ring = match self.ring_of(&owner, pin).await {
             // Either the owner is this account, or the master's refusal of the lease will say more.
-            Err(error) if error.code() == Some("unknown_user") => return Ok(own.ring),
+            Err(error) if error.code() == Some("unknown_user") => {
+                return Ok(pin.is_none().then_some(own.ring));
+            }
             ring => ring?,
         };
         if pin.is_none() && ring.id() != own.ring.id() {
             self.change(|own| pin_once(own, &owner, &ring)).await?;
         }
-        Ok(ring)
+        Ok(Some(ring))
     }
 
     /// Whether what is stored still admits `peer`, for a session that was checked when it began.
@@ -55,19 +58,17 @@ impl Account {
         let Ok(known) = self.trust.known().await else {
             return true;
         };
-        let (username, Some(own)) = (key_of(&peer.username), &known.ring) else {
+        let Some(own) = known.ring.as_ref().filter(|own| own.member(self.device.id()).is_some())
+        else {
             return false;
         };
-        let ring = if peer.user_id == own.user_id() {
-            Some(own)
-        } else {
-            known.others.get(&username).map(|seen| &seen.ring)
-        };
-        let is_shared =
-            |host| peer.user_id == own.user_id() || known.vault.is_shared(&key_of(host), &username);
-        own.member(self.device.id()).is_some()
-            && host.is_none_or(is_shared)
-            && ring.is_none_or(|ring| check_key(ring, peer).is_ok())
+        if peer.user_id == own.user_id() {
+            return check_key(own, peer).is_ok();
+        }
+        // A client has not checked the master's word on the username, but has on the user id.
+        let mut rings = known.others.values().filter(|seen| seen.ring.user_id() == peer.user_id);
+        host.is_none_or(|host| known.vault.is_shared(&key_of(host), &key_of(&peer.username)))
+            && rings.all(|seen| check_key(&seen.ring, peer).is_ok())
     }
 
     /// Records a share where the account's hosts will find it, and pins the user's ring.
@@ -79,11 +80,15 @@ impl Account {
     ) -> Result<(), Error> {
         let (host, username) = (key_of(host), key_of(username));
         let pin = self.sync_as_member().await?.vault.pins.get(&username).copied();
+        // A ring that the caller names takes the place of another that was pinned.
+        let replaced = pin.filter(|pin| expected.is_some_and(|id| id != pin.ring_id));
+        let pin = pin.filter(|_| replaced.is_none());
         let ring = self.ring_of(&username, pin).await?;
         if expected.is_some_and(|expected| expected != ring.id()) {
             return Err(Distrust::UnexpectedRing.into());
         }
         let share = |own: &mut Own| {
+            own.vault.pins.retain(|name, pin| *name != username || Some(*pin) != replaced);
             let pinned = pin_once(own, &username, &ring)?;
             let is_new = own.vault.shares.entry(host.clone()).or_default().insert(username.clone());
             Ok(pinned.or(is_new.then_some(RingChange::Sync)))
@@ -93,6 +98,15 @@ impl Account {
 
     pub(crate) async fn has_share(&self, host: &str, username: &str) -> Result<bool, Error> {
         Ok(self.trust.known().await?.vault.is_shared(&key_of(host), &key_of(username)))
+    }
+
+    /// Every host and username in the vault's shares, freshly verified.
+    pub(crate) async fn vault_shares(self: &Arc<Self>) -> Result<Vec<(String, String)>, Error> {
+        let shares = self.sync().await?.map(|own| own.vault.shares).unwrap_or_default();
+        let pairs = |(host, users): (String, BTreeSet<String>)| {
+            users.into_iter().map(move |user| (host.clone(), user))
+        };
+        Ok(shares.into_iter().flat_map(pairs).collect())
     }
 
     pub(crate) async fn pin_of(&self, username: &str) -> Result<Option<RingId>, Error> {

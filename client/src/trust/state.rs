@@ -5,9 +5,9 @@ use std::fs::File;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, MutexGuard};
-use wavry_protocol::UserId;
 use wavry_protocol::api::RingMark;
 use wavry_protocol::ring::Ring;
+use wavry_protocol::{DeviceId, UserId};
 use wavry_service::files::{self, Stored};
 
 use super::vault::Vault;
@@ -21,6 +21,8 @@ const MAX_ACCOUNTS: usize = 32;
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Known {
     pub(super) ring: Option<Ring>,
+    /// The device that last verified it. The folder may have been given a new one since.
+    pub(super) device: Option<DeviceId>,
     /// The vault that `ring` names; empty unless this device is a member.
     pub(super) vault: Vault,
     /// Other users' rings as last seen, by username in lower case. The vault's pins bound them.
@@ -93,11 +95,18 @@ impl Trust {
         let (lock, file) =
             tokio::task::spawn_blocking(read).await.map_err(failed)?.map_err(failed)?;
         let mut file = file.unwrap_or_default();
-        let is_same_user =
-            |it: &Record| it.known.ring.as_ref().is_some_and(|ring| ring.user_id() == self.user_id);
-        let by_label = file.accounts.iter().position(|record| record.label == self.label);
-        if let Some(place) = by_label.or_else(|| file.accounts.iter().position(is_same_user)) {
-            *known = file.accounts.remove(place).known;
+        let is_same_user = |it: &&Record| {
+            it.known.ring.as_ref().is_some_and(|ring| ring.user_id() == self.user_id)
+        };
+        match file.accounts.iter().position(|record| record.label == self.label) {
+            Some(place) => *known = file.accounts.remove(place).known,
+            // The master may have moved. The old record stays, in case it is only pretending.
+            None => file
+                .accounts
+                .iter()
+                .filter(is_same_user)
+                .take(1)
+                .for_each(|it| *known = it.known.clone()),
         }
         Ok(Held { trust: self, known, file, _lock: Some(lock) })
     }

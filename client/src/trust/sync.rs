@@ -8,7 +8,7 @@ use wavry_service::wall_clock;
 
 use super::Distrust;
 use super::replay::Replay;
-use super::state::Known;
+use super::state::Held;
 use super::vault::Vault;
 use crate::account::Account;
 use crate::{Device, Error};
@@ -66,7 +66,7 @@ impl Account {
         let mut tries = 1..TRIES;
         loop {
             let before = self.trust.known().await?;
-            let fetched = self.fetch_own(before.ring.clone(), before.vault).await;
+            let fetched = self.fetch_own(before.ring.clone(), before.vault.clone()).await;
             // Another task may have stored something newer meanwhile, which must not be undone.
             let mut held = self.trust.hold().await?;
             if held.known.ring != before.ring {
@@ -86,11 +86,11 @@ impl Account {
                 Err(Error::Distrust(Distrust::BadVault)) if tries.next().is_some() => continue,
                 fetched => fetched?,
             };
-            if let Some(Own { ring, vault }) =
-                own.clone().filter(|own| Some(&own.ring) != before.ring.as_ref())
-            {
-                (held.known.ring, held.known.vault) = (Some(ring), vault);
-                held.save()?;
+            let is_news = |own: &Own| {
+                Some(&own.ring) != before.ring.as_ref() || before.device != Some(self.device.id())
+            };
+            if let Some(own) = own.clone().filter(is_news) {
+                self.store(held, own)?;
             }
             return Ok(own);
         }
@@ -119,11 +119,14 @@ impl Account {
             return Err(Distrust::Replaced(None).into());
         }
         let vault = match sealed.filter(|sealed| Digest::of(sealed) == ring.vault()) {
-            _ if ring.member(id).is_none() => Some(Vault::default()),
-            _ if opened == Some(ring.vault()) => Some(vault),
-            sealed => sealed.and_then(|sealed| Vault::open(&sealed, self.device.noise_secret())),
+            _ if ring.member(id).is_none() => Vault::default(),
+            _ if opened == Some(ring.vault()) => vault,
+            // A member that spoils the vault costs the shares, and must not keep itself from removal.
+            Some(sealed) => Vault::open(&sealed, self.device.noise_secret())
+                .unwrap_or_else(|| vault.without_shares()),
+            None => return Err(Distrust::BadVault.into()),
         };
-        Ok(Some(Own { ring, vault: vault.ok_or(Distrust::BadVault)? }))
+        Ok(Some(Own { ring, vault }))
     }
 
     /// Replays a ring, and returns it with any sealed vault. `username` is a valid one.
@@ -156,34 +159,38 @@ impl Account {
             let Some(change) = edit(&mut own)? else {
                 return Ok(own);
             };
-            let update = own.extend(&self.device, change)?;
+            let (basis, update) = (own.ring.clone(), own.extend(&self.device, change)?);
             match self.call(|link| link.post("/v1/ring").json(&update)).await {
-                Ok(()) => return self.remember(&own).await.map(|()| own),
+                Ok(()) if self.advance(Some(&basis), &own).await? => return Ok(own),
+                // Something else was stored meanwhile, and the next look shows if this is in it.
+                Ok(()) if tries.next().is_some() => {}
+                Ok(()) => return Err(Distrust::Rewritten(None).into()),
                 Err(error) if error.code() == Some("ring_moved") && tries.next().is_some() => {}
                 Err(error) => return Err(error),
             }
         }
     }
 
-    /// Stores a state that this device has made, unless a later one of that ring is stored.
-    pub(super) async fn remember(&self, Own { ring, vault }: &Own) -> Result<(), Error> {
-        let mut held = self.trust.hold().await?;
-        if held
-            .known
-            .ring
-            .as_ref()
-            .is_some_and(|it| it.id() == ring.id() && it.length() > ring.length())
-        {
-            return Ok(());
+    /// Stores a state that this device made from `basis`, and says whether it did. It never
+    /// replaces another that was verified meanwhile.
+    pub(super) async fn advance(&self, basis: Option<&Ring>, own: &Own) -> Result<bool, Error> {
+        let held = self.trust.hold().await?;
+        match held.known.ring.as_ref() {
+            stored if stored == basis => self.store(held, own.clone()).map(|()| true),
+            stored => Ok(stored == Some(&own.ring)),
         }
-        (held.known.ring, held.known.vault) = (Some(ring.clone()), vault.clone());
-        held.save()
     }
 
     /// Stores `own` in place of all that was known.
-    pub(super) async fn start_afresh(&self, Own { ring, vault }: Own) -> Result<(), Error> {
+    pub(super) async fn start_afresh(&self, own: Own) -> Result<(), Error> {
         let mut held = self.trust.hold().await?;
-        *held.known = Known { ring: Some(ring), vault, ..Known::default() };
+        held.known.others.clear();
+        self.store(held, own)
+    }
+
+    fn store(&self, mut held: Held<'_>, Own { ring, vault }: Own) -> Result<(), Error> {
+        (held.known.ring, held.known.vault, held.known.device) =
+            (Some(ring), vault, Some(self.device.id()));
         held.save()
     }
 }

@@ -46,6 +46,10 @@ impl Vault {
         self.shares.get(host).is_some_and(|users| users.contains(username))
     }
 
+    pub(super) fn without_shares(self) -> Self {
+        Self { shares: BTreeMap::new(), ..self }
+    }
+
     pub(super) fn seal(&self, members: impl Iterator<Item = NoiseKey>) -> Option<String> {
         let key = Zeroizing::new(random_bytes::<32>());
         let content =

@@ -243,3 +243,46 @@ async fn giving_the_account_another_id_does_not_shed_a_devices_pin() {
     let laptop = world.install("ada", "laptop").await;
     assert_eq!(distrust(laptop.check_approval().await), Distrust::Replaced(None));
 }
+
+#[tokio::test]
+async fn a_master_with_no_ring_gets_no_device_to_drop_its_pin_unasked() {
+    let Scene { world, laptop, .. } = &Scene::new().await;
+    let (waiting, id) =
+        (world.install("ada", "waiting").await, laptop.check_approval().await.unwrap());
+    world.rewrite("DELETE FROM rings", &[]).await;
+    for device in [laptop, &waiting] {
+        assert_eq!(distrust(device.check_approval().await), Distrust::Rewritten(None));
+    }
+    // Asked, it keeps the pin until the master has taken a ring in its place.
+    sqlx::query("ALTER TABLE ring_entries RENAME TO hidden")
+        .execute(&mut world.db().await)
+        .await
+        .unwrap();
+    laptop.accept_ring(id).await.unwrap_err();
+    assert_eq!(laptop.pinned_ring().await.unwrap(), Some(id));
+    sqlx::query("ALTER TABLE hidden RENAME TO ring_entries")
+        .execute(&mut world.db().await)
+        .await
+        .unwrap();
+    laptop.accept_ring(id).await.unwrap();
+    assert_ne!(laptop.check_approval().await.unwrap(), id);
+}
+
+#[tokio::test]
+async fn a_share_that_the_master_hides_is_shown_and_can_be_made_with_a_new_ring() {
+    let Scene { world, laptop, .. } = &Scene::new().await;
+    world.install("bob", "bob").await;
+    laptop.share("desk", "bob").await.unwrap();
+    assert_eq!(laptop.unlisted_shares().await.unwrap(), []);
+    world.rewrite("DELETE FROM shares", &[]).await;
+    assert_eq!(laptop.unlisted_shares().await.unwrap(), [("desk".into(), "bob".into())]);
+    laptop.withdraw_share("desk", "bob").await.unwrap();
+    assert_eq!(laptop.unlisted_shares().await.unwrap(), []);
+
+    let new = Stored::false_one(&world.plant("bob").await);
+    world.serve("bob", &new).await;
+    assert_eq!(distrust(laptop.share("desk", "bob").await), Distrust::Replaced(Some("bob".into())));
+    let id = serde_json::from_str::<Ring>(&new.state).unwrap().id();
+    laptop.share_with_ring("desk", "bob", id).await.unwrap();
+    assert_eq!(laptop.pinned_ring_of("bob").await.unwrap(), Some(id));
+}

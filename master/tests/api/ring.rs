@@ -14,8 +14,8 @@ async fn members(client: &Client) -> Vec<String> {
     devices.filter(|it| it.approved_by.is_some()).map(|it| it.name.unwrap()).collect()
 }
 
-async fn remove(by: &Client, device: &Client) -> Result<usize, Error> {
-    by.remove_device(device.device().id()).await.map(|approved| approved.len())
+async fn remove(by: &Client, device: &Client) -> Result<bool, Error> {
+    by.remove_device(device.device().id()).await.map(|removal| removal.crossed)
 }
 
 #[tokio::test]
@@ -108,7 +108,10 @@ async fn a_removed_device_is_out_at_once_and_cannot_read_what_is_synced_afterwar
     lost.approve_device(planted.device().id()).await.unwrap();
     assert!(world.pinned("lost").contains("\"bob\""));
 
-    assert_eq!(desk.remove_device(lost.device().id()).await.unwrap(), [planted.device().id()]);
+    assert_eq!(
+        desk.remove_device(lost.device().id()).await.unwrap().approved_by_it,
+        [planted.device().id()]
+    );
     assert_eq!(knock(&lost, "desk").await, "device_revoked");
     desk.share("desk", "cat").await.unwrap();
     let vault = world
@@ -145,7 +148,17 @@ async fn two_devices_that_remove_each_other_both_go_but_not_a_minute_apart() {
         device.check_approval().await.unwrap();
     }
     let (first, second) = tokio::join!(remove(&one, &two), remove(&two, &one));
-    assert_eq!((first.unwrap(), second.unwrap()), (0, 0));
+    assert_ne!(first.unwrap(), second.unwrap());
+    for (name, other) in [("one", &two), ("two", &one)] {
+        let ring =
+            &serde_json::from_str::<Value>(&world.pinned(name)).unwrap()["accounts"][0]["ring"];
+        assert!(
+            serde_json::from_value::<Ring>(ring.clone())
+                .unwrap()
+                .member(other.device().id())
+                .is_none()
+        );
+    }
     assert_eq!(members(&desk).await, ["desk", "three", "four"]);
     assert_eq!(one.profile().await.unwrap_err().code(), Some("device_revoked"));
 
@@ -202,4 +215,23 @@ async fn after_an_admins_reset_the_next_device_starts_a_ring() {
     reset.bearer(&world.admin()).send::<Value>().await.unwrap();
     std::fs::remove_file(world.home("laptop").path().join("device.json")).unwrap();
     assert_ne!(world.install("ada", "laptop").await.check_approval().await.unwrap(), old);
+}
+
+#[tokio::test]
+async fn a_member_that_spoils_the_vault_can_still_be_removed() {
+    let (world, thief) = (World::new().await, login("ada"));
+    let ([desk], tokens) =
+        (world.circle("ada", ["desk"]).await, world.login(&thief).await.unwrap());
+    let (id, ring_id) = (keys_of(&thief).id(), desk.check_approval().await.unwrap());
+    let post = async |path, body: Value| {
+        world.link.post(path).bearer(&tokens.access_token).json(&body).send::<()>().await.unwrap()
+    };
+    let consent = device_key().sign(wavry_protocol::ring::consent(ring_id, id).as_bytes());
+    post("/v1/ring/applications", json!({ "consent": consent })).await;
+    desk.approve_device(id).await.unwrap();
+    let ring: Ring =
+        serde_json::from_str(&world.column("SELECT state FROM rings").await[0]).unwrap();
+    post("/v1/ring", json!(update(Some(&ring), &thief, RingChange::Sync))).await;
+    desk.remove_device(id).await.unwrap();
+    assert_eq!(members(&desk).await, ["desk"]);
 }
