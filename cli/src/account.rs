@@ -3,7 +3,7 @@
 use anyhow::Result;
 use clap::Args;
 use serde_json::json;
-use wavry_client::{Client, Credentials, Home, MasterUrl};
+use wavry_client::{Client, Credentials, MasterUrl};
 use wavry_protocol::api::Notice;
 
 use crate::prompt::Prompt;
@@ -38,10 +38,10 @@ pub(crate) struct Register {
 #[derive(Args)]
 pub(crate) struct Login {
     #[command(flatten)]
-    account: Account,
-    /// What to call this device, the first time [default: the machine's name]
-    #[arg(long, value_name = "NAME")]
-    device_name: Option<String>,
+    options: crate::login::Options,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
 }
 
 pub(crate) async fn register(Register { account, username, invite }: Register) -> Result<()> {
@@ -60,23 +60,12 @@ pub(crate) async fn register(Register { account, username, invite }: Register) -
     Ok(())
 }
 
-pub(crate) async fn login(Login { account, device_name }: Login) -> Result<()> {
-    let (home, name) = (Home::locate()?, device_name.unwrap_or_else(machine_name));
-    let attempt = async |credentials| {
-        Client::login_and_save(&account.master, &credentials, home.clone(), &name).await
-    };
-    let credentials = Credentials::new(&account.email, account.prompt.secret("password")?);
-    let client = match attempt(credentials.clone()).await {
-        Err(error) if error.code() == Some("totp_required") => {
-            attempt(credentials.with_totp_code(account.prompt.secret("second factor's code")?))
-                .await?
-        }
-        outcome => outcome?,
-    };
+pub(crate) async fn login(Login { options, json }: Login) -> Result<()> {
+    let client = crate::login::run(options).await?;
     let (profile, device_id) = (client.profile().await?, client.device().id());
     client.notices().await?.iter().for_each(|notice| eprintln!("{}", warning(notice)));
     let (approved, next) = crate::device::next_step(&client).await?;
-    if account.json {
+    if json {
         println!(
             "{}",
             json!({ "device_id": device_id, "user_id": profile.user_id, "username": profile.username, "approved": approved })
@@ -92,17 +81,17 @@ pub(crate) async fn login(Login { account, device_name }: Login) -> Result<()> {
 
 /// The login that is saved on this device.
 pub(crate) fn open() -> Result<Client> {
-    Ok(Client::open(Home::locate()?)?)
+    Ok(Client::open(crate::passphrase::home()?)?)
 }
 
 pub(crate) async fn logout() -> Result<()> {
-    Client::open(Home::locate()?)?.logout().await?;
+    open()?.logout().await?;
     println!("Logged out.");
     Ok(())
 }
 
 pub(crate) async fn notices(json: bool) -> Result<()> {
-    let notices = Client::open(Home::locate()?)?.notices().await?;
+    let notices = open()?.notices().await?;
     match json {
         true => println!("{}", json!({ "notices": notices })),
         false if notices.is_empty() => println!("There are no notices."),
@@ -118,12 +107,6 @@ fn warning(Notice { at, relay_id, message }: &Notice) -> String {
         "{} A warning about the relay {relay_id}, which you have used: {message}",
         at.whole_seconds()
     )
-}
-
-fn machine_name() -> String {
-    let name: String =
-        rustix::system::uname().nodename().to_string_lossy().chars().take(64).collect();
-    if name.is_empty() { "device".into() } else { name }
 }
 
 /// Quotes `text` if a shell would not take it as one plain word.

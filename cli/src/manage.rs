@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use wavry_client::{Client, Home};
+use wavry_client::Client;
 use wavry_protocol::Secret;
 use wavry_protocol::api::{ChangePassword, Confirmation, RecoveryCodes, TotpEnable, TotpSecret};
 
@@ -16,10 +16,24 @@ use crate::prompt::Prompt;
 #[derive(Args)]
 pub(crate) struct Options {
     #[command(subcommand)]
-    action: Action,
+    action: Command,
     /// Print JSON
     #[arg(long, global = true)]
     json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    AtMaster(Action),
+    /// Set or change the passphrase that encrypts this device's key
+    Passphrase {
+        /// Keep the key unencrypted instead
+        #[arg(long)]
+        remove: bool,
+        #[command(flatten)]
+        prompt: Prompt,
+    },
 }
 
 #[derive(Subcommand)]
@@ -66,8 +80,16 @@ enum Totp {
 struct Report(Value, String);
 
 pub(crate) async fn run(Options { action, json }: Options) -> Result<()> {
-    let client = Client::open(Home::locate()?)?;
     let Report(value, text) = match action {
+        Command::Passphrase { remove, prompt } => done(crate::passphrase::change(remove, prompt)?),
+        Command::AtMaster(action) => at_master(crate::account::open()?, action).await?,
+    };
+    let text = if json { value.to_string() } else { text };
+    Ok(writeln!(stdout(), "{text}")?)
+}
+
+async fn at_master(client: Client, action: Action) -> Result<Report> {
+    Ok(match action {
         Action::Password(prompt) => {
             let Confirmation { password, totp_code } = confirm(&client, prompt).await?;
             let new_password = prompt.repeated("new password")?;
@@ -102,9 +124,7 @@ pub(crate) async fn run(Options { action, json }: Options) -> Result<()> {
             client.delete_account(&confirmation).await?;
             done("The account is deleted.")
         }
-    };
-    let text = if json { value.to_string() } else { text };
-    Ok(writeln!(stdout(), "{text}")?)
+    })
 }
 
 async fn totp(client: &Client, action: Totp) -> Result<Report> {

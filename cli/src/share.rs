@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::json;
-use wavry_client::{Client, Home, ReachableHost, RingId, Share};
+use wavry_client::{ReachableHost, RingId, Share};
 
 use crate::account::shell_word;
 use crate::terminal::{printable, report, table};
@@ -26,12 +26,12 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn hosts(json: bool) -> Result<()> {
-    let hosts = Client::open(Home::locate()?)?.hosts().await?;
+    let hosts = crate::account::open()?.hosts().await?;
     report(json, json!({ "hosts": hosts }), &describe_hosts(&hosts))
 }
 
 pub(crate) async fn run(Options { host, user, withdraw, ring, json }: Options) -> Result<()> {
-    let client = Client::open(Home::locate()?)?;
+    let client = crate::account::open()?;
     let word = |text: &str| shell_word(&printable(text));
     let (value, text) = match (host, user, withdraw) {
         (None, ..) => {

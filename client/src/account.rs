@@ -1,25 +1,30 @@
-//! A login's tokens, kept fresh.
+//! Calling the master as a device: its tokens kept fresh, and its requests signed.
 
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
-use wavry_link::{Link, LinkError, Request};
-use wavry_protocol::Secret;
-use wavry_protocol::api::{Refresh, Tokens, Vantage};
+use wavry_link::{Link, LinkError, Request, Socket};
+use wavry_protocol::api::Vantage;
+use wavry_protocol::signing::{self, Call, Proof, Scope};
+use wavry_protocol::{Secret, Timestamp};
 use wavry_service::wall_clock;
 
-use crate::home::SavedLogin;
+use crate::home::{SavedAccount, SavedLogin};
 use crate::trust::Trust;
-use crate::{Device, Error, Home};
+use crate::{Device, Error, Home, login};
 
 pub(crate) struct Account {
     pub(crate) link: Link,
     pub(crate) device: Device,
     pub(crate) home: Option<Home>,
     pub(crate) trust: Trust,
-    login: Mutex<SavedLogin>,
+    saved: SavedAccount,
+    login: Mutex<Option<SavedLogin>>,
+    /// How far the master's clock is ahead of this machine's.
+    skew_ms: AtomicI64,
     vantage: std::sync::Mutex<Vantage>,
 }
 
@@ -28,15 +33,18 @@ impl Account {
         link: Link,
         device: Device,
         home: Option<Home>,
-        login: SavedLogin,
+        saved: SavedAccount,
+        login: Option<SavedLogin>,
     ) -> Arc<Self> {
-        let trust = Trust::new(home.clone(), login.master.to_string(), &login.email, login.user_id);
+        let trust = Trust::new(home.clone(), saved.master.to_string(), &saved.email, saved.user_id);
         Arc::new(Self {
             link,
             device,
             home,
             trust,
+            saved,
             login: Mutex::new(login),
+            skew_ms: AtomicI64::new(0),
             vantage: Default::default(),
         })
     }
@@ -46,86 +54,112 @@ impl Account {
         self.vantage.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Calls a route as this login. `request` may be asked for twice.
+    /// Calls a route as this login, signed if it must be. `request` may be asked for again.
     pub(crate) async fn call<T: DeserializeOwned>(
         self: &Arc<Self>,
         request: impl Fn(&Link) -> Request,
     ) -> Result<T, Error> {
-        let send = |token: Secret| {
-            let sent = request(&self.link).bearer(&token).send();
-            async {
-                match sent.await {
-                    Err(error) if error.code() == Some("invalid_token") => Err(error),
-                    // A wrong password is a 401 too, and sending it again would count against the user.
-                    answer => Ok(answer),
-                }
-            }
-        };
-        Ok(self.authorised(send).await??)
+        self.authorised(|login| {
+            let sign = |call: Call<'_>| {
+                signing::is_needed(call.method, call.target).then(|| self.sign(&login, call))
+            };
+            request(&self.link).bearer(&login.access_token).signed(sign).send()
+        })
+        .await
     }
 
-    /// Runs `call` with an access token, and once more with a new one if the master says 401.
-    pub(crate) async fn authorised<T, F>(
-        self: &Arc<Self>,
-        call: impl Fn(Secret) -> F,
-    ) -> Result<T, Error>
+    /// Opens the socket for signalling.
+    pub(crate) async fn socket(self: &Arc<Self>) -> Result<Socket, Error> {
+        self.authorised(|login| async move {
+            let token = &login.access_token;
+            self.link.signed_socket("/v1/ws", token, |call| self.sign(&login, call)).await
+        })
+        .await
+    }
+
+    fn sign(&self, login: &SavedLogin, call: Call<'_>) -> Proof {
+        let login = Some((login.user_id, login.login_id));
+        let scope = Scope { deployment: self.saved.deployment_id, login };
+        let time = wall_clock().as_millis() + self.skew_ms.load(Ordering::Relaxed);
+        let Self { device, .. } = self;
+        Proof::sign(&device.signing_key, device.id(), scope, call, Timestamp::from_millis(time))
+    }
+
+    /// Runs `call`, and again after mending a token or a time that the master refuses. No other
+    /// refusal is tried again: a wrong password, sent twice, would count twice against the user.
+    async fn authorised<T, F>(self: &Arc<Self>, call: impl Fn(SavedLogin) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<T, LinkError>>,
     {
-        let login = self.login.lock().await.clone();
-        if wall_clock() < login.refresh_at {
-            match call(login.access_token.clone()).await {
-                Err(error) if error.status() == Some(401) => {}
-                outcome => return Ok(outcome?),
+        let held = self.login.lock().await.clone();
+        let mut login = match held {
+            Some(login) if wall_clock() < login.refresh_at => login,
+            _ => self.renew(None).await?,
+        };
+        // Two, since the first may only take up another program's token, which is over as well.
+        let (mut renewals, mut clock_is_set) = (2, false);
+        loop {
+            let error = match call(login.clone()).await {
+                Ok(answer) => return Ok(answer),
+                Err(error) => error,
+            };
+            match error.code() {
+                Some("invalid_token") if renewals > 0 => {
+                    renewals -= 1;
+                    login = self.renew(Some(login.access_token)).await?;
+                }
+                Some("signature_expired") if !clock_is_set => {
+                    clock_is_set = true;
+                    let time = login::deployment(&self.link).await?.time;
+                    let skew_ms = time.as_millis() - wall_clock().as_millis();
+                    self.skew_ms.store(skew_ms, Ordering::Relaxed);
+                }
+                _ => return Err(error.into()),
             }
         }
-        // A task of its own, because a refresh that is cancelled half-way loses the login.
-        let refresh = tokio::spawn(self.clone().refresh(login.access_token));
-        Ok(call(refresh.await.map_err(std::io::Error::from)??).await?)
     }
 
-    /// Replaces `stale`. A refresh token works once, so tasks and programs take turns, and each
-    /// first looks whether another has done it.
-    async fn refresh(self: Arc<Self>, stale: Secret) -> Result<Secret, Error> {
-        let mut login = self.login.lock().await;
+    async fn renew(self: &Arc<Self>, refused: Option<Secret>) -> Result<SavedLogin, Error> {
+        // A task of its own, because a refresh that is cancelled half-way loses the login.
+        tokio::spawn(self.clone().replace(refused)).await.map_err(std::io::Error::from)?
+    }
+
+    /// Gets tokens that are neither due nor `refused`. A refresh token works once, and a key login
+    /// ends the one before, so tasks and programs take turns and first look what the others did.
+    async fn replace(self: Arc<Self>, refused: Option<Secret>) -> Result<SavedLogin, Error> {
+        let mut held = self.login.lock().await;
         let mut _lock = None;
-        if let Some(home) = self.home.clone() {
-            let read = move || Ok::<_, Error>((home.lock()?, home.saved_login()?));
-            let (lock, saved) =
-                tokio::task::spawn_blocking(read).await.map_err(std::io::Error::from)??;
-            let saved =
-                saved.filter(|saved| saved.master == login.master).ok_or(Error::NotLoggedIn)?;
-            // The file is older only if it could not be written last time.
-            if saved.refresh_at >= login.refresh_at {
-                *login = saved;
-            }
-            _lock = Some(lock);
-        }
-        if login.access_token != stale && wall_clock() < login.refresh_at {
-            return Ok(login.access_token.clone());
-        }
-        let request = Refresh { refresh_token: login.refresh_token.clone() };
-        *login = match self.link.post("/v1/auth/refresh").json(&request).send().await {
-            Err(error) if error.status() == Some(401) && !error.is_temporary() => {
+        if let Some(home) = &self.home {
+            _lock = Some(home.take_turn().await?);
+            if !home.saved_account()?.is_some_and(|saved| saved.continues(&self.saved)) {
                 return Err(Error::NotLoggedIn);
             }
-            outcome => saved_login(&self.link, login.email.clone(), outcome?),
-        };
-        if let Some(home) = &self.home {
-            home.save_login(&login)?;
+            // The file is older only if it could not be written last time.
+            let is_newer = |saved: &SavedLogin| {
+                held.as_ref().is_none_or(|held| saved.refresh_at >= held.refresh_at)
+            };
+            if let Some(saved) = home.saved_login()?.filter(is_newer) {
+                *held = Some(saved);
+            }
         }
-        Ok(login.access_token.clone())
-    }
-}
-
-pub(crate) fn saved_login(link: &Link, email: String, tokens: Tokens) -> SavedLogin {
-    SavedLogin {
-        master: link.url().clone(),
-        email,
-        user_id: tokens.user_id,
-        access_token: tokens.access_token,
-        refresh_token: tokens.refresh_token,
-        refresh_at: wall_clock() + Duration::from_secs(tokens.expires_in / 10 * 9),
+        let refreshed = match &*held {
+            Some(it)
+                if Some(&it.access_token) != refused.as_ref() && wall_clock() < it.refresh_at =>
+            {
+                return Ok(it.clone());
+            }
+            Some(it) => login::refresh(&self.link, it).await?,
+            None => None,
+        };
+        let next = match refreshed {
+            Some(next) => next,
+            None => login::by_key(&self.link, &self.device, &self.saved).await?,
+        };
+        *held = Some(next.clone());
+        if let Some(home) = &self.home {
+            home.save_login(&next)?;
+        }
+        Ok(next)
     }
 }
 

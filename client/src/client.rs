@@ -4,20 +4,21 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use serde::de::DeserializeOwned;
 use wavry_link::{Link, MasterUrl, Request};
-use wavry_protocol::api::{self, Grant, LeaseRequest, Profile, Registered, Tokens};
+use wavry_protocol::api::{self, Grant, LeaseRequest, Profile, Registered};
 use wavry_protocol::{Jti, NoiseKey, NoiseSecret, RelayId, Secret, UserId};
 
-use crate::account::{Account, saved_login};
+use crate::account::Account;
+use crate::home::SavedAccount;
 use crate::signalling::Signalling;
 use crate::trust::check_key;
-use crate::{Connection, Device, Error, Home, Listener, Options};
+use crate::{Connection, Device, Error, Home, Listener, Options, login};
 
 /// What a person types to log in.
 #[derive(Debug, Clone)]
 pub struct Credentials {
-    email: String,
-    password: Secret,
-    totp_code: Option<Secret>,
+    pub(crate) email: String,
+    pub(crate) password: Secret,
+    pub(crate) totp_code: Option<Secret>,
 }
 
 impl Credentials {
@@ -76,26 +77,40 @@ impl Client {
         Self::login_with(master, credentials, home.device(device_name)?, Some(home)).await
     }
 
-    /// Takes up the login saved in `home`.
-    pub fn open(home: Home) -> Result<Self, Error> {
-        let (device, login) =
-            home.saved_device()?.zip(home.saved_login()?).ok_or(Error::NotLoggedIn)?;
-        Ok(Self::new(Account::new(Link::new(login.master.clone())?, device, Some(home), login)))
+    /// Logs the device in `home` in anew, by its key. [`Error::NotLoggedIn`] means that it needs
+    /// the password.
+    pub async fn login_with_key(home: Home) -> Result<Self, Error> {
+        let _lock = home.take_turn().await?;
+        let (device, saved) = home.identity()?;
+        let link = Link::new(saved.master.clone())?;
+        let login = login::by_key(&link, &device, &saved).await?;
+        home.save_login(&login)?;
+        Ok(Self::new(Account::new(link, device, Some(home), saved, Some(login))))
     }
 
-    /// Ends the login at the master, and removes it from the device's folder.
+    /// Takes up the login saved in `home`. Whenever that is over or lost, the device logs in again
+    /// by its key, if it may.
+    pub fn open(home: Home) -> Result<Self, Error> {
+        let ((device, saved), login) = (home.identity()?, home.saved_login()?);
+        let link = Link::new(saved.master.clone())?;
+        Ok(Self::new(Account::new(link, device, Some(home), saved, login)))
+    }
+
+    /// Ends the login at the master, and removes it from the device's folder. The next login
+    /// needs the password.
     pub async fn logout(self) -> Result<(), Error> {
-        let link = &self.account.link;
-        match self
-            .account
-            .authorised(|token| link.post("/v1/auth/logout").bearer(&token).send())
-            .await
-        {
-            Ok(()) | Err(Error::NotLoggedIn) => {
-                self.account.home.as_ref().map_or(Ok(()), Home::forget_login)
-            }
-            Err(error) => Err(error),
+        match self.call(|link| link.post("/v1/auth/logout")).await {
+            Ok(()) | Err(Error::NotLoggedIn) => {}
+            Err(error) if error.code() == Some("device_revoked") => {}
+            Err(error) => return Err(error),
         }
+        if let Some(home) = &self.account.home {
+            let _lock = home.take_turn().await?;
+            if let Some(saved) = home.saved_account()? {
+                home.save_account(&SavedAccount { logged_out: true, ..saved })?;
+            }
+        }
+        Ok(())
     }
 
     /// The same login, with `options` for the sessions that it connects or hosts from now on.
@@ -115,10 +130,11 @@ impl Client {
 
     /// The account.
     pub async fn profile(&self) -> Result<Profile, Error> {
-        self.account.authorised(|token| self.account.link.get("/v1/me").bearer(&token).send()).await
+        self.call(|link| link.get("/v1/me")).await
     }
 
-    /// Calls any of the master's routes as this login. `request` may be asked for twice.
+    /// Calls any of the master's routes as this login, signed if need be. `request` may be asked
+    /// for again.
     pub async fn call<T: DeserializeOwned>(
         &self,
         request: impl Fn(&Link) -> Request,
@@ -173,8 +189,7 @@ impl Client {
 
     /// The admins' warnings to this account from the last 30 days, newest first.
     pub async fn notices(&self) -> Result<Vec<api::Notice>, Error> {
-        let request = |token| self.account.link.get("/v1/me/notices").bearer(&token).send();
-        self.account.authorised(request).await.map(|api::Notices { notices }| notices)
+        self.call(|link| link.get("/v1/me/notices")).await.map(|api::Notices { notices }| notices)
     }
 
     async fn login_with(
@@ -184,21 +199,18 @@ impl Client {
         home: Option<Home>,
     ) -> Result<Self, Error> {
         let link = Link::new(master.clone())?;
-        let Credentials { email, password, totp_code } = credentials.clone();
-        let introduction = api::Device {
-            name: device.name.clone(),
-            noise_key: device.noise_secret.public_key(),
-            signing_key: device.signing_key.public_key(),
+        // Held throughout, since the earlier login ends and a program that uses it will look here.
+        let lock = match &home {
+            Some(home) => Some(home.take_turn().await?),
+            None => None,
         };
-        let request =
-            api::Login { email: email.clone(), password, totp_code, device: Some(introduction) };
-        let tokens: Tokens = link.post("/v1/auth/login").json(&request).send().await?;
-        let login = saved_login(&link, email, tokens);
+        let (saved, login) = login::by_password(&link, &device, credentials.clone()).await?;
         if let Some(home) = &home {
-            let _lock = home.lock()?;
+            home.save_account(&saved)?;
             home.save_login(&login)?;
         }
-        let client = Self::new(Account::new(link, device, home, login));
+        drop(lock);
+        let client = Self::new(Account::new(link, device, home, saved, Some(login)));
         // The sooner the ring is pinned, the better. Whatever is amiss shows when it is needed.
         let _ = client.check_approval().await;
         Ok(client)

@@ -21,10 +21,8 @@ pub enum Error {
     /// The datagram is longer than [`MAX_DATAGRAM`]. The session goes on.
     #[error("a datagram of {0} bytes is over the limit of {MAX_DATAGRAM}")]
     TooLarge(usize),
-    /// There is no saved login, or it has ended.
-    #[error(
-        "this device is not logged in, or its login has expired or been ended; run `wavry login`"
-    )]
+    /// The device must log in with the password.
+    #[error("this device is not logged in, or its login has been ended; run `wavry login`")]
     NotLoggedIn,
     /// A device, or what the master says of one, is not to be trusted.
     #[error(transparent)]
@@ -40,6 +38,12 @@ pub enum Error {
     /// The other user has no device ring.
     #[error("that user has no device yet; ask them to run `wavry login`")]
     NoDevices,
+    /// The device's key is encrypted, and its [`Home`](crate::Home) was given no passphrase.
+    #[error("this device's key is encrypted; give its passphrase")]
+    PassphraseNeeded,
+    /// The passphrase does not decrypt the device's key.
+    #[error("the passphrase is wrong for this device's key; try again")]
+    WrongPassphrase,
     /// The device's files could not be read or written.
     #[error("{0}")]
     Files(String),

@@ -67,9 +67,7 @@ impl Verdict {
         let Self(jti, report) = self;
         let (feedback, path) =
             (report.sign(jti, &account.device.signing_key), format!("/v1/leases/{jti}/feedback"));
-        let _: Result<(), _> = account
-            .authorised(|token| account.link.post(&path).bearer(&token).json(&feedback).send())
-            .await;
+        let _: Result<(), _> = account.call(|link| link.post(&path).json(&feedback)).await;
     }
 }
 

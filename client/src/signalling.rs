@@ -144,11 +144,7 @@ impl Switchboard {
     }
 
     async fn serve(&mut self) -> Result<Infallible, Error> {
-        let link = &self.account.link;
-        let mut socket = self
-            .account
-            .authorised(|token| async move { link.socket("/v1/ws", &token).await })
-            .await?;
+        let mut socket = self.account.socket().await?;
         self.hosting.take_if(|hosting| hosting.events.is_closed());
         if let Some(Hosting { name, .. }) = &self.hosting {
             socket.send(&DeviceMessage::Host { name: name.clone() }).await?;

@@ -46,7 +46,7 @@ pub enum TlsFault {
 impl Link {
     /// Fetches the key document, which neither a lockdown nor a rate limit holds back.
     pub async fn examine(&self) -> Examination {
-        match self.get(KEY_DOCUMENT_PATH).0.send().await {
+        match self.get(KEY_DOCUMENT_PATH).builder.send().await {
             Ok(response) => {
                 let tls = response.extensions().get::<reqwest::tls::TlsInfo>();
                 let date = response.headers().get(reqwest::header::DATE);

@@ -7,9 +7,11 @@ use reqwest::Method;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use wavry_protocol::Secret;
+use wavry_protocol::signing::{Call, Proof};
 
 use crate::{LinkError, MasterUrl, Socket, tls};
 
+pub(crate) const USER_AGENT: &str = concat!("wavry/", env!("CARGO_PKG_VERSION"));
 /// Room for a revocation list of 300,000 sessions.
 pub(crate) const MAX_ANSWER: usize = 32 << 20;
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -33,7 +35,7 @@ impl Link {
         let http = reqwest::Client::builder()
             .tls_backend_preconfigured(tls.clone())
             .tls_info(true)
-            .user_agent(concat!("wavry/", env!("CARGO_PKG_VERSION")))
+            .user_agent(USER_AGENT)
             // Either would send a password somewhere that the user did not name.
             .redirect(reqwest::redirect::Policy::none())
             .no_proxy()
@@ -67,32 +69,66 @@ impl Link {
 
     /// Opens a WebSocket with a bearer token.
     pub async fn socket(&self, path: &str, token: &Secret) -> Result<Socket, LinkError> {
-        Socket::open(&self.url.join(path), token, self.tls.clone()).await
+        Socket::open(&self.url.join(path), token, None, self.tls.clone()).await
+    }
+
+    /// Opens a WebSocket with a bearer token and the signature that `sign` makes.
+    pub async fn signed_socket(
+        &self,
+        path: &str,
+        token: &Secret,
+        sign: impl FnOnce(Call<'_>) -> Proof,
+    ) -> Result<Socket, LinkError> {
+        let proof = sign(Call { method: "GET", target: path, body: &[] });
+        Socket::open(&self.url.join(path), token, Some(proof), self.tls.clone()).await
     }
 
     fn request(&self, method: Method, path: &str) -> Request {
-        Request(self.http.request(method, self.url.join(path)))
+        let builder = self.http.request(method, self.url.join(path));
+        Request { builder, base_len: self.url.join("").len() }
     }
 }
 
 /// A request that has not been sent.
 #[must_use]
-pub struct Request(pub(crate) reqwest::RequestBuilder);
+pub struct Request {
+    pub(crate) builder: reqwest::RequestBuilder,
+    /// How much of its URL is the master's.
+    base_len: usize,
+}
 
 impl Request {
     /// Adds a bearer token.
     pub fn bearer(self, token: &Secret) -> Self {
-        Self(self.0.bearer_auth(token.expose()))
+        Self { builder: self.builder.bearer_auth(token.expose()), ..self }
     }
 
     /// Adds a JSON body.
     pub fn json(self, body: &impl Serialize) -> Self {
-        Self(self.0.json(body))
+        Self { builder: self.builder.json(body), ..self }
+    }
+
+    /// Adds the signature that `sign` makes, if it makes one. The body must be there already.
+    pub fn signed(self, sign: impl FnOnce(Call<'_>) -> Option<Proof>) -> Self {
+        // One that cannot be built fails when it is sent.
+        let Some(Ok(built)) = self.builder.try_clone().map(|copy| copy.build()) else {
+            return self;
+        };
+        let proof = sign(Call {
+            method: built.method().as_str(),
+            target: built.url()[..url::Position::AfterQuery].get(self.base_len..).unwrap_or("/"),
+            body: built.body().and_then(reqwest::Body::as_bytes).unwrap_or_default(),
+        });
+        let headers = proof.iter().flat_map(Proof::headers);
+        Self {
+            builder: headers.fold(self.builder, |it, (name, value)| it.header(name, value)),
+            ..self
+        }
     }
 
     /// Sends it and reads the answer. An answer with no body reads as `()`.
     pub async fn send<T: DeserializeOwned>(self) -> Result<T, LinkError> {
-        read(self.0.send().await.map_err(|error| LinkError::unreachable(&error))?).await
+        read(self.builder.send().await.map_err(|error| LinkError::unreachable(&error))?).await
     }
 }
 

@@ -15,9 +15,10 @@ use tokio_tungstenite::{
     Connector, MaybeTlsStream, WebSocketStream, connect_async_tls_with_config,
 };
 use wavry_protocol::Secret;
+use wavry_protocol::signing::Proof;
 
 use crate::LinkError;
-use crate::http::{CONNECT_TIMEOUT, MAX_ANSWER};
+use crate::http::{CONNECT_TIMEOUT, MAX_ANSWER, USER_AGENT};
 
 /// The master pings every 25 s.
 const SILENCE: Duration = Duration::from_secs(60);
@@ -33,13 +34,18 @@ impl Socket {
     pub(crate) async fn open(
         url: &str,
         token: &Secret,
+        proof: Option<Proof>,
         tls: Arc<rustls::ClientConfig>,
     ) -> Result<Self, LinkError> {
         let mut request = url.replacen("http", "ws", 1).into_client_request().map_err(failed)?;
-        let bearer = format!("Bearer {}", token.expose())
-            .parse()
-            .map_err(|error| LinkError::unreachable(&error))?;
-        request.headers_mut().insert("authorization", bearer);
+        let headers = [
+            ("authorization", format!("Bearer {}", token.expose())),
+            ("user-agent", USER_AGENT.to_owned()),
+        ];
+        for (name, value) in headers.into_iter().chain(proof.iter().flat_map(Proof::headers)) {
+            let value = value.parse().map_err(|error| LinkError::unreachable(&error))?;
+            request.headers_mut().insert(name, value);
+        }
         let config =
             WebSocketConfig::default().read_buffer_size(4096).max_message_size(Some(MAX_ANSWER));
         let connect = connect_async_tls_with_config(

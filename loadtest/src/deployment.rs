@@ -9,9 +9,10 @@ use serde_json::Value;
 use wavry_client::{Client, Credentials, Home};
 use wavry_link::Link;
 use wavry_protocol::api::{
-    Device, DeviceMessage, Grant, LeaseRequest, Login, Register, Registered, Signal, Tokens,
+    self, Device, DeviceMessage, Grant, LeaseRequest, Login, Register, Registered, Signal, Tokens,
 };
-use wavry_protocol::{NoiseSecret, Secret};
+use wavry_protocol::signing::{Call, Proof, Scope};
+use wavry_protocol::{NoiseSecret, Secret, SigningKey};
 
 use crate::relays::{Child, our_program, scratch_dir};
 
@@ -55,7 +56,9 @@ impl Deployment {
             .args(ANYWHERE)
             .args(["--registration", "open", "--probing", "false", "--data-dir"])
             .arg(master_dir.path());
-        for limit in ["--auth-per-minute", "--leases-per-minute", "--api-per-minute"] {
+        for limit in
+            ["--auth-per-minute", "--leases-per-minute", "--api-per-minute", "--signed-per-minute"]
+        {
             command.args([limit, "100000"]);
         }
         command.args(master.flags);
@@ -101,18 +104,26 @@ impl Deployment {
 
     /// Logs a device in, and gets it a session with itself. Returns both ends' keys too.
     pub(crate) async fn session(&self) -> Result<(Grant, [NoiseSecret; 2])> {
-        let device = Some(Device {
-            signing_key: wavry_protocol::SigningKey::generate().public_key(),
+        let key = SigningKey::generate();
+        let device = Device {
+            signing_key: key.public_key(),
             name: "benchmark".into(),
             noise_key: NoiseSecret::generate().public_key(),
-        });
+        };
+        let (id, device) = (device.id(), Some(device));
+        let api::Deployment { deployment_id: deployment, time } =
+            self.link.get("/v1/auth/deployment").send().await?;
+        let sign =
+            |login, call: Call<'_>| Proof::sign(&key, id, Scope { deployment, login }, call, time);
         let login =
             Login { email: EMAIL.into(), password: self.password.clone(), totp_code: None, device };
-        let Tokens { access_token, .. } =
-            self.link.post("/v1/auth/login").json(&login).send().await?;
+        let request = self.link.post("/v1/auth/login").json(&login);
+        let Tokens { access_token, user_id, login_id, .. } =
+            request.signed(|call| Some(sign(None, call))).send().await?;
+        let login = Some((user_id, login_id));
         let (keys, mut socket) = (
             [(); 2].map(|()| NoiseSecret::generate()),
-            self.link.socket("/v1/ws", &access_token).await?,
+            self.link.signed_socket("/v1/ws", &access_token, |call| sign(login, call)).await?,
         );
         let host = keys[1].public_key().to_string();
         socket.send(&DeviceMessage::Host { name: host.clone() }).await?;
@@ -123,6 +134,7 @@ impl Deployment {
             session_key: keys[0].public_key(),
             vantage: Default::default(),
         });
+        let request = request.signed(|call| Some(sign(login, call)));
         let consent = async {
             let Signal::Offer { session_id, .. } = socket.recv().await? else {
                 bail!("the master sent the host no offer");

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use wavry_protocol::DeploymentId;
 use wavry_protocol::api::Agreement;
 
 use crate::accounts::Passwords;
@@ -20,6 +21,7 @@ use crate::{Clock, Settings};
 
 pub(crate) struct App {
     pub(crate) clock: Clock,
+    pub(crate) deployment: DeploymentId,
     pub(crate) db: Db,
     pub(crate) bus: Bus,
     pub(crate) keys: Keys,
@@ -40,6 +42,7 @@ impl App {
         let db = Db::open(&policy.settings, bus.clone()).await?;
         Ok(Arc::new(Self {
             keys: Keys::open(&policy.settings, &db, clock.now()).await?,
+            deployment: crate::signatures::deployment::id(&db).await?,
             passwords: Passwords::new(metrics.password_hashes.clone()),
             policy: RwLock::new(Arc::new(policy)),
             stop: CancellationToken::new(),

@@ -9,6 +9,7 @@ use wavry_protocol::{DeviceId, NoiseKey, PublicKey, Timestamp, UserId};
 use crate::accounts::{self, LoginId};
 use crate::app::App;
 use crate::db::{Columns, Tx};
+use crate::http::Refusal;
 use crate::leases;
 
 /// How many devices an account keeps besides those that are logged in or in its ring.
@@ -136,6 +137,13 @@ pub(crate) async fn is_known(db: &mut AnyConnection, device: DeviceRef) -> Resul
 
 pub(crate) async fn is_refused(db: &mut AnyConnection, device: DeviceRef) -> Result<bool> {
     finds(db, "SELECT id FROM refused_devices WHERE user_id = $1 AND id = $2", device).await
+}
+
+/// The answer to a device that [`is_refused`].
+pub(crate) fn revoked() -> Refusal {
+    let detail = "this device's key has been removed from the account; run `wavry login`, which \
+                  makes a new one";
+    Refusal::new(403, "device_revoked", detail)
 }
 
 async fn finds(db: &mut AnyConnection, select: &'static str, device: DeviceRef) -> Result<bool> {

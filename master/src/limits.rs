@@ -24,6 +24,8 @@ const PER_LOGIN: u32 = 60;
 const PER_ADMIN: u32 = 60;
 /// A host reads two rings at each offer, and a new device up to 41 pages of one.
 const RING_READS: u32 = 600;
+/// A key login takes two, and one address may have many hosts behind it.
+const DEVICE_LOGINS: u32 = 120;
 const EXPORTS: u32 = 5;
 /// Audit records of refusals by a limit, from all callers together.
 const RECORDS: u32 = 30;
@@ -35,6 +37,11 @@ pub(crate) struct Limits {
     pub(crate) auth: SharedLimiter,
     pub(crate) unauthenticated: Limiter,
     pub(crate) unknown_relays: Limiter,
+    pub(crate) device_logins: Limiter,
+    /// By device.
+    pub(crate) signed: Limiter,
+    /// By what a line of the log is about.
+    pub(crate) warnings: Limiter,
     /// By user.
     pub(crate) api: Limiter,
     pub(crate) codes: SharedLimiter,
@@ -69,6 +76,9 @@ impl Limits {
             auth: shared("auth", limits.auth_per_minute),
             unauthenticated: limiter(limits.unauthenticated_per_minute),
             unknown_relays: limiter(limits.relay_calls_per_minute),
+            device_logins: limiter(limits.auth_per_minute.saturating_add(DEVICE_LOGINS)),
+            signed: limiter(limits.signed_per_minute),
+            warnings: limiter(1),
             api: limiter(limits.api_per_minute),
             codes: shared("codes", limits.auth_per_minute),
             leases: shared("leases", limits.leases_per_minute),
@@ -100,6 +110,8 @@ impl Limits {
             &self.auth.local,
             &self.unauthenticated,
             &self.unknown_relays,
+            &self.device_logins,
+            &self.signed,
             &self.api,
             &self.codes.local,
             &self.leases.local,

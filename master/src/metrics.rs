@@ -26,6 +26,7 @@ pub(crate) struct Metrics {
     pub(crate) connections: IntGauge,
     pub(crate) password_hashes: IntCounter,
     pub(crate) rate_limited: IntCounter,
+    pub(crate) unsigned_requests: IntCounter,
 }
 
 impl Metrics {
@@ -59,6 +60,7 @@ impl Metrics {
             connections: gauge("connections", "Open connections, WebSockets included")?,
             password_hashes: counter("password_hashes_total", "Argon2id hashes computed")?,
             rate_limited: counter("rate_limited_total", "Requests answered with 429")?,
+            unsigned_requests: counter("unsigned_requests_total", "Served only because of `warn`")?,
             registry,
         };
         for result in ["success", "fail"] {

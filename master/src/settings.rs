@@ -41,6 +41,10 @@ pub struct Settings {
     #[arg(long, value_enum, default_value_t = Registration::Invite)]
     pub registration: Registration,
 
+    /// What becomes of a request that lacks its device's signature
+    #[arg(long, value_enum, default_value_t = crate::Signatures::Required)]
+    pub signatures: crate::Signatures,
+
     /// A text file of terms that volunteer relays must accept, read again on SIGHUP
     #[arg(long, value_name = "FILE")]
     pub operator_agreement: Option<PathBuf>,
@@ -181,6 +185,10 @@ pub struct RateLimits {
     /// Other calls per user
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = positive())]
     pub api_per_minute: u32,
+
+    /// Signed requests per device, renewals included
+    #[arg(long, value_name = "N", default_value_t = 6000, value_parser = positive())]
+    pub signed_per_minute: u32,
 
     /// Calls with no good token per address
     #[arg(long, value_name = "N", default_value_t = 20, value_parser = positive())]

@@ -22,6 +22,7 @@ pub(crate) async fn run(app: Arc<App>) {
 pub(crate) async fn once(app: &App) -> sqlx::Result<()> {
     let now = app.clock.now();
     limits::sweep(app).await?;
+    crate::signatures::nonces::sweep(app).await?;
     let mut tx = app.db.write().await?;
     if !jobs::is_due(&mut tx, "sweep", INTERVAL, now).await? {
         return Ok(());

@@ -67,6 +67,16 @@ uuid_id! {
     UserId
 }
 
+uuid_id! {
+    /// Names one login of an account.
+    LoginId
+}
+
+uuid_id! {
+    /// Names a master together with its replicas and its backups.
+    DeploymentId
+}
+
 base64_bytes! {
     /// Names a relay: its Ed25519 public key.
     RelayId, 32, "a relay id: 32 bytes in URL-safe base64"

@@ -13,12 +13,15 @@ pub mod packet;
 pub mod release;
 pub mod ring;
 mod secret;
+pub mod signing;
 mod tag;
 mod text;
 mod timestamp;
 mod window;
 
-pub use ids::{DeviceId, Jti, Kbps, Kid, RelayId, RingId, Role, SessionId, UserId};
+pub use ids::{
+    DeploymentId, DeviceId, Jti, Kbps, Kid, LoginId, RelayId, RingId, Role, SessionId, UserId,
+};
 pub use key_document::{KeyDocument, KeyDocumentError, KeyStatus, PublishedKey};
 pub use keys::{NoiseKey, NoiseSecret, PublicKey, Signature, SigningKey};
 pub use secret::{Secret, random_bytes};

@@ -14,7 +14,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use serde_json::json;
 use tokio::time::timeout;
-use wavry_client::{Client, Error, Home};
+use wavry_client::{Client, Error};
 use wavry_link::{Link, MasterUrl};
 use wavry_protocol::api::RelaySample;
 use wavry_service::wall_clock;
@@ -51,10 +51,11 @@ pub(crate) async fn run(Options { master, json }: Options) -> Result<()> {
 
 /// An error says why the checks that are missing could not run.
 async fn examine(named: Option<MasterUrl>, checks: &mut Vec<Check>) -> Result<(), &'static str> {
-    let saved = Home::locate().and_then(Client::open);
+    let saved = crate::passphrase::home().and_then(Client::open);
     let Some(url) = named.or_else(|| Some(saved.as_ref().ok()?.master().clone())) else {
         let cause = match saved {
             Err(Error::Files(cause)) => cause,
+            Err(Error::WrongPassphrase) => "the passphrase is wrong".into(),
             _ => "this device is not logged in".into(),
         };
         let detail = format!("no master is known, since {cause}");
@@ -117,12 +118,13 @@ async fn login(
             Ok(profile) => {
                 (Name::Login.ok(format!("logged in as {}", profile.username)), Some(client))
             }
-            Err(Error::NotLoggedIn) => {
-                (Name::Login.failed("the login has expired or been ended", line), None)
-            }
+            Err(Error::NotLoggedIn) => (Name::Login.failed("the login has been ended", line), None),
             Err(error) => (Name::Login.refused(&error), None),
         },
         Err(Error::NotLoggedIn) => (Name::Login.failed("this device is not logged in", line), None),
+        Err(Error::WrongPassphrase) => {
+            (Name::Login.failed("the passphrase is wrong", "give that of this device's key"), None)
+        }
         Err(error) => (Name::Login.failed(error, "mend or remove that file, then log in"), None),
     };
     checks.push(check);

@@ -15,7 +15,7 @@ use clap::builder::BoolishValueParser;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{Instant, Interval, MissedTickBehavior};
-use wavry_client::{Client, Error, Home};
+use wavry_client::{Client, Error};
 use wavry_link::Backoff;
 
 pub(crate) use self::connect::{Connect, connect};
@@ -50,7 +50,7 @@ impl Flags {
         let mut options = wavry_client::Options::default();
         (options.relay_only, options.pad) = (self.relay_only, self.pad);
         options.cover_kbps = self.cover_kbps;
-        Ok(Client::open(Home::locate()?)?.with_options(options))
+        Ok(crate::account::open()?.with_options(options))
     }
 }
 

@@ -7,6 +7,7 @@ mod completions;
 mod demo;
 mod deployment;
 mod doctor;
+mod login;
 mod one_box;
 mod share;
 

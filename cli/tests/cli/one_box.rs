@@ -8,8 +8,6 @@ use std::process::{Child, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use wavry_client::{Client, Error, Home};
-use wavry_link::Link;
-use wavry_protocol::Secret;
 
 use crate::{run, wavry};
 
@@ -80,12 +78,11 @@ async fn stream(laptop: &Path, desk: &Path) {
     assert_eq!(far.recv().await.unwrap(), "hello");
 }
 
-fn edit_login(home: &Path, field: &str, value: Value) -> Value {
+fn edit_login(home: &Path, field: &str, value: Value) {
     let path = home.join("login.json");
     let mut login: Value = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
-    let old = std::mem::replace(&mut login[field], value);
+    login[field] = value;
     std::fs::write(path, login.to_string()).unwrap();
-    old
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -174,11 +171,9 @@ async fn login_takes_the_second_factor_from_the_next_line() {
     let (home, up) = (folder.path(), Up::start(folder.path(), "127.0.0.1:0"));
     let advice = follow(&up.greeting, home, &[], PASSWORD).unwrap();
     follow(&advice, home, &[], PASSWORD).unwrap();
-    let token = Secret::from(edit_login(home, "access_token", json!("")).as_str().unwrap());
-    let link = Link::new(edit_login(home, "master", json!("")).as_str().unwrap().parse().unwrap())
-        .unwrap();
+    let client = Client::open(Home::at(home)).unwrap();
     let post = async |path: &str, body: Value| {
-        link.post(path).bearer(&token).json(&body).send::<Value>().await.unwrap()
+        client.call::<Value>(|link| link.post(path).json(&body)).await.unwrap()
     };
     let setup = post("/v1/auth/totp/setup", json!({"password": PASSWORD.trim()})).await;
     let totp = totp_rs::Totp::from_url(setup["otpauth_url"].as_str().unwrap()).unwrap();

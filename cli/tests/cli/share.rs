@@ -34,10 +34,9 @@ async fn a_guest_streams_from_a_shared_host_until_the_share_is_withdrawn() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_ban_a_lockdown_an_expired_login_and_a_lost_master_each_give_one_sentence() {
-    let clock = wavry_master::Clock::default();
-    let world = Deployment::start(clock.clone(), |_| {}).await;
-    let (_, bob) = (world.user("ada"), world.user("bob").profile().await.unwrap());
+async fn a_ban_a_lockdown_an_ended_login_and_a_lost_master_each_give_one_sentence() {
+    let world = Deployment::start(Default::default(), |_| {}).await;
+    let (ada, bob) = (world.user("ada"), world.user("bob").profile().await.unwrap());
     let check = |text: String, words: [&str; 2]| {
         assert!(words.iter().all(|word| text.contains(word)), "{text}");
         assert!(text.lines().count() == 1 && !text.contains(". "), "{text}");
@@ -48,8 +47,8 @@ async fn a_ban_a_lockdown_an_expired_login_and_a_lost_master_each_give_one_sente
     world.admin("lockdown", json!({ "enabled": true })).await;
     check(world.run("ada", "hosts").unwrap_err(), ["locked", "try again later"]);
     world.admin("lockdown", json!({ "enabled": false })).await;
-    clock.advance(std::time::Duration::from_secs(31 * 86_400));
-    check(world.run("ada", "hosts").unwrap_err(), ["expired", "wavry login"]);
+    ada.call::<()>(|link| link.post("/v1/auth/logout")).await.unwrap();
+    check(world.run("ada", "hosts").unwrap_err(), ["ended", "wavry login"]);
     let mut hosts = world.command("ada");
     world.master.shutdown().await;
     check(crate::run(hosts.arg("hosts"), "").unwrap_err(), ["cannot reach", "wavry doctor"]);

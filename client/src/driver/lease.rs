@@ -59,8 +59,7 @@ pub(crate) async fn keep_lease(
     if !master_knows {
         let path = format!("/v1/leases/{}", driver.read(|session| session.jti()));
         // If the master does not hear, the lease runs out.
-        let _: Result<(), _> =
-            account.authorised(|token| account.link.delete(&path).bearer(&token).send()).await;
+        let _: Result<(), _> = account.call(|link| link.delete(&path)).await;
     }
     if let Some(verdict) = driver.read(|session| stint.verdict(session, Some(&ending))) {
         verdict.send(account).await;
@@ -158,7 +157,7 @@ pub(crate) async fn renew(
 ) -> Result<Grant, Error> {
     let request = Renew { leave, vantage: account.vantage().clone() };
     let path = format!("/v1/leases/{jti}/renew");
-    account.authorised(|token| account.link.post(&path).bearer(&token).json(&request).send()).await
+    account.call(|link| link.post(&path).json(&request)).await
 }
 
 /// The relay's addresses. It is an error only if none of them resolves.

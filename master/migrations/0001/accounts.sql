@@ -18,6 +18,7 @@ CREATE TABLE recovery_codes (
     PRIMARY KEY (user_id, digest)
 );
 
+-- `key_login` is 1 while the device may log in by its key alone.
 CREATE TABLE devices (
     user_id     TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
     id          TEXT NOT NULL,
@@ -27,21 +28,30 @@ CREATE TABLE devices (
     -- 1 while it is in the ring. Until then, `consent` is its application to join.
     approved    BIGINT NOT NULL DEFAULT 0,
     consent     TEXT,
+    key_login   BIGINT NOT NULL DEFAULT 0,
     seen_at     BIGINT NOT NULL,
     PRIMARY KEY (user_id, id)
 );
 
+-- `agent` is the hash of the user agent that the login is bound to, if it is.
 CREATE TABLE logins (
     id             TEXT PRIMARY KEY,
     user_id        TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
     device_id      TEXT,
     family_digest  TEXT NOT NULL UNIQUE,
     refresh_digest TEXT NOT NULL,
+    agent          TEXT,
     created_at     BIGINT NOT NULL,
     expires_at     BIGINT NOT NULL,
     FOREIGN KEY (user_id, device_id) REFERENCES devices (user_id, id) ON DELETE CASCADE
 );
-CREATE INDEX logins_by_device ON logins (user_id, device_id);
+CREATE UNIQUE INDEX logins_by_device ON logins (user_id, device_id);
+
+-- Signatures' nonces and key logins' challenges that have been used.
+CREATE TABLE nonces (
+    id         TEXT PRIMARY KEY,
+    expires_at BIGINT NOT NULL
+);
 
 -- Devices that were removed, or whose keys have leaked.
 CREATE TABLE refused_devices (

@@ -5,18 +5,23 @@ use std::sync::Arc;
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use serde::{Deserialize, Serialize};
-use wavry_protocol::{DeviceId, UserId};
+use sha2::{Digest, Sha256};
+use sqlx::query;
+use uuid::Uuid;
+use wavry_protocol::{DeviceId, PublicKey, UserId, signing};
 
-use super::{LoginId, is_live, logins};
+use super::{LoginId, agent, logins};
 use crate::app::App;
 use crate::db::Tx;
-use crate::devices::DeviceRef;
+use crate::devices::{self, DeviceRef};
 use crate::http::{Origin, Refusal, bearer};
 use crate::keys::{Claims, TokenError};
+use crate::limits::Limits;
+use crate::signatures::{self, Signer};
 use crate::switches::{self, Target};
 
 /// A login, and the claims of its access tokens. Taking one from a request checks that the login
-/// is live, and counts against the user's limit on calls.
+/// is live and that its device has signed any change, and counts against the user's limit on calls.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Caller {
     pub(crate) id: LoginId,
@@ -36,6 +41,19 @@ impl Caller {
         live.then_some(tx).ok_or_else(logins::over)
     }
 
+    /// The login's id as the API has it.
+    pub(super) fn public_id(&self) -> wavry_protocol::LoginId {
+        wavry_protocol::LoginId::from_bytes(self.id.into_bytes())
+    }
+
+    /// What lockouts count by. A device's logins share it, or each key login would buy more guesses.
+    pub(super) fn lineage(&self) -> Uuid {
+        self.device.map_or(self.id, |device| {
+            let hash = Sha256::digest(format!("{} {device}", self.user));
+            Uuid::from_bytes(std::array::from_fn(|i| hash[i]))
+        })
+    }
+
     pub(crate) fn device(&self) -> Result<DeviceRef, Refusal> {
         self.device.map(|id| DeviceRef { user: self.user, id }).ok_or_else(|| {
             Refusal::new(403, "device_required", "to stream, log in again and name a device")
@@ -47,9 +65,7 @@ impl FromRequestParts<Arc<App>> for Caller {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
-        let Unmetered(caller) = Unmetered::from_request_parts(parts, app).await?;
-        app.policy().limits.api.charge(caller.user)?;
-        Ok(caller)
+        admit(app, parts, |limits, caller| limits.api.charge(caller.user)).await
     }
 }
 
@@ -61,9 +77,7 @@ impl FromRequestParts<Arc<App>> for Recovering {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
-        let Unmetered(caller) = Unmetered::from_request_parts(parts, app).await?;
-        app.policy().limits.remedies.charge(caller.id)?;
-        Ok(Self(caller))
+        admit(app, parts, |limits, caller| limits.remedies.charge(caller.id)).await.map(Self)
     }
 }
 
@@ -74,35 +88,70 @@ impl FromRequestParts<Arc<App>> for Unmetered {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
-        let invalid = |detail| Refusal::new(401, "invalid_token", detail);
-        let refusal = match app.keys.read_token::<Caller>(bearer(&parts.headers), app.clock.now()) {
-            Ok((caller, _)) if is_live(app, caller.id).await? => {
-                if let Ok(device) = caller.device() {
-                    crate::ring::admit(app, device, &parts.method, parts.uri.path()).await?;
-                }
-                return Ok(Self(caller));
-            }
-            Ok((caller, _)) => {
-                // A ban ends its user's logins, so only one that is over need be asked about.
-                switches::check_ban(
-                    &mut *app.db.read().await?,
-                    Target::User(caller.user),
-                    app.clock.now(),
-                )
-                .await?;
-                if let Ok(device) = caller.device()
-                    && crate::devices::is_refused(&mut *app.db.read().await?, device).await?
-                {
-                    let detail = "this device has been removed from the account; run `wavry login` to make a new one";
-                    return Err(Refusal::new(403, "device_revoked", detail));
-                }
-                logins::over()
-            }
-            Err(TokenError::Foreign) => invalid("this route needs an access token; log in"),
-            // Not counted: a noisy neighbour must not hide from a device that it should refresh.
-            Err(TokenError::Expired) => return Err(invalid("the access token has expired")),
-        };
-        let source = Origin::of(parts)?.source();
-        Err(app.policy().limits.unauthenticated.charge_failure(source, refusal))
+        admit(app, parts, |_, _| Ok(())).await.map(Self)
     }
+}
+
+/// `charge` comes after the signature, so that a stolen token spends no allowance on changes, and
+/// before the nonce, so that a caller who is over it writes nothing.
+async fn admit(
+    app: &App,
+    parts: &Parts,
+    charge: fn(&Limits, Caller) -> Result<(), Refusal>,
+) -> Result<Caller, Refusal> {
+    let (caller, key) = identify(app, parts).await?;
+    let login = Some((caller.user, caller.public_id()));
+    let signer = Signer { login, device: caller.device.zip(key) };
+    let signed = signer.check(app, parts).await?;
+    if signed.is_none() && must_sign(app, parts, caller).await? {
+        signatures::unsigned(app, parts, signer).await?;
+    }
+    if let Ok(device) = caller.device() {
+        crate::ring::admit(app, device, &parts.method, parts.uri.path()).await?;
+    }
+    charge(&app.policy().limits, caller)?;
+    if let Some(signed) = signed {
+        signed.spend(app).await?;
+    }
+    Ok(caller)
+}
+
+async fn must_sign(app: &App, parts: &Parts, caller: Caller) -> sqlx::Result<bool> {
+    let path = parts.uri.path();
+    if !signing::is_needed(parts.method.as_str(), path) {
+        return Ok(false);
+    }
+    if caller.device.is_some() || path == "/v1/ws" || path.starts_with("/v1/leases") {
+        return Ok(true);
+    }
+    // Until an account has a ring, there is no device whose signature could be asked for.
+    let ring = query("SELECT user_id FROM rings WHERE user_id = $1").bind(caller.user.to_string());
+    Ok(ring.fetch_optional(&mut *app.db.read().await?).await?.is_some())
+}
+
+/// The live login whose token the request bears, and its device's key.
+async fn identify(app: &App, parts: &Parts) -> Result<(Caller, Option<PublicKey>), Refusal> {
+    let invalid = |detail| Refusal::new(401, "invalid_token", detail);
+    let refusal = match app.keys.read_token::<Caller>(bearer(&parts.headers), app.clock.now()) {
+        Ok((caller, _)) => match logins::bonds(app, caller.id).await? {
+            Some(bonds) if agent::fits(bonds.agent.as_deref(), &parts.headers) => {
+                return Ok((caller, bonds.signing_key));
+            }
+            Some(_) => invalid("this login is bound to another user agent; log in again"),
+            None => {
+                // A ban or a removal ends logins, so only one that is over need be asked about.
+                let mut db = app.db.read().await?;
+                switches::check_ban(&mut db, Target::User(caller.user), app.clock.now()).await?;
+                match caller.device() {
+                    Ok(device) if devices::is_refused(&mut db, device).await? => devices::revoked(),
+                    _ => logins::over(),
+                }
+            }
+        },
+        Err(TokenError::Foreign) => invalid("this route needs an access token; log in"),
+        // Not counted: a noisy neighbour must not hide from a device that it should refresh.
+        Err(TokenError::Expired) => return Err(invalid("the access token has expired")),
+    };
+    let source = Origin::of(parts)?.source();
+    Err(app.policy().limits.unauthenticated.charge_failure(source, refusal))
 }

@@ -6,8 +6,8 @@
 use sqlx::{AnyConnection, Result, query};
 use wavry_protocol::{DeviceId, Timestamp, UserId};
 
-use super::LoginId;
 use super::backoff::{Rule, Strikes};
+use super::{Caller, LoginId};
 use crate::app::App;
 use crate::audit::{self, Salts};
 use crate::clock::DAY;
@@ -24,7 +24,7 @@ pub(super) enum Via {
     Nothing,
     /// A claim, which anyone who has seen the device's public key can make.
     Device(DeviceId),
-    Login(LoginId),
+    Login(Caller),
 }
 
 /// The counts that one attempt is held to.
@@ -41,7 +41,9 @@ impl Lockout {
         // An id that nobody has costs the same queries as one that somebody has.
         let (user, address) = (user.unwrap_or_else(UserId::random), origin.source());
         let device = match via {
-            Via::Login(id) => return Ok(Self(vec![(Rule::Place, format!("login {id}"))])),
+            Via::Login(login) => {
+                return Ok(Self(vec![(Rule::Place, format!("login {}", login.lineage()))]));
+            }
             Via::Device(id) => devices::is_known(db, DeviceRef { user, id }).await?.then_some(id),
             Via::Nothing => None,
         };
@@ -111,19 +113,13 @@ impl Lockout {
 
 /// Notes that `login` is at this address and at no other, which frees the address from strangers'
 /// failures for a day.
-pub(super) async fn welcome(
-    app: &App,
-    tx: &mut Tx,
-    user: UserId,
-    login: LoginId,
-    origin: Origin,
-) -> Result<()> {
-    let now = app.clock.now();
+pub(super) async fn welcome(app: &App, tx: &mut Tx, login: Caller, origin: Origin) -> Result<()> {
+    let (user, now) = (login.user, app.clock.now());
     query(
         "INSERT INTO familiar_addresses (id, user_id, address, expires_at) VALUES ($1, $2, $3, $4)
          ON CONFLICT (id) DO UPDATE SET address = $3, expires_at = $4",
     )
-    .bind(login.to_string())
+    .bind(login.lineage().to_string())
     .bind(user.to_string())
     .bind(audit::pseudonym(app, tx, now, &visit(user, origin)).await?)
     .bind((now + DAY).as_millis())

@@ -5,28 +5,32 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use axum::http::request::Parts;
 
 use wavry_protocol::api::{Device, Login, Tokens};
 
 use super::lockout::{self, Via};
 use super::proof::Attempt;
-use super::{Unmetered, logins, password_change};
+use super::{Unmetered, agent, key_login, logins, password_change};
 use crate::app::App;
 use crate::audit::{Class, Record};
-use crate::http::{Body, Origin, Refusal};
+use crate::http::{Body, Head, Origin, Refusal};
+use crate::signatures::{self, Signer};
 use crate::{devices, names};
 
-/// Log in.
+/// Log in. A device that is named must sign the request, and its earlier login ends.
 #[utoipa::path(post, path = "/v1/auth/login", request_body = Login,
     responses((status = 200, description = "The login's tokens", body = Tokens)))]
 pub(super) async fn login(
     State(app): State<Arc<App>>,
     origin: Origin,
+    Head(parts): Head,
     Body(mut request): Body<Login>,
 ) -> Result<Json<Tokens>, Refusal> {
     if let Some(device) = &mut request.device {
         device.name = names::device(&device.name)?.to_owned();
     }
+    check_signature(&app, &parts, request.device.as_ref()).await?;
     let claimed = request.device.as_ref().map(Device::id);
     let via = claimed.map_or(Via::Nothing, Via::Device);
     let attempt = Attempt::by_email(&app, origin, &request.email, via).await?;
@@ -37,7 +41,11 @@ pub(super) async fn login(
         None => None,
     };
     let (login, tokens) = logins::begin(&app, &mut tx, user.id, device).await?;
-    lockout::welcome(&app, &mut tx, user.id, login.id, origin).await?;
+    if let Ok(device) = login.device() {
+        key_login::allow(&mut tx, device, true).await?;
+    }
+    agent::bind(&app, &mut tx, login.id, &parts.headers).await?;
+    lockout::welcome(&app, &mut tx, login, origin).await?;
     let record = Record::new(Class::Auth, "login_success").by(user.id).about(login.id);
     record.from(origin).write(&app, &mut tx).await?;
     tx.commit().await?;
@@ -46,7 +54,21 @@ pub(super) async fn login(
     Ok(Json(tokens))
 }
 
-/// End the caller's login, with its tokens and sockets.
+/// Keeps anyone from logging in, or guessing, under another's key.
+async fn check_signature(app: &App, parts: &Parts, device: Option<&Device>) -> Result<(), Refusal> {
+    let signer = Signer { login: None, device: device.map(|it| (it.id(), it.signing_key)) };
+    match signer.check(app, parts).await? {
+        Some(signed) => {
+            // Anyone can make a key, so the limit by device does not bound these nonces.
+            app.policy().limits.device_logins.charge(Origin::of(parts)?.source())?;
+            signed.spend(app).await
+        }
+        None if device.is_some() => signatures::unsigned(app, parts, signer).await,
+        None => Ok(()),
+    }
+}
+
+/// End the caller's login, with its tokens and sockets, and its device's right to log in by key.
 #[utoipa::path(post, path = "/v1/auth/logout", security(("user" = [])),
     responses((status = 204, description = "The login is over")))]
 pub(super) async fn logout(
@@ -56,6 +78,9 @@ pub(super) async fn logout(
 ) -> Result<StatusCode, Refusal> {
     let mut tx = app.db.write().await?;
     logins::end(&mut tx, caller).await?;
+    if let Ok(device) = caller.device() {
+        key_login::allow(&mut tx, device, false).await?;
+    }
     let record = Record::new(Class::Auth, "logout").by(caller.user).about(caller.id);
     record.from(origin).write(&app, &mut tx).await?;
     tx.commit().await?;

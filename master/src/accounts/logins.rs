@@ -6,12 +6,12 @@
 use std::time::Duration;
 
 use sqlx::any::AnyRow;
-use sqlx::{AnyConnection, Result, query};
+use sqlx::{AnyConnection, Result, Row, query};
 use uuid::Uuid;
 use wavry_protocol::api::Tokens;
-use wavry_protocol::{DeviceId, Secret, Timestamp, UserId};
+use wavry_protocol::{DeviceId, PublicKey, Secret, Timestamp, UserId};
 
-use super::Caller;
+use super::{Caller, key_login};
 use crate::app::App;
 use crate::bus::{Event, Topic};
 use crate::db::{Columns, Tx};
@@ -25,12 +25,22 @@ const MAX_PER_USER: i64 = 256;
 
 pub(crate) type LoginId = Uuid;
 
+/// Begins a login. A device has one at a time, so its earlier one ends; its sessions go on.
 pub(super) async fn begin(
     app: &App,
     tx: &mut Tx,
     user: UserId,
     device: Option<DeviceId>,
 ) -> Result<(Caller, Tokens)> {
+    let earlier =
+        query("SELECT id, user_id, device_id FROM logins WHERE user_id = $1 AND device_id = $2")
+            .bind(user.to_string())
+            .bind(device.map(|device| device.to_string()).unwrap_or_default())
+            .fetch_optional(&mut **tx)
+            .await?;
+    if let Some(row) = earlier {
+        end(tx, read(row)?).await?;
+    }
     let crowded_out = query(
         "SELECT id, user_id, device_id FROM logins WHERE user_id = $1
          ORDER BY expires_at DESC LIMIT $2 OFFSET $2 - 1",
@@ -114,26 +124,36 @@ pub(crate) async fn end_all(tx: &mut Tx, user: UserId) -> Result<()> {
     Ok(())
 }
 
-/// Ends the `chosen` among `user`'s logins, and says how many. A device that is left with none has
-/// its sessions revoked, since the other peer's renewals would keep them going.
+/// Ends the `chosen` among `user`'s logins as [`cut_off`] does, and says how many. Their devices
+/// must give the password to log in again.
 pub(crate) async fn evict(
     tx: &mut Tx,
     user: UserId,
     chosen: impl Fn(LoginId) -> bool,
     now: Timestamp,
 ) -> Result<usize> {
-    let (ended, kept): (Vec<_>, Vec<_>) =
-        all_of(tx, user, now).await?.into_iter().partition(|login| chosen(login.id));
+    let mut ended = all_of(tx, user, now).await?;
+    ended.retain(|login| chosen(login.id));
     // Sessions first, so that peers hear of it before their sockets go with their logins.
-    for id in ended.iter().filter_map(|login| login.device) {
-        if kept.iter().all(|login| login.device != Some(id)) {
-            leases::revoke_device(tx, DeviceRef { user, id }, now).await?;
-        }
+    for login in &ended {
+        let Ok(device) = login.device() else { continue };
+        leases::revoke_device(tx, device, now).await?;
+        key_login::allow(tx, device, false).await?;
     }
     for &login in &ended {
         end(tx, login).await?;
     }
     Ok(ended.len())
+}
+
+/// Ends `login` and revokes its device's sessions, which the other peer's renewals would keep going.
+pub(super) async fn cut_off(tx: &mut Tx, login: Caller, now: Timestamp) -> Result<()> {
+    if let Ok(device) = login.device()
+        && exists(tx, login.id, now).await?
+    {
+        leases::revoke_device(tx, device, now).await?;
+    }
+    end(tx, login).await
 }
 
 /// Revokes the sessions of each of `user`'s devices that has no login. Its logins may have ended
@@ -176,6 +196,29 @@ pub(super) async fn exists(db: &mut AnyConnection, login: LoginId, now: Timestam
     Ok(row.is_some())
 }
 
+/// What a live login's requests are held to.
+pub(super) struct Bonds {
+    pub(super) signing_key: Option<PublicKey>,
+    pub(super) agent: Option<String>,
+}
+
+/// `None` if the login is over.
+pub(super) async fn bonds(app: &App, login: LoginId) -> Result<Option<Bonds>> {
+    let row = query(
+        "SELECT signing_key, agent FROM logins
+         LEFT JOIN devices ON devices.user_id = logins.user_id AND devices.id = device_id
+         WHERE logins.id = $1 AND expires_at > $2",
+    )
+    .bind(login.to_string())
+    .bind(app.clock.now().as_millis())
+    .fetch_optional(&mut *app.db.read().await?)
+    .await?;
+    row.map(|row| {
+        Ok(Bonds { signing_key: row.parse_optional("signing_key")?, agent: row.try_get("agent")? })
+    })
+    .transpose()
+}
+
 /// The answer to an access token whose login has ended.
 pub(super) fn over() -> Refusal {
     Refusal::new(401, "invalid_token", "this login is over; log in again")
@@ -192,6 +235,7 @@ fn mint(app: &App, login: Caller, family: &str) -> (Tokens, Timestamp) {
     let expires_in = settings.access_token_life_secs;
     let tokens = Tokens {
         user_id: login.user,
+        login_id: login.public_id(),
         access_token: app.keys.make_token(login, now + Duration::from_secs(expires_in)),
         refresh_token: format!("{family}.{}", Secret::random().expose()).into(),
         expires_in,

@@ -1,10 +1,12 @@
 //! Users: registering, logging in and out, second factors, lockout, and their rights over their data.
 
+mod agent;
 mod backoff;
 mod caller;
 mod costs;
 mod directory;
 pub(crate) mod history;
+pub(crate) mod key_login;
 mod lockout;
 mod login;
 mod logins;
@@ -35,6 +37,8 @@ pub(crate) fn routes() -> Routes {
     Routes::new()
         .routes(routes!(register::register))
         .routes(routes!(login::login))
+        .routes(routes!(key_login::login_challenge))
+        .routes(routes!(key_login::key_login))
         .routes(routes!(login::logout))
         .routes(routes!(refresh::refresh))
         .routes(routes!(totp::totp_setup))

@@ -50,7 +50,8 @@ pub(super) async fn list_logins(
     Ok(Json(paging.page(logins, |login| login.id.to_string())))
 }
 
-/// End one of the account's logins. If it was its device's last, that device's sessions are revoked.
+/// End one of the account's logins. Its device's sessions are revoked, and the device must give
+/// the password to log in again.
 #[utoipa::path(delete, path = "/v1/me/logins/{id}", security(("user" = [])),
     params(("id" = Uuid, Path, description = "The login")),
     responses((status = 204, description = "The login is over")))]

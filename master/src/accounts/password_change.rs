@@ -12,7 +12,7 @@ use super::caller::Recovering;
 use super::costs::Costs;
 use super::proof::Attempt;
 use super::users::User;
-use super::{lockout, logins, passwords};
+use super::{key_login, lockout, logins, passwords};
 use crate::app::App;
 use crate::audit::{Class, Record};
 use crate::http::{Body, Origin, Refusal};
@@ -46,6 +46,7 @@ pub(super) async fn change_password(
     let now = app.clock.now();
     logins::revoke_logged_out(&mut tx, user.id, now).await?;
     let ended = logins::evict(&mut tx, user.id, |id| id != caller.id, now).await?;
+    key_login::withdraw_all(&mut tx, user.id, caller.device).await?;
     lockout::forget_addresses(&mut tx, user.id).await?;
     let record = Record::new(Class::Auth, "password_changed").by(user.id).from(origin);
     record.detail(format!("logins_ended={ended}")).write(&app, &mut tx).await?;

@@ -63,7 +63,7 @@ impl Attempt {
         caller: Caller,
     ) -> Result<Self, Refusal> {
         let user = User::get(&mut *app.db.read().await?, caller.user).await?;
-        Ok(Self { email: user.email.clone(), user: Some(user), origin, via: Via::Login(caller.id) })
+        Ok(Self { email: user.email.clone(), user: Some(user), origin, via: Via::Login(caller) })
     }
 
     /// Hashes the password, unless the caller must wait.
@@ -181,11 +181,9 @@ impl Weighed {
         }
         match self.attempt.via {
             Via::Device(id) if devices::is_refused(tx, DeviceRef { user: user.id, id }).await? => {
-                let detail = "an admin has retired this device's key; make a new device by \
-                              deleting device.json from its folder, then log in again";
-                return Ok(Err(("device_refused", Refusal::new(403, "device_refused", detail))));
+                return Ok(Err(("device_revoked", devices::revoked())));
             }
-            Via::Login(id) if !logins::exists(tx, id, app.clock.now()).await? => {
+            Via::Login(login) if !logins::exists(tx, login.id, app.clock.now()).await? => {
                 return Err(logins::over());
             }
             _ => {}

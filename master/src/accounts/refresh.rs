@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use axum::http::HeaderMap;
 use wavry_protocol::api::{Refresh, Tokens};
 
-use super::{lockout, logins};
+use super::{agent, lockout, logins};
 use crate::app::App;
 use crate::audit::{Class, Record};
 use crate::http::{Body, Origin, Refusal};
@@ -17,6 +18,7 @@ use crate::http::{Body, Origin, Refusal};
 pub(super) async fn refresh(
     State(app): State<Arc<App>>,
     origin: Origin,
+    headers: HeaderMap,
     Body(Refresh { refresh_token }): Body<Refresh>,
 ) -> Result<Json<Tokens>, Refusal> {
     let limits = &app.policy().limits;
@@ -24,17 +26,22 @@ pub(super) async fn refresh(
     let login = logins::find(&mut *app.db.read().await?, &refresh_token, app.clock.now()).await?;
     let login =
         login.ok_or_else(|| limits.unauthenticated.charge_failure(origin.source(), over()))?;
+    let bound = agent::of(&mut *app.db.read().await?, login.id).await?;
+    if !agent::fits(bound.as_deref(), &headers) {
+        return Err(limits.unauthenticated.charge_failure(origin.source(), over()));
+    }
 
     let mut tx = app.db.write().await?;
     if let Some(tokens) = logins::rotate(&app, &mut tx, login, &refresh_token).await? {
         // Charged last, or a thief could spend the allowance to keep a reuse from being noticed.
         limits.refreshes.charge(login.id)?;
-        lockout::welcome(&app, &mut tx, login.user, login.id, origin).await?;
+        lockout::welcome(&app, &mut tx, login, origin).await?;
         tx.commit().await?;
         return Ok(Json(tokens));
     }
-    // Two parties hold this login's tokens, and there is no telling which is its owner.
-    logins::evict(&mut tx, login.user, |id| id == login.id, app.clock.now()).await?;
+    // Two parties hold this login's tokens, and there is no telling which is its owner. The
+    // device's key will tell, so it keeps its right to log in.
+    logins::cut_off(&mut tx, login, app.clock.now()).await?;
     let record = Record::new(Class::Auth, "refresh_token_reused").by(login.user).about(login.id);
     record.from(origin).write(&app, &mut tx).await?;
     tx.commit().await?;

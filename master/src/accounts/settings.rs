@@ -43,6 +43,10 @@ pub struct AccountSettings {
     #[arg(long, value_name = "N", default_value_t = 3600, value_parser = within(60, 43_200))]
     pub address_ban_secs: u32,
 
+    /// Whether a new login works only with the User-Agent header that began it
+    #[arg(long, value_name = "BOOL", default_value_t = false, action = clap::ArgAction::Set)]
+    pub bind_user_agent: bool,
+
     /// How long audit records of logins and accounts are kept
     #[arg(long, value_name = "N", default_value_t = 30, value_parser = days())]
     pub auth_retention_days: u32,

@@ -151,6 +151,12 @@ impl Db {
         Ok(Tx { inner, post: self.post.clone(), events: Vec::new() })
     }
 
+    /// A connection for one statement that needs no lock but its rows'. On PostgreSQL it waits for
+    /// no change in progress.
+    pub(crate) async fn write_one(&self) -> sqlx::Result<PoolConnection<Any>> {
+        if self.is_shared() { &self.readers } else { &self.writer }.acquire().await
+    }
+
     /// Publishes, on every replica, an event that tells of no change.
     pub(crate) async fn announce(&self, topic: Topic, event: Event) -> sqlx::Result<()> {
         if self.is_shared() {

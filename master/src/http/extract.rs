@@ -20,7 +20,6 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Body<T> {
     type Rejection = Refusal;
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Refusal> {
-        let patience = Duration::from_secs(app.policy().settings.read_timeout_secs);
         let media_type = request
             .headers()
             .get(header::CONTENT_TYPE)
@@ -34,16 +33,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Body<T> {
                 "send `Content-Type: application/json`",
             ));
         }
-        let read = tokio::time::timeout(patience, Bytes::from_request(request, app))
-            .await
-            .map_err(|_| Refusal::new(408, "request_timeout", "the body did not arrive in time"))?;
-        let invalid = |detail| Refusal::new(400, "invalid_json", detail);
-        let bytes = read.map_err(|rejection| match rejection.status() {
-            StatusCode::PAYLOAD_TOO_LARGE => {
-                Refusal::new(413, "body_too_large", format!("a body is at most {MAX_BODY} bytes"))
-            }
-            _ => invalid(rejection.body_text()),
-        })?;
+        let bytes = read(app, request).await?;
         if escapes_nul(&bytes) {
             return Err(invalid(NO_NUL.into()));
         }
@@ -51,6 +41,24 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Body<T> {
             .map(|Json(body)| Self(body))
             .map_err(|rejection| invalid(rejection.body_text()))
     }
+}
+
+/// A whole body, within its route's limit and the read time-out.
+pub(super) async fn read(app: &App, request: Request) -> Result<Bytes, Refusal> {
+    let patience = Duration::from_secs(app.policy().settings.read_timeout_secs);
+    let read = tokio::time::timeout(patience, Bytes::from_request(request, &()))
+        .await
+        .map_err(|_| Refusal::new(408, "request_timeout", "the body did not arrive in time"))?;
+    read.map_err(|rejection| match rejection.status() {
+        StatusCode::PAYLOAD_TOO_LARGE => {
+            Refusal::new(413, "body_too_large", format!("a body is at most {MAX_BODY} bytes"))
+        }
+        _ => invalid(rejection.body_text()),
+    })
+}
+
+fn invalid(detail: String) -> Refusal {
+    Refusal::new(400, "invalid_json", detail)
 }
 
 /// As `Option<Body<T>>`, a body that may be left out.

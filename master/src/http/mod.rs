@@ -6,6 +6,7 @@ mod extract;
 mod openapi;
 mod origin;
 mod page;
+mod peek;
 mod refusal;
 mod server;
 mod socket;
@@ -23,6 +24,7 @@ pub(crate) use self::endpoint::Endpoint;
 pub(crate) use self::extract::{Body, Params, bearer};
 pub(crate) use self::origin::Origin;
 pub(crate) use self::page::{Page, Paging};
+pub(crate) use self::peek::{Head, peek_body};
 pub(crate) use self::refusal::Refusal;
 pub(crate) use self::server::serve;
 pub(crate) use self::socket::{Socket, Step, Upgrade};
@@ -46,6 +48,7 @@ pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
         .merge(crate::ring::routes())
         .merge(shares::routes())
         .merge(signalling::routes())
+        .merge(crate::signatures::routes())
         .merge(switches::routes())
         .merge(vouchers::routes());
     Ok(openapi::describe(routes)?
@@ -80,6 +83,7 @@ async fn around(State(app): State<Arc<App>>, mut request: Request, next: Next) -
 
 async fn admit(app: &App, request: &mut Request) -> Result<(), Refusal> {
     Origin::attach(request, &app.policy().settings)?;
+    peek::hold(request);
     if !switches::outlasts_lockdown(request.uri().path()) {
         switches::check_lockdown(&mut *app.db.read().await?).await?;
     }

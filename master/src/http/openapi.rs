@@ -11,6 +11,7 @@ use serde_json::json;
 use utoipa::OpenApi;
 use utoipa_axum::routes;
 use wavry_protocol::api::{DeviceMessage, Problem, RelayPush, Signal};
+use wavry_protocol::signing;
 
 use super::{Origin, Refusal, Routes, refusal};
 use crate::app::App;
@@ -35,11 +36,28 @@ pub(super) fn describe(routes: Routes) -> serde_json::Result<Router<Arc<App>>> {
     let scheme = |what| json!({ "type": "http", "scheme": "bearer", "description": what });
     document["components"]["securitySchemes"] = json!({
         "user": scheme("The access token of a login"),
+        "signature": {
+            "type": "apiKey",
+            "in": "header",
+            "name": "Wavry-Signature",
+            "description": "The Ed25519 signature of the login's device, or of the device that a \
+                login names, with Wavry-Device, Wavry-Time and Wavry-Nonce; see docs/signing.md",
+        },
         "relay": scheme("The token of a relay's registration"),
         "admin": scheme("An admin's token"),
     });
-    let paths = document["paths"].as_object_mut().into_iter().flat_map(|paths| paths.values_mut());
-    for operation in paths.filter_map(|path| path.as_object_mut()).flat_map(|p| p.values_mut()) {
+    let paths = document["paths"].as_object_mut().into_iter().flatten();
+    let operations = paths.flat_map(|(path, methods)| {
+        methods.as_object_mut().into_iter().flatten().map(move |(method, it)| (path, method, it))
+    });
+    for (path, method, operation) in operations {
+        if path == "/v1/auth/login" {
+            operation["security"] = json!([{}, { "signature": [] }]);
+        } else if operation.pointer("/security/0/user").is_some()
+            && signing::is_needed(&method.to_uppercase(), path)
+        {
+            operation["security"][0]["signature"] = json!([]);
+        }
         operation["responses"]["default"] = json!({
             "description": "A refusal",
             "content": {

@@ -74,6 +74,7 @@ pub(crate) async fn restart(
     let now = app.clock.now();
     leases::revoke_all(tx, Scope::Of(Target::User(caller.user)), now).await?;
     accounts::evict_logins(tx, caller.user, |login| login != caller.id, now).await?;
+    accounts::key_login::withdraw_all(tx, caller.user, Some(caller.device()?.id)).await?;
     shares::withdraw_all(tx, caller.user).await?;
     store::forget(tx, caller.user).await?;
     extend(app, tx, caller, origin, update).await

@@ -128,9 +128,7 @@ async fn reusing_a_refresh_token_ends_that_login_alone() {
 #[tokio::test]
 async fn logging_out_ends_the_tokens_and_the_socket_at_once() {
     let world = World::with(|s| s.ping_interval_secs = 3600).await;
-    world.register("ada", None).await.unwrap();
-    let device = login("ada");
-    let (gone, kept) = (world.login(&device).await.unwrap(), world.login(&device).await.unwrap());
+    let (gone, kept) = (world.user("ada").await, world.device("ada").await);
     let (mut socket, mut other) = (world.host(&gone, "desk").await, world.socket(&kept).await);
 
     world.logout(&gone).await.unwrap();
@@ -159,7 +157,7 @@ async fn the_stalest_login_makes_way_when_an_account_has_too_many() {
     sqlx::query(
         "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 255)
          INSERT INTO logins
-         SELECT '00000000000000000000000000000' || (100 + i), user_id, NULL, 'f' || i, 'r', created_at, expires_at + 1
+         SELECT '00000000000000000000000000000' || (100 + i), user_id, NULL, 'f' || i, 'r', NULL, created_at, expires_at + 1
          FROM n, logins",
     )
     .execute(&mut world.db().await)

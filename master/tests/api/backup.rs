@@ -51,6 +51,7 @@ async fn everything_moves(world: World, database_url: Option<Secret>) -> World {
 
     let moved = World::start(settings, world.clock.clone(), folder).await;
     assert_eq!(moved.master.root_key(), world.master.root_key());
+    assert_eq!(moved.scope().await.deployment, world.scope().await.deployment);
     assert_eq!(refusal(moved.me(&bob.access_token).await), "403 banned");
     moved.beat(&relay, |_| {}).await.unwrap();
     moved.renew(&moved.refresh(&ada).await.unwrap(), first.jti).await.unwrap();

@@ -92,15 +92,14 @@ async fn ending_a_login_stops_its_devices_sessions_and_touches_no_other_user() {
     let (relay, desk) = (world.relay().await, world.user("ada").await);
     world.register("bob", None).await.unwrap();
     let laptop = login("ada");
-    let (lost, again) = (world.login(&laptop).await.unwrap(), world.login(&laptop).await.unwrap());
+    let lost = world.login(&laptop).await.unwrap();
     let bob = world.login(&Login { device: laptop.device, ..login("bob") }).await.unwrap();
     let mut host = world.host(&desk, "desk").await;
     let (session, _) = world.connect(&lost, &mut host).await;
     world.connect(&bob, &mut world.host(&bob, "desk").await).await;
-    assert_eq!(each(&world.items(&desk, "me/logins").await, "device_name"), ["laptop"; 3]);
+    assert_eq!(each(&world.items(&desk, "me/logins").await, "device_name"), ["laptop"; 2]);
 
     assert_eq!(refusal(world.end_login(&desk, &bob).await), "404 unknown_login");
-    world.end_login(&desk, &again).await.unwrap();
     assert_eq!(world.revoked(&relay).await, []);
     world.end_login(&desk, &lost).await.unwrap();
     assert_eq!(world.revoked(&relay).await, [session.session_id]);
@@ -147,7 +146,7 @@ async fn a_reset_stops_a_users_devices_and_refuses_their_keys_for_that_account()
     );
     assert_eq!(world.revoked(&relay).await, [session.session_id]);
     assert_eq!(refusal(world.me(&ada.access_token).await), "403 device_revoked");
-    assert_eq!(refusal(world.login(&leaked).await), "403 device_refused");
+    assert_eq!(refusal(world.login(&leaked).await), "403 device_revoked");
     let guess = Login { password: "a wrong guess".into(), ..leaked.clone() };
     assert_eq!(refusal(world.login(&guess).await), "401 invalid_credentials");
     world.login(&Login { device: leaked.device, ..login("bob") }).await.unwrap();

@@ -69,7 +69,11 @@ async fn the_daemon_starts_reloads_and_stops() {
     daemon.signal(Signal::HUP);
     daemon.logs("reloaded").await;
     register("ada").await.unwrap();
-    link.post("/v1/auth/login").json(&login("ada")).send::<Tokens>().await.unwrap();
+    link.post("/v1/auth/login")
+        .json(&wavry_protocol::api::Login { device: None, ..login("ada") })
+        .send::<Tokens>()
+        .await
+        .unwrap();
 
     fs::write(&config, "registration = 'invite'\nlease_life_secs = 901").unwrap();
     daemon.signal(Signal::HUP);

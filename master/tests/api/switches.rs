@@ -19,7 +19,7 @@ impl World {
         self.switch("bans", ban(kind, id)).await.unwrap()
     }
 
-    async fn lift(&self, ban: &Value) -> Answer<()> {
+    pub(crate) async fn lift(&self, ban: &Value) -> Answer<()> {
         let path = format!("/v1/admin/bans/{}", ban["id"].as_str().unwrap());
         self.link.delete(&path).bearer(&self.admin()).send().await
     }

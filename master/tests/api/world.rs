@@ -38,6 +38,8 @@ pub(crate) fn settings(folder: &TempDir) -> Settings {
         listen: ([127, 0, 0, 1], 0).into(),
         metrics_listen: ([127, 0, 0, 1], 0).into(),
         registration: Registration::Open,
+        // So that a test of something else can write its requests by hand.
+        signatures: wavry_master::Signatures::Optional,
         consent_timeout_secs: 25,
         ..Settings::default()
     };

@@ -1,6 +1,8 @@
 //! Registering and logging in.
 
-use crate::{DeviceId, NoiseKey, PublicKey, Secret, UserId};
+use crate::{
+    DeploymentId, DeviceId, LoginId, NoiseKey, PublicKey, Secret, Signature, Timestamp, UserId,
+};
 
 json! {
     /// The body of `POST /v1/auth/register`.
@@ -31,7 +33,7 @@ json! {
         /// The current code, if the account has a second factor.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub totp_code: Option<Secret>,
-        /// The device that logs in. A login without one can manage the account but not stream.
+        /// The device that logs in, which must sign this request. A login without one cannot stream.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub device: Option<Device>,
     }
@@ -46,10 +48,34 @@ json! {
         pub signing_key: PublicKey,
     }
 
+    /// The answer to `GET /v1/auth/deployment`.
+    pub struct Deployment {
+        /// What signatures name this master by.
+        pub deployment_id: DeploymentId,
+        /// The master's clock.
+        pub time: Timestamp,
+    }
+
+    /// The body of `POST /v1/auth/key-login`.
+    pub struct KeyLogin {
+        /// The account.
+        pub user_id: UserId,
+        /// The key with which the device signs.
+        pub signing_key: PublicKey,
+        /// Its other key, which is part of its id.
+        pub noise_key: NoiseKey,
+        /// From `POST /v1/auth/challenge`.
+        pub challenge: String,
+        /// The device's signature of the key login's text.
+        pub signature: Signature,
+    }
+
     /// The answer to a login or a refresh.
     pub struct Tokens {
         /// The account.
         pub user_id: UserId,
+        /// The login, which signatures name.
+        pub login_id: LoginId,
         /// The bearer token for other routes.
         pub access_token: Secret,
         /// Gets the next pair, once. Using it again ends the login.

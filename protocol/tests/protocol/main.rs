@@ -5,5 +5,6 @@ mod documents;
 mod lease;
 mod properties;
 mod ring;
+mod signing;
 mod vectors;
 mod wire;

@@ -34,7 +34,14 @@ async fn only_the_routes_that_lead_to_a_token_need_none() {
         }
     }
     open.sort();
-    let auth = ["/v1/auth/login", "/v1/auth/refresh", "/v1/auth/register"];
+    let auth = [
+        "/v1/auth/challenge",
+        "/v1/auth/deployment",
+        "/v1/auth/key-login",
+        "/v1/auth/login",
+        "/v1/auth/refresh",
+        "/v1/auth/register",
+    ];
     let relays = ["/v1/relays/agreement", "/v1/relays/challenge", "/v1/relays/register"];
     // Its body is signed by a device that has just lost its login.
     let crossed = ["/v1/ring/crossed"];

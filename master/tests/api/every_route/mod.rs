@@ -4,6 +4,7 @@ mod access;
 mod input;
 mod leaks;
 mod program;
+mod signatures;
 mod tour;
 
 use reqwest::{Method, RequestBuilder};
@@ -44,7 +45,9 @@ impl Route {
     /// Whose token it takes: `user`, `relay`, `admin` or `nobody`.
     fn caller(&self) -> &str {
         let scheme = self.description["security"][0].as_object();
-        scheme.and_then(|scheme| scheme.keys().next()).map_or("nobody", String::as_str)
+        scheme
+            .and_then(|scheme| scheme.keys().find(|name| *name != "signature"))
+            .map_or("nobody", String::as_str)
     }
 
     fn body(&self) -> Option<&Value> {

@@ -24,7 +24,7 @@ impl Program {
             .env_clear()
             .envs(settings.database_url.iter().map(|url| ("WAVRY_DATABASE_URL", url.expose())))
             .args(["--listen", "127.0.0.1:0", "--metrics-listen", "127.0.0.1:0"])
-            .args(["--probing", "false"])
+            .args(["--probing", "false", "--signatures", "warn"])
             .args(["--log-level", "trace", "--auth-per-minute", "1000", "--data-dir"])
             .arg(folder)
             .stderr(File::create(&log).unwrap())

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use totp_rs::Totp;
 use wavry_protocol::api::{RelayRegistration, RingChange};
 use wavry_protocol::ring::{self, Ring};
+use wavry_protocol::signing::key_login_message;
 use wavry_protocol::{RelayId, Secret, SigningKey};
 
 use super::leaks::Visitor;
@@ -27,6 +28,7 @@ pub(super) async fn take(v: &mut Visitor, admin: &str) {
 
     stream(v, admin, &user).await;
     keep_ring(v, admin).await;
+    log_in_by_key(v).await;
     make_mistakes(v, &user).await;
     tend_account(v, &user).await;
     tend_admins(v, admin).await;
@@ -90,6 +92,23 @@ async fn stream(v: &mut Visitor, admin: &str, user: &str) {
     v.call(user, &format!("DELETE /v1/leases/{{jti}} {jti}"), Null).await;
     v.call(admin, &format!("POST /v1/admin/leases/{{jti}}/revoke {jti}"), Null).await;
     v.call(&desk, "POST /v1/auth/logout", Null).await;
+}
+
+async fn log_in_by_key(v: &mut Visitor) {
+    let login = login("ada");
+    let user_id = text(&v.call("", "POST /v1/auth/login", json!(login)).await, "user_id");
+    let deployment = text(&v.call("", "GET /v1/auth/deployment", Null).await, "deployment_id");
+    let challenge = text(&v.call("", "POST /v1/auth/challenge", Null).await, "challenge");
+    let (device, user_id) = (keys_of(&login), user_id.parse().unwrap());
+    let message = key_login_message(deployment.parse().unwrap(), user_id, device.id(), &challenge);
+    let request = wavry_protocol::api::KeyLogin {
+        user_id,
+        signing_key: device.signing_key,
+        noise_key: device.noise_key,
+        challenge,
+        signature: device_key().sign(message.as_bytes()),
+    };
+    v.call("", "POST /v1/auth/key-login", json!(request)).await;
 }
 
 /// Two of three devices remove each other, and a fourth is turned away.
