@@ -310,3 +310,14 @@ async fn each_master_has_its_own_deployment_id_which_outlasts_its_keys() {
     }
     assert_eq!(world.restart().await.scope().await.deployment, id);
 }
+
+#[test]
+fn the_signed_target_is_as_sent_but_leaves_out_a_proxys_prefix() {
+    let link = wavry_link::Link::new("http://127.0.0.1:1/wavry/".parse().unwrap()).unwrap();
+    let mut target = String::new();
+    let _unsent = link.post("/v1/shares?host=my desk#top").signed(|call| {
+        target = call.target.to_owned();
+        None
+    });
+    assert_eq!(target, "/v1/shares?host=my%20desk");
+}

@@ -1,12 +1,15 @@
 //! Which routes need a device's signature.
 
 use reqwest::Method;
+use wavry_link::Link;
 use wavry_master::Signatures;
 use wavry_protocol::signing::Call;
 use wavry_protocol::{Jti, SigningKey};
 
+use super::program::Program;
 use super::{Route, fill, patient_world};
 use crate::signer::Signer;
+use crate::world::World;
 
 #[tokio::test]
 async fn every_change_but_logging_out_needs_a_signature_and_the_document_says_so() {
@@ -37,4 +40,17 @@ async fn every_change_but_logging_out_needs_a_signature_and_the_document_says_so
             ada = world.signer("ada").await;
         }
     }
+}
+
+#[tokio::test]
+async fn warn_logs_unsigned_requests_but_not_each_one() {
+    let world = World::new().await;
+    let ada = world.user("ada").await;
+    world.master.shutdown().await;
+    let program = Program::start(&world.settings).await;
+    let link = Link::new(program.url.parse().unwrap()).unwrap();
+    for _ in 0..10 {
+        link.socket("/v1/ws", &ada.access_token).await.unwrap();
+    }
+    assert!((1..4).contains(&program.stop().await.matches("served an unsigned request").count()));
 }
