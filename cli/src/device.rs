@@ -6,6 +6,7 @@ use serde_json::json;
 use wavry_client::{Client, DeviceInfo, Devices, Error, Removal};
 use wavry_protocol::{DeviceId, RingId};
 
+use crate::step_up;
 use crate::terminal::{printable, report, table};
 
 #[derive(Args)]
@@ -54,15 +55,15 @@ pub(crate) async fn run(Options { action, json }: Options) -> Result<()> {
             Err(error) => bail!(error),
         },
         Action::Approve { id } => {
-            client.approve_device(id).await?;
+            step_up::around(&client, async || client.approve_device(id).await).await?;
             (json!({ "device_id": id }), format!("Approved {id}. {NEXT}"))
         }
         Action::Remove { id } => {
-            let removal = client.remove_device(id).await?;
+            let removal = step_up::around(&client, async || client.remove_device(id).await).await?;
             (json!(removal), removed(id, own, &removal))
         }
         Action::Accept { id, user: Some(user) } => {
-            client.accept_ring_of(&user, id).await?;
+            step_up::around(&client, async || client.accept_ring_of(&user, id).await).await?;
             (
                 json!({ "ring_id": id }),
                 format!("Your devices now trust {}'s ring {id}.", printable(&user)),

@@ -5,7 +5,7 @@ use clap::Args;
 use wavry_client::{Client, Credentials, Error, Home, MasterUrl};
 
 use crate::passphrase;
-use crate::prompt::Prompt;
+use crate::step_up::CodePrompt;
 
 #[derive(Args)]
 #[group(skip)]
@@ -17,7 +17,7 @@ pub(crate) struct Options {
     #[arg(long, env = "WAVRY_EMAIL")]
     email: Option<String>,
     #[command(flatten)]
-    prompt: Prompt,
+    flags: CodePrompt,
     /// What to call this device, the first time [default: the machine's name]
     #[arg(long, value_name = "NAME")]
     device_name: Option<String>,
@@ -27,7 +27,8 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn run(options: Options) -> Result<Client> {
-    let Options { master, email, prompt, device_name, encrypt_key } = options;
+    let Options { master, email, flags, device_name, encrypt_key } = options;
+    let prompt = flags.prompt;
     let known = Home::locate()?.last_account()?;
     let advice =
         "this device has not logged in before; run `wavry login --master URL --email EMAIL`";
@@ -67,7 +68,8 @@ pub(crate) async fn run(options: Options) -> Result<Client> {
         outcome = attempt(&credentials).await;
     }
     if refused_with(&outcome, "totp_required") {
-        let code = prompt.secret("second factor's code")?;
+        let send = async |factor| Client::send_login_code(&master, &credentials, factor).await;
+        let code = flags.code(send).await?;
         outcome = attempt(&credentials.with_totp_code(code)).await;
     }
     Ok(outcome?)

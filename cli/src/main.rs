@@ -12,6 +12,7 @@ mod manage;
 mod passphrase;
 mod prompt;
 mod share;
+mod step_up;
 mod terminal;
 mod tunnel;
 mod up;

@@ -26,13 +26,17 @@ impl Prompt {
                 })?
                 .into());
         }
+        self.line(what)?.with_context(|| format!("standard input has no line for the {what}"))
+    }
+
+    /// The next line of standard input, unless it is empty or there is none.
+    pub(crate) fn line(self, what: &str) -> Result<Option<Secret>> {
         let mut line = String::new();
         let read = std::io::stdin().lock().take(MAX_LINE).read_line(&mut line);
         read.with_context(|| format!("cannot read the {what} from standard input as UTF-8"))?;
         let line = Secret::from(line);
         let text = line.expose().trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
-        ensure!(!text.is_empty(), "standard input has no line for the {what}");
-        Ok(text.into())
+        Ok((!text.is_empty()).then(|| text.into()))
     }
 
     /// Asks for a password twice, if a person is typing it.
@@ -49,4 +53,18 @@ impl Prompt {
         );
         Ok(password)
     }
+}
+
+/// Asks at the terminal, which shows what is typed; `None` at the end of input. The reading has a
+/// thread of its own, so the program can stop meanwhile.
+pub(crate) async fn typed_line(question: &str) -> Result<Option<Secret>> {
+    eprint!("{question}");
+    let (answer, answered) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new().name("prompt".into()).spawn(move || {
+        let mut line = String::new();
+        let read = std::io::stdin().lock().take(MAX_LINE).read_line(&mut line);
+        let line = Secret::from(line);
+        let _ = answer.send(read.map(|length| (length > 0).then(|| line.expose().trim().into())));
+    })?;
+    answered.await?.context("cannot read from the terminal")
 }

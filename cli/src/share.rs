@@ -6,6 +6,7 @@ use serde_json::json;
 use wavry_client::{ReachableHost, RingId, Share};
 
 use crate::account::shell_word;
+use crate::step_up;
 use crate::terminal::{printable, report, table};
 
 #[derive(Args)]
@@ -50,10 +51,11 @@ pub(crate) async fn run(Options { host, user, withdraw, ring, json }: Options) -
             (json!({ "shares": shares, "unlisted": unlisted }), text)
         }
         (Some(host), Some(user), false) => {
-            let share = match ring {
-                Some(ring) => client.share_with_ring(&host, &user, ring).await?,
-                None => client.share(&host, &user).await?,
+            let share = async || match ring {
+                Some(ring) => client.share_with_ring(&host, &user, ring).await,
+                None => client.share(&host, &user).await,
             };
+            let share = step_up::around(&client, share).await?;
             let ring =
                 client.pinned_ring_of(&user).await?.map(|id| id.to_string()).unwrap_or_default();
             let (path, host, user) = (word(&share.host), word(&host), word(&share.username));
@@ -65,7 +67,7 @@ pub(crate) async fn run(Options { host, user, withdraw, ring, json }: Options) -
             (json!(share), text)
         }
         (Some(host), Some(user), true) => {
-            client.withdraw_share(&host, &user).await?;
+            step_up::around(&client, async || client.withdraw_share(&host, &user).await).await?;
             let (host, user) = (word(&host), word(&user));
             let text = format!(
                 "{user} can no longer reach {host}, and any sessions between them are ended. \

@@ -165,6 +165,7 @@ impl Client {
             host: name.to_owned(),
             session_key,
             vantage: self.account.vantage().clone(),
+            kbps: self.options.kbps,
         };
         let grant: Grant = self.call(|link| link.post("/v1/leases").json(&request)).await?;
         check_key(&ring.ok_or(crate::Distrust::UnknownKey)?, &grant.peer)?;

@@ -11,6 +11,9 @@ pub struct Options {
     /// Unless 0, send at least this many kbit/s at all times, in packets of one size. More
     /// than [`Options::MAX_COVER_KBPS`] counts as that.
     pub cover_kbps: u32,
+    /// When connecting, the cap to ask for at the relay in kbit/s, in place of the master's
+    /// default. Asking for more than that may call for a [step-up](crate::Client::step_up).
+    pub kbps: Option<u32>,
 }
 
 impl Options {

@@ -133,6 +133,7 @@ impl Deployment {
             host,
             session_key: keys[0].public_key(),
             vantage: Default::default(),
+            kbps: None,
         });
         let request = request.signed(|call| Some(sign(login, call)));
         let consent = async {

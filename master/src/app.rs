@@ -11,6 +11,7 @@ use wavry_protocol::api::Agreement;
 
 use crate::accounts::Passwords;
 use crate::bus::Bus;
+use crate::couriers::Couriers;
 use crate::db::Db;
 use crate::fleet::{Asns, agreement};
 use crate::keys::Keys;
@@ -74,6 +75,7 @@ pub(crate) struct Policy {
     pub(crate) terms: Terms,
     pub(crate) agreement: Option<Agreement>,
     pub(crate) asns: Asns,
+    pub(crate) couriers: Couriers,
     pub(crate) limits: Arc<Limits>,
 }
 
@@ -85,6 +87,7 @@ impl Policy {
         let asns = Asns::open(settings.fleet.asn_database.as_deref())?;
         Ok(Self {
             limits: Arc::new(Limits::new(&settings, clock)),
+            couriers: Couriers::new(&settings.couriers)?,
             terms,
             agreement,
             asns,

@@ -85,6 +85,10 @@ pub struct Settings {
     #[arg(value_parser = value_parser!(u32).range(1..))]
     pub hard_kbps: u32,
 
+    /// The highest rate that a client may ask for [default: twice hard-kbps]
+    #[arg(long, value_name = "N", value_parser = positive())]
+    pub max_kbps: Option<u32>,
+
     /// How long a client waits for a host's consent
     #[arg(long, value_name = "N", default_value_t = 10)]
     #[arg(value_parser = value_parser!(u64).range(1..=25))]
@@ -144,6 +148,14 @@ pub struct Settings {
     /// Passwords, lockout and how long records are kept.
     #[command(flatten)]
     pub accounts: AccountSettings,
+
+    /// When the second factor is asked for again.
+    #[command(flatten)]
+    pub risk: crate::RiskSettings,
+
+    /// Mail and SMS.
+    #[command(flatten)]
+    pub couriers: crate::CourierSettings,
 
     /// How long admins' tokens and sessions last.
     #[command(flatten)]

@@ -16,6 +16,8 @@ use super::ports::Mapping;
 use super::screen::Screen;
 use super::status::Watch;
 use super::{Flags, SILENCE, Stop, backoff, cause, each_second, retry_after};
+use crate::explain::{explain, reword};
+use crate::step_up;
 
 const LIST_TIMEOUT: Duration = Duration::from_secs(15);
 /// A session that lasted this long was not part of a loop of failures.
@@ -36,6 +38,9 @@ pub(crate) struct Connect {
     /// TCP ports, written likewise
     #[arg(long, value_name = "[LOCAL:]REMOTE", env = "WAVRY_TCP", value_delimiter = ',', value_parser = Mapping::parse)]
     tcp: Vec<Mapping>,
+    /// Ask for this cap at the relay, in Mbit/s, in place of the master's default
+    #[arg(long, value_name = "N", env = "WAVRY_MBPS", value_parser = clap::value_parser!(u32).range(1..=4_000_000))]
+    mbps: Option<u32>,
     #[command(flatten)]
     flags: Flags,
 }
@@ -50,9 +55,9 @@ struct Remote<'a> {
 /// A session, and what the host offers in it.
 type Opened = (Connection, Ports);
 
-pub(crate) async fn connect(Connect { name, udp, tcp, flags }: Connect) -> Result<()> {
+pub(crate) async fn connect(Connect { name, udp, tcp, mbps, flags }: Connect) -> Result<()> {
     super::raise_descriptor_limit();
-    let (mut stop, client) = (Stop::install()?, flags.client()?);
+    let (mut stop, client) = (Stop::install()?, flags.client(mbps.map(|mbps| mbps * 1000))?);
     let mut ports = LocalPorts::bind(&name, &udp, &tcp)?;
     let screen = Screen::open(flags.json)?;
     let remote = Remote { client, name: &name, screen: &screen };
@@ -78,7 +83,14 @@ impl Remote<'_> {
         ports: &mut LocalPorts,
         current: &mut Option<(Connection, Option<Watch>)>,
     ) -> Result<Infallible> {
-        let (connection, offered) = match self.open().await {
+        let opened = match self.open().await {
+            Err(error) if step_up::is_required(&error) && step_up::is_attended() => {
+                step_up::ask(&self.client).await?;
+                self.open().await
+            }
+            opened => opened,
+        };
+        let (connection, offered) = match opened {
             Err(Error::Network(error)) if error.kind() == ErrorKind::InvalidData => {
                 bail!("{error}; check that it is `wavry host` that runs under that name")
             }
@@ -115,7 +127,7 @@ impl Remote<'_> {
                 Some(successor) => successor,
                 None => {
                     self.screen.live("waiting for the host".into());
-                    self.reopen(&mut backoff).await?
+                    self.reopen(&mut backoff, true).await?
                 }
             };
             (connection, watch) = as_pair(current.insert((next, None)));
@@ -175,7 +187,7 @@ impl Remote<'_> {
                 }
             };
             let found = async {
-                let successor = self.reopen(&mut backoff()).await?;
+                let successor = self.reopen(&mut backoff(), false).await?;
                 sleep(LAST_CHANCE).await;
                 Ok(successor)
             };
@@ -186,8 +198,9 @@ impl Remote<'_> {
         }
     }
 
-    /// Tries until there is a session, or a reason why there will be none.
-    async fn reopen(&self, backoff: &mut Backoff) -> Result<Opened, Error> {
+    /// Tries until there is a session, or a reason why there will be none. It asks for the second
+    /// factor once, if it `may_ask`, and otherwise waits for a step-up that is made elsewhere.
+    async fn reopen(&self, backoff: &mut Backoff, mut may_ask: bool) -> Result<Opened, Error> {
         let (mut pause, mut said) = (Duration::ZERO, String::new());
         loop {
             sleep(pause + backoff.delay()).await;
@@ -195,8 +208,16 @@ impl Remote<'_> {
                 Ok(opened) => return Ok(opened),
                 Err(error) => error,
             };
-            let cause = cause(&error);
-            pause = retry_after(&error).ok_or(error)?;
+            let needs_code = step_up::is_required(&error);
+            if needs_code && step_up::is_attended() && std::mem::take(&mut may_ask) {
+                eprintln!();
+                if let Err(error) = step_up::ask(&self.client).await {
+                    self.screen.note(format!("{}: {:#}", self.name, reword(error)));
+                }
+                continue;
+            }
+            let cause = if needs_code { explain(&error) } else { cause(&error) };
+            pause = if needs_code { Duration::ZERO } else { retry_after(&error).ok_or(error)? };
             if cause != said {
                 self.screen.note(format!("{}: {cause}; trying again until it works", self.name));
                 said = cause;

@@ -46,10 +46,10 @@ struct Flags {
 struct Stop([Signal; 2]);
 
 impl Flags {
-    fn client(&self) -> Result<Client> {
+    fn client(&self, kbps: Option<u32>) -> Result<Client> {
         let mut options = wavry_client::Options::default();
         (options.relay_only, options.pad) = (self.relay_only, self.pad);
-        options.cover_kbps = self.cover_kbps;
+        (options.cover_kbps, options.kbps) = (self.cover_kbps, kbps);
         Ok(crate::account::open()?.with_options(options))
     }
 }

@@ -8,6 +8,7 @@ mod process;
 mod programs;
 mod recovery;
 mod site;
+mod step_up;
 mod streams;
 mod tcp;
 mod udp;

@@ -15,7 +15,7 @@ use crate::until;
 
 /// The end that a terminal emulator holds, and the one that a program writes to.
 #[expect(unsafe_code, reason = "the standard library cannot open a pseudo-terminal")]
-fn terminal(columns: u16) -> (File, File) {
+pub(crate) fn terminal(columns: u16) -> (File, File) {
     let (mut outer, mut inner) = (0, 0);
     // SAFETY: the first two pointers are valid and the rest may be null. On success, nothing else
     // owns the two descriptors.

@@ -58,7 +58,12 @@ impl Process {
 
     /// Gathers only those outputs that are piped.
     pub(crate) fn start_as_is(command: &mut Command) -> Self {
-        let mut child = command.stdin(Stdio::null()).spawn().unwrap();
+        Self::spawn(command.stdin(Stdio::null()))
+    }
+
+    /// As [`Self::start_as_is`], leaving standard input alone too.
+    pub(crate) fn spawn(command: &mut Command) -> Self {
+        let mut child = command.spawn().unwrap();
         let stdout = child.stdout.take().map(|it| Lines::gather(it, b'\n')).unwrap_or_default();
         let stderr = child.stderr.take().map(|it| Lines::gather(it, b'\n')).unwrap_or_default();
         Self { child, stdout, stderr, events_read: 0 }

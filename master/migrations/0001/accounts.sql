@@ -9,12 +9,15 @@ CREATE TABLE users (
     totp_secret     TEXT,
     totp_pending    TEXT,
     totp_step       BIGINT NOT NULL DEFAULT 0,
+    email_factor    BIGINT NOT NULL DEFAULT 0,
+    phone           TEXT,
     created_at      BIGINT NOT NULL
 );
 
 CREATE TABLE recovery_codes (
     user_id TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
     digest  TEXT NOT NULL,
+    saved   BIGINT NOT NULL DEFAULT 0,
     PRIMARY KEY (user_id, digest)
 );
 

@@ -20,7 +20,7 @@ CREATE TABLE shares (
 );
 CREATE INDEX shares_by_grantee ON shares (grantee, name_key);
 
--- `claims` and `expires_at` are those of the newest lease.
+-- `claims` and `expires_at` are those of the newest lease. `kbps` is the rate asked for, or 0.
 CREATE TABLE sessions (
     id            TEXT PRIMARY KEY,
     state         TEXT NOT NULL,
@@ -32,6 +32,7 @@ CREATE TABLE sessions (
     relay_id      TEXT NOT NULL,
     generation    BIGINT NOT NULL,
     claims        TEXT NOT NULL,
+    kbps          BIGINT NOT NULL DEFAULT 0,
     created_at    BIGINT NOT NULL,
     expires_at    BIGINT NOT NULL,
     FOREIGN KEY (client_user, client_device) REFERENCES devices (user_id, id) ON DELETE CASCADE,

@@ -46,6 +46,7 @@ pub(super) async fn login(
     }
     agent::bind(&app, &mut tx, login.id, &parts.headers).await?;
     lockout::welcome(&app, &mut tx, login, origin).await?;
+    crate::step_up::note_login(&app, &mut tx, login, origin, !user.factors().is_empty()).await?;
     let record = Record::new(Class::Auth, "login_success").by(user.id).about(login.id);
     record.from(origin).write(&app, &mut tx).await?;
     tx.commit().await?;

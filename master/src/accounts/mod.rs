@@ -3,8 +3,10 @@
 mod agent;
 mod backoff;
 mod caller;
+mod channels;
 mod costs;
 mod directory;
+mod factors;
 pub(crate) mod history;
 pub(crate) mod key_login;
 mod lockout;
@@ -16,8 +18,10 @@ mod password_change;
 mod passwords;
 mod privacy;
 mod proof;
+mod recovery_codes;
 mod refresh;
 mod register;
+mod sent_codes;
 mod settings;
 mod totp;
 mod users;
@@ -25,8 +29,11 @@ mod users;
 use utoipa_axum::routes;
 
 pub(crate) use self::caller::{Caller, Recovering, Unmetered};
+pub(crate) use self::factors::{name as name_factors, no_factor, of as factors_of};
 pub(crate) use self::logins::{LoginId, end_all as end_logins, evict as evict_logins, is_live};
 pub(crate) use self::passwords::Passwords;
+pub(crate) use self::proof::prove_factor;
+pub(crate) use self::recovery_codes::are_saved as has_saved_codes;
 pub use self::settings::AccountSettings;
 pub(crate) use self::users::any;
 use crate::app::App;
@@ -44,7 +51,13 @@ pub(crate) fn routes() -> Routes {
         .routes(routes!(totp::totp_setup))
         .routes(routes!(totp::totp_enable))
         .routes(routes!(totp::totp_disable))
-        .routes(routes!(totp::replace_recovery_codes))
+        .routes(routes!(recovery_codes::replace_recovery_codes))
+        .routes(routes!(recovery_codes::confirm_recovery_codes))
+        .routes(routes!(channels::channel_setup))
+        .routes(routes!(channels::channel_enable))
+        .routes(routes!(channels::channel_disable))
+        .routes(routes!(channels::send_code))
+        .routes(routes!(channels::send_login_code))
         .routes(routes!(password_change::change_password))
         .routes(routes!(users::profile, privacy::delete_account))
         .routes(routes!(privacy::export_account))
@@ -59,5 +72,6 @@ pub(crate) fn routes() -> Routes {
 pub(crate) async fn sweep(app: &App, tx: &mut Tx) -> sqlx::Result<()> {
     logins::sweep(tx, app.clock.now()).await?;
     lockout::sweep(tx, app.clock.now()).await?;
+    sent_codes::sweep(tx, app.clock.now()).await?;
     history::sweep(app, tx).await
 }

@@ -14,7 +14,7 @@ use wavry_protocol::api::{Confirmation, Profile, Share};
 use super::history::{self, PastSession};
 use super::own_logins::{self, OwnLogin};
 use super::users::User;
-use super::{Caller, logins, proof};
+use super::{Caller, logins, proof, recovery_codes};
 use crate::app::App;
 use crate::audit::{self, Class, OwnEvent, Position, Record};
 use crate::devices::{self, KnownDevice};
@@ -37,6 +37,10 @@ pub(super) struct Export {
     exported_at: Timestamp,
     /// How many recovery codes are unused.
     recovery_codes_left: i64,
+    /// Whether they are confirmed as saved.
+    recovery_codes_saved: bool,
+    /// The number that codes are sent to.
+    phone: Option<String>,
     /// Its devices.
     devices: Vec<KnownDevice>,
     /// The log of their ring.
@@ -77,10 +81,9 @@ pub(super) async fn export_account(
         profile: user.profile(),
         created_at: user.created_at,
         exported_at: now,
-        recovery_codes_left: query_scalar("SELECT COUNT(*) FROM recovery_codes WHERE user_id = $1")
-            .bind(user.id.to_string())
-            .fetch_one(&mut *db)
-            .await?,
+        recovery_codes_left: recovery_codes::count(&mut db, user.id).await?,
+        recovery_codes_saved: recovery_codes::are_saved(&mut db, user.id).await?,
+        phone: user.phone(&app)?.map(|phone| phone.expose().into()),
         devices: devices::list(&mut db, user.id).await?,
         ring: crate::ring::entries(&mut db, user.id, 0..u32::MAX.into()).await?,
         host_names: query_scalar("SELECT name_key FROM hosts WHERE user_id = $1 ORDER BY name_key")

@@ -1,14 +1,14 @@
 //! Showing that an account is one's own: at login, and before any change to what guards it.
 
 use wavry_protocol::Secret;
-use wavry_protocol::api::Confirmation;
+use wavry_protocol::api::{Channel, Confirmation};
 
 use super::backoff::Rule;
 use super::costs::Costs;
+use super::factors::{self, Verdict};
 use super::lockout::{Lockout, Via};
-use super::totp::{self, Verdict};
 use super::users::User;
-use super::{Caller, logins};
+use super::{Caller, channels, logins};
 use crate::app::App;
 use crate::audit::{self, Class, Record};
 use crate::db::Tx;
@@ -31,6 +31,31 @@ pub(super) struct Weighed {
     attempt: Attempt,
     lockout: Lockout,
     password_matches: bool,
+    demand: Demand,
+}
+
+/// What an attempt must show.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Demand {
+    /// The password, and a second factor if the account has one.
+    Both,
+    Password,
+    Factor,
+    /// The code that was sent to a factor which is being added.
+    Enrolment(Channel),
+}
+
+/// Checks a logged-in caller's code, if the account has a second factor. Returns the transaction
+/// that spends it.
+pub(crate) async fn prove_factor(
+    app: &App,
+    origin: Origin,
+    caller: Caller,
+    code: Option<Secret>,
+) -> Result<Tx, Refusal> {
+    let attempt = Attempt::by_caller(app, origin, caller).await?;
+    let (_, tx) = attempt.without_password(app, Demand::Factor).await?.settle(app, code).await?;
+    Ok(tx)
 }
 
 /// Checks a logged-in caller's password and code. Returns the transaction that spends the code.
@@ -82,7 +107,20 @@ impl Attempt {
         let costs = Costs::new(&app.policy().settings.accounts);
         let stored = user.map(|user| user.password_hash.clone());
         let password_matches = app.passwords.verify(costs, password, stored).await?;
-        Ok(Weighed { attempt: self, lockout, password_matches })
+        Ok(Weighed { attempt: self, lockout, password_matches, demand: Demand::Both })
+    }
+
+    /// For a caller whose login stands in for the password. Wrong codes count as they do with it.
+    pub(super) async fn without_password(
+        self,
+        app: &App,
+        demand: Demand,
+    ) -> Result<Weighed, Refusal> {
+        let account = (self.email.as_str(), self.user.as_ref().map(|user| user.id));
+        let lockout =
+            Lockout::of(app, &mut *app.db.read().await?, account, self.origin, self.via).await?;
+        let password_matches = matches!(self.via, Via::Login(_));
+        Ok(Weighed { attempt: self, lockout, password_matches, demand })
     }
 
     /// Such a refusal costs the caller nothing, so only some get a record.
@@ -119,6 +157,11 @@ impl Attempt {
 }
 
 impl Weighed {
+    /// For a caller who asks to be sent the code.
+    pub(super) fn without_code(self) -> Self {
+        Self { demand: Demand::Password, ..self }
+    }
+
     /// The account, and the transaction in which the code is spent. A failure is audited.
     pub(super) async fn settle(
         self,
@@ -134,7 +177,10 @@ impl Weighed {
         }
         let (reason, refusal) = match self.judge(app, &mut tx, code).await? {
             Ok(user) => {
-                lockout.forgive(app, &mut tx).await?;
+                // Or whoever had one half could go on guessing the other.
+                if self.demand == Demand::Both {
+                    lockout.forgive(app, &mut tx).await?;
+                }
                 app.metrics.auth_attempt(true);
                 return Ok((user, tx));
             }
@@ -188,7 +234,17 @@ impl Weighed {
             }
             _ => {}
         }
-        Ok(match totp::spend(app, tx, &user, code.as_ref()).await? {
+        let holder = if let Via::Login(login) = self.attempt.via { Some(login.id) } else { None };
+        let verdict = match self.demand {
+            Demand::Password => Verdict::Passed,
+            Demand::Both | Demand::Factor => {
+                factors::spend(app, tx, &user, holder, code.as_ref()).await?
+            }
+            Demand::Enrolment(channel) => {
+                channels::enrol(app, tx, user.id, holder, channel, code.as_ref()).await?
+            }
+        };
+        Ok(match verdict {
             Verdict::Passed => Ok(user),
             Verdict::Failed(refusal) => Err((refusal.code(), refusal)),
         })

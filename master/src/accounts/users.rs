@@ -6,11 +6,12 @@ use axum::Json;
 use axum::extract::State;
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Row, query};
-use wavry_protocol::api::Profile;
+use wavry_protocol::api::{Factor, Profile};
 use wavry_protocol::{Timestamp, UserId};
 
 use super::{Caller, logins};
 use crate::app::App;
+use crate::couriers::Phone;
 use crate::db::{Columns, Db};
 use crate::http::Refusal;
 
@@ -24,6 +25,9 @@ pub(super) struct User {
     pub(super) totp_secret: Option<String>,
     /// Sealed, and waiting for its first code.
     pub(super) totp_pending: Option<String>,
+    email_factor: bool,
+    /// Sealed.
+    phone: Option<String>,
     pub(super) created_at: Timestamp,
 }
 
@@ -48,7 +52,27 @@ impl User {
             email: self.email.clone(),
             username: self.username.clone(),
             totp_enabled: self.totp_secret.is_some(),
+            factors: self.factors(),
         }
+    }
+
+    /// Its second factors, the one to prefer first.
+    pub(super) fn factors(&self) -> Vec<Factor> {
+        let all = [
+            (Factor::Totp, self.totp_secret.is_some()),
+            (Factor::Email, self.email_factor),
+            (Factor::Sms, self.phone.is_some()),
+        ];
+        all.into_iter().filter_map(|(factor, has)| has.then_some(factor)).collect()
+    }
+
+    pub(super) fn phone(&self, app: &App) -> Result<Option<Phone>, Refusal> {
+        let open = |sealed: &String| {
+            let number = app.keys.unseal(self.id, sealed);
+            let phone = number.and_then(|number| Phone::parse(str::from_utf8(&number).ok()?).ok());
+            phone.ok_or_else(|| Refusal::internal("a phone number does not decrypt"))
+        };
+        self.phone.as_ref().map(open).transpose()
     }
 
     pub(super) fn read(row: AnyRow) -> sqlx::Result<Self> {
@@ -60,6 +84,8 @@ impl User {
             password_serial: row.count("password_serial")?,
             totp_secret: row.try_get("totp_secret")?,
             totp_pending: row.try_get("totp_pending")?,
+            email_factor: row.count("email_factor")? == 1,
+            phone: row.try_get("phone")?,
             created_at: row.time("created_at")?,
         })
     }

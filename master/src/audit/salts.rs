@@ -35,6 +35,11 @@ impl Salts {
         Ok(Self([salt(db, day(now)).await?, salt(db, day(now) - 1).await?]))
     }
 
+    /// Whether a pseudonym that was made `when` can still be found.
+    pub(crate) fn reach(when: Timestamp, now: Timestamp) -> bool {
+        day(when) >= day(now) - 1
+    }
+
     /// Empty, and so matching nothing, for a day that has no salt.
     pub(crate) fn pseudonyms(&self, app: &App, text: &str) -> [String; 2] {
         let hash = |salt: &String| app.keys.pseudonym(salt, text);

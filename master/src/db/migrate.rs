@@ -20,6 +20,7 @@ const MIGRATIONS: &[&[&str]] = &[&[
     include_str!("../../migrations/0001/agreements.sql"),
     include_str!("../../migrations/0001/sessions.sql"),
     include_str!("../../migrations/0001/evidence.sql"),
+    include_str!("../../migrations/0001/step_up.sql"),
     include_str!("../../migrations/0001/audit.sql"),
 ]];
 

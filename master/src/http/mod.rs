@@ -49,6 +49,7 @@ pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
         .merge(shares::routes())
         .merge(signalling::routes())
         .merge(crate::signatures::routes())
+        .merge(crate::step_up::routes())
         .merge(switches::routes())
         .merge(vouchers::routes());
     Ok(openapi::describe(routes)?

@@ -49,7 +49,7 @@ pub(super) async fn renew_lease(
         return Ok(Json(session.grant(&app, &mut tx, &relay, role).await?));
     }
     let relay = destination.unwrap_or(relay);
-    session.lease = policy.terms.after(&session.lease, now);
+    session.lease = policy.terms.at_rate(policy.terms.after(&session.lease, now), session.kbps);
     session.lease.relay_id = relay.relay_id;
     session.generation += 1;
     Ok(Json(session.issue(&app, tx, &relay, role, &Role::BOTH).await?))

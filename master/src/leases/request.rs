@@ -6,7 +6,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use wavry_protocol::api::{EndReason, Grant, LeaseRequest, Signal};
-use wavry_protocol::{NoiseKey, Role, SessionId};
+use wavry_protocol::{Kbps, NoiseKey, Role, SessionId};
 
 use super::sessions::{self, Session, SessionState};
 use crate::accounts::Caller;
@@ -14,7 +14,8 @@ use crate::app::App;
 use crate::bus::{Event, Topic};
 use crate::devices::{self, DeviceRef};
 use crate::fleet::{self, Wish};
-use crate::http::{Body, Refusal};
+use crate::http::{Body, Origin, Refusal};
+use crate::step_up::{self, Operation};
 use crate::{shares, signalling, switches};
 
 /// Ask a host for a session. The answer comes once the host has consented.
@@ -22,10 +23,12 @@ use crate::{shares, signalling, switches};
     responses((status = 201, description = "The session's first lease", body = Grant)))]
 pub(super) async fn request_lease(
     State(app): State<Arc<App>>,
+    origin: Origin,
     caller: Caller,
     Body(request): Body<LeaseRequest>,
 ) -> Result<(StatusCode, Json<Grant>), Refusal> {
     let (policy, client) = (app.policy(), caller.device()?);
+    let kbps = request.kbps.map(|kbps| policy.terms.allow(kbps)).transpose()?;
     let mut db = app.db.read().await?;
     switches::check_leasing(&mut db).await?;
     let (host, name) = shares::find_host(&mut db, client.user, &request.host).await?;
@@ -38,13 +41,14 @@ pub(super) async fn request_lease(
     }
     let peer = devices::peer(&mut db, client).await?;
     drop(db);
+    step_up::guard(&app, caller, origin, Operation::Lease { kbps: request.kbps }).await?;
     policy.limits.leases.charge(&app, client.user).await?;
 
     let session_id = SessionId::random();
     let (host_key, host_vantage) = signalling::ask(&app, &host, session_id, peer).await?;
     let wish = Wish { vantages: vec![request.vantage, host_vantage], avoid: Vec::new() };
     let keys = [request.session_key, host_key];
-    let opened = open(&app, session_id, [client, host.device], name, keys, &wish).await;
+    let opened = open(&app, session_id, [client, host.device], name, keys, kbps, &wish).await;
     if opened.is_err() {
         // The host has consented, and is waiting for a lease.
         let ended = Signal::Ended { session_id, reason: EndReason::Closed };
@@ -59,11 +63,14 @@ async fn open(
     devices: [DeviceRef; 2],
     host_name: String,
     keys: [NoiseKey; 2],
+    kbps: Option<Kbps>,
     wish: &Wish,
 ) -> Result<Grant, Refusal> {
     let mut tx = app.db.write().await?;
     let relay = fleet::select(app, &mut tx, wish).await?;
-    let lease = app.policy().terms.first(session_id, relay.relay_id, keys, app.clock.now());
-    let session = Session { state: SessionState::Open, devices, host_name, generation: 1, lease };
+    let terms = &app.policy().terms;
+    let lease = terms.at_rate(terms.first(session_id, relay.relay_id, keys, app.clock.now()), kbps);
+    let session =
+        Session { state: SessionState::Open, devices, host_name, generation: 1, kbps, lease };
     session.issue(app, tx, &relay, Role::Client, &[Role::Host]).await
 }

@@ -4,7 +4,7 @@ use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_scalar};
 use wavry_protocol::api::Signal;
 use wavry_protocol::lease::Lease;
-use wavry_protocol::{Jti, Role, Timestamp, UserId};
+use wavry_protocol::{Jti, Kbps, Role, Timestamp, UserId};
 
 use crate::bus::{Event, Topic};
 use crate::clock::DAY;
@@ -40,6 +40,8 @@ pub(super) struct Session {
     /// The name that the host was asked for by, in lower case.
     pub(super) host_name: String,
     pub(super) generation: u64,
+    /// The rate that the client asked for, if it did.
+    pub(super) kbps: Option<Kbps>,
     /// The newest lease, which also ends last.
     pub(super) lease: Lease,
 }
@@ -72,6 +74,7 @@ impl Session {
             ],
             host_name: row.try_get("host_name")?,
             generation: row.count("generation")?,
+            kbps: u32::try_from(row.count("kbps")?).ok().and_then(Kbps::new),
             lease: row.json("claims")?,
         })
     }
@@ -94,8 +97,8 @@ impl Session {
         let ([client, host], lease) = (self.devices, &self.lease);
         query(
             "INSERT INTO sessions (id, state, client_user, client_device, host_user, host_device,
-                 relay_id, generation, claims, created_at, expires_at, host_name)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
+                 relay_id, generation, claims, created_at, expires_at, host_name, kbps)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)
              ON CONFLICT (id) DO UPDATE
              SET relay_id = $7, generation = $8, claims = $9, expires_at = $11",
         )
@@ -111,6 +114,7 @@ impl Session {
         .bind(lease.iat.as_millis())
         .bind(lease.exp.as_millis())
         .bind(self.host_name.as_str())
+        .bind(self.kbps.map_or(0, |kbps| i64::from(kbps.get())))
         .execute(&mut **tx)
         .await?;
         query("INSERT INTO leases (jti, session_id, relay_id, expires_at) VALUES ($1, $2, $3, $4)")

@@ -7,12 +7,14 @@ use wavry_protocol::lease::{Lease, MAX_LIFE};
 use wavry_protocol::{Kbps, NoiseKey, RelayId, SessionId, Timestamp, WindowSize};
 
 use crate::Settings;
+use crate::http::Refusal;
 
 pub(crate) struct Terms {
     pub(crate) life: Duration,
     seq_window: WindowSize,
     soft_kbps: Kbps,
     hard_kbps: Kbps,
+    max_kbps: Kbps,
 }
 
 impl Terms {
@@ -23,8 +25,32 @@ impl Terms {
         let hard_kbps = Kbps::new(settings.hard_kbps).context("hard_kbps must not be 0")?;
         let soft_kbps = Kbps::new(settings.soft_kbps).context("soft_kbps must not be 0")?;
         let seq_window = settings.seq_window.try_into().context("seq_window")?;
+        let max_kbps = settings.max_kbps.unwrap_or(settings.hard_kbps.saturating_mul(2));
+        let max_kbps = Kbps::new(max_kbps).filter(|&max| max >= hard_kbps);
+        let max_kbps = max_kbps.context("max_kbps must not be below hard_kbps")?;
         // Lowering the hard rate should not oblige an admin to lower the other too.
-        Ok(Self { life, seq_window, soft_kbps: soft_kbps.min(hard_kbps), hard_kbps })
+        Ok(Self { life, seq_window, soft_kbps: soft_kbps.min(hard_kbps), hard_kbps, max_kbps })
+    }
+
+    /// The rate that a client asks for, if it may have it.
+    pub(super) fn allow(&self, kbps: u32) -> Result<Kbps, Refusal> {
+        Kbps::new(kbps).filter(|&kbps| kbps <= self.max_kbps).ok_or_else(|| {
+            let most = self.max_kbps.get();
+            let detail = format!(
+                "this master gives a session 1 to {most} kbit/s; ask for a rate within that"
+            );
+            Refusal::new(400, "invalid_rate", detail)
+        })
+    }
+
+    /// `lease` at the rate that its client asked for, as far as the settings now go. The soft rate
+    /// keeps its proportion.
+    pub(super) fn at_rate(&self, lease: Lease, asked: Option<Kbps>) -> Lease {
+        let Some(hard_kbps) = asked.map(|asked| asked.min(self.max_kbps)) else { return lease };
+        let wide = |kbps: Kbps| u64::from(kbps.get());
+        let soft = wide(hard_kbps) * wide(self.soft_kbps) / wide(self.hard_kbps);
+        let soft_kbps = u32::try_from(soft).ok().and_then(Kbps::new).unwrap_or(hard_kbps);
+        Lease { soft_kbps, hard_kbps, ..lease }
     }
 
     pub(crate) fn first(

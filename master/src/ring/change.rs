@@ -17,6 +17,7 @@ use crate::devices::{self, DeviceRef};
 use crate::http::{Body, Origin, Refusal};
 use crate::leases::{self, Scope};
 use crate::shares;
+use crate::step_up::{self, Operation};
 use crate::switches::Target;
 
 /// How long after its removal a device's own removal of the remover still counts as simultaneous.
@@ -31,6 +32,10 @@ pub(super) async fn extend_ring(
     Recovering(caller): Recovering,
     Body(update): Body<RingUpdate>,
 ) -> Result<StatusCode, Refusal> {
+    // An entry that follows none can only start a ring, where there is none.
+    if update.entry.previous.is_some() {
+        step_up::guard(&app, caller, origin, Operation::Ring).await?;
+    }
     let mut tx = caller.write(&app).await?;
     extend(&app, &mut tx, caller, origin, &update).await?;
     tx.commit().await?;

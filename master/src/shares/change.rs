@@ -17,6 +17,7 @@ use crate::audit::{Class, Record};
 use crate::db::Tx;
 use crate::http::{Body, Origin, Refusal};
 use crate::signalling::Host;
+use crate::step_up::{self, Operation};
 use crate::{leases, names};
 
 /// Only what an owner gives is bounded, or strangers could use up what a user may be given.
@@ -35,6 +36,7 @@ pub(super) async fn share_host(
     let (named_owner, name) = names::host_path(&request.host)?;
     // Before the look-up, since the answer tells whether the username exists.
     app.policy().limits.shares.charge(&app, owner).await?;
+    step_up::guard(&app, caller, origin, Operation::Share).await?;
 
     // A thief whose login has just been ended must not leave a way back in.
     let mut tx = caller.write(&app).await?;

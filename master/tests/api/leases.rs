@@ -36,7 +36,7 @@ impl Pair {
 }
 
 /// Checks a lease as a relay would.
-async fn claims(world: &World, grant: &Grant) -> Lease {
+pub(crate) async fn claims(world: &World, grant: &Grant) -> Lease {
     let document: KeyDocument = world.link.get(KEY_DOCUMENT_PATH).send().await.unwrap();
     document.verify(&world.master.root_key(), 1).unwrap();
     let token = UnverifiedLease::parse(grant.lease.expose()).unwrap();

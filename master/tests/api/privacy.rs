@@ -68,7 +68,14 @@ async fn an_export_has_the_users_data_and_no_secret_hash_or_other_user() {
     }
     assert_eq!(
         each(export["events"].as_array().unwrap(), "event"),
-        ["account_exported", "totp_enabled", "totp_setup", "login_success", "registration"]
+        [
+            "account_exported",
+            "totp_enabled",
+            "totp_setup",
+            "high_risk_operation",
+            "login_success",
+            "registration"
+        ]
     );
     let hidden = "SELECT password_hash FROM users UNION SELECT digest FROM recovery_codes
         UNION SELECT totp_secret FROM users WHERE totp_secret IS NOT NULL

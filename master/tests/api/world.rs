@@ -149,6 +149,7 @@ impl World {
             host: host.into(),
             session_key: CLIENT_KEY,
             vantage: Default::default(),
+            kbps: None,
         };
         self.link.post("/v1/leases").bearer(&who.access_token).json(&request).send().await
     }

@@ -150,8 +150,11 @@ json! {
         pub email: String,
         /// Its name.
         pub username: String,
-        /// Whether logging in needs a code.
+        /// Whether it has an authenticator.
         pub totp_enabled: bool,
+        /// Its second factors. With any, logging in needs a code.
+        #[serde(default)]
+        pub factors: Vec<super::Factor>,
     }
 }
 

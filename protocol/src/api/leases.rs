@@ -13,6 +13,9 @@ json! {
         /// Where the client is.
         #[serde(default)]
         pub vantage: Vantage,
+        /// The session's cap at the relay in kbit/s, if not the master's default.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub kbps: Option<u32>,
     }
 
     /// What a device knows of how near it is to relays. It guides the choice of one.

@@ -11,6 +11,7 @@ macro_rules! json {
 }
 
 mod accounts;
+mod factors;
 mod feedback;
 mod fleet;
 mod leases;
@@ -18,6 +19,7 @@ mod ring;
 mod shares;
 
 pub use accounts::*;
+pub use factors::*;
 pub use feedback::*;
 pub use fleet::*;
 pub use leases::*;

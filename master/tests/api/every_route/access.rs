@@ -41,6 +41,7 @@ async fn only_the_routes_that_lead_to_a_token_need_none() {
         "/v1/auth/login",
         "/v1/auth/refresh",
         "/v1/auth/register",
+        "/v1/auth/send-code",
     ];
     let relays = ["/v1/relays/agreement", "/v1/relays/challenge", "/v1/relays/register"];
     // Its body is signed by a device that has just lost its login.

@@ -14,6 +14,7 @@ use wavry_service::files::read_secret;
 use super::program::Program;
 use super::{Route, fill, tour};
 use crate::database;
+use crate::outbox::{Outbox, WEBHOOK_TOKEN};
 use crate::world::*;
 
 /// Where users and admins call from. A relay's address is public, so relays call from elsewhere.
@@ -22,6 +23,7 @@ const CLIENT: Ipv4Addr = Ipv4Addr::new(127, 83, 141, 209);
 /// Makes calls, and notes the routes that succeed and the secrets that pass either way.
 pub(super) struct Visitor {
     pub(super) link: Link,
+    pub(super) outbox: Outbox,
     url: String,
     settings: Settings,
     used: BTreeSet<String>,
@@ -71,9 +73,10 @@ impl Visitor {
 
     /// A secret is known by its field's name, so a new route's are found too.
     fn note(&mut self, name: &str, value: &Value) {
-        let is_secret = ["token", "password", "secret", "code", "codes", "invite", "lease"]
-            .iter()
-            .any(|ending| name.ends_with(ending));
+        let is_secret =
+            ["token", "password", "secret", "code", "codes", "invite", "lease", "phone"]
+                .iter()
+                .any(|ending| name.ends_with(ending));
         match value {
             Value::Object(fields) => fields.iter().for_each(|(name, field)| self.note(name, field)),
             Value::Array(items) => items.iter().for_each(|item| self.note(name, item)),
@@ -105,15 +108,21 @@ impl Visitor {
 #[cfg_attr(not(target_os = "linux"), ignore = "needs all of 127.0.0.0/8 to be loopback")]
 async fn after_every_route_is_used_no_secret_or_clients_address_is_stored_or_logged() {
     let folder = tempfile::tempdir().unwrap();
-    let settings = Settings { database_url: database::fresh().await, ..settings(&folder) };
+    let outbox = Outbox::start().await;
+    let settings = Settings {
+        database_url: database::fresh().await,
+        couriers: outbox.settings.clone(),
+        ..settings(&folder)
+    };
     let program = Program::start(&settings).await;
     let admin: Secret = read_secret(&folder.path().join("admin.token")).unwrap();
     let mut visitor = Visitor {
         link: Link::new(program.url.parse().unwrap()).unwrap(),
         url: program.url.clone(),
+        outbox,
         settings,
         used: BTreeSet::new(),
-        secrets: BTreeSet::from([CLIENT.to_string()]),
+        secrets: BTreeSet::from([CLIENT.to_string(), WEBHOOK_TOKEN.into()]),
         stored: Vec::new(),
     };
     let routes: BTreeSet<_> = Route::all(&visitor.link).await.iter().map(Route::name).collect();

@@ -95,7 +95,7 @@ async fn outcome(request: RequestBuilder) -> String {
 
 /// A master whose limits and lockouts will not answer in place of what is being tested.
 async fn patient_world() -> World {
-    World::with(|settings| {
+    let (world, outbox) = World::sending(|settings| {
         let (limits, accounts) = (&mut settings.limits, &mut settings.accounts);
         for limit in [
             &mut limits.auth_per_minute,
@@ -111,7 +111,10 @@ async fn patient_world() -> World {
             *limit = 1_000_000;
         }
     })
-    .await
+    .await;
+    // Its servers run on without it.
+    drop(outbox);
+    world
 }
 
 fn text(answer: &Value, field: &str) -> String {

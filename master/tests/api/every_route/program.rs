@@ -18,11 +18,21 @@ pub(super) struct Program {
 impl Program {
     /// Runs it on the folder and the database of `settings`.
     pub(super) async fn start(settings: &Settings) -> Self {
+        let couriers = &settings.couriers;
+        let token_file =
+            couriers.sms_webhook_token_file.as_ref().map(|it| it.display().to_string());
+        let sending = [
+            ("WAVRY_SMTP_URL", &couriers.smtp_url),
+            ("WAVRY_MAIL_FROM", &couriers.mail_from),
+            ("WAVRY_SMS_WEBHOOK_URL", &couriers.sms_webhook_url),
+            ("WAVRY_SMS_WEBHOOK_TOKEN_FILE", &token_file),
+        ];
         let folder = settings.data_dir.as_ref().unwrap();
         let log = folder.join("log");
         let child = Command::new(env!("CARGO_BIN_EXE_wavry-master"))
             .env_clear()
             .envs(settings.database_url.iter().map(|url| ("WAVRY_DATABASE_URL", url.expose())))
+            .envs(sending.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?))))
             .args(["--listen", "127.0.0.1:0", "--metrics-listen", "127.0.0.1:0"])
             .args(["--probing", "false", "--signatures", "warn"])
             .args(["--log-level", "trace", "--auth-per-minute", "1000", "--data-dir"])

@@ -30,6 +30,7 @@ pub(super) async fn take(v: &mut Visitor, admin: &str) {
     keep_ring(v, admin).await;
     log_in_by_key(v).await;
     make_mistakes(v, &user).await;
+    use_sent_codes(v, &user).await;
     tend_account(v, &user).await;
     tend_admins(v, admin).await;
     run_incident(v, admin, &text(&first, "user_id"), relay).await;
@@ -182,6 +183,23 @@ fn codes(v: &mut Visitor, setup: &Value) -> [String; 2] {
     v.secrets.insert(hex::encode(totp.secret().as_bytes()));
     let now = wavry_service::wall_clock().as_millis().unsigned_abs() / 1000;
     [now, now + 30].map(|time| totp.generate(time).to_string())
+}
+
+async fn use_sent_codes(v: &mut Visitor, user: &str) {
+    let setup = json!({ "channel": "sms", "phone": "+12025550123", "password": PASSWORD });
+    v.call(user, "POST /v1/auth/factors/setup", setup).await;
+    v.look().await;
+    let enable = json!({ "channel": "sms", "code": v.outbox.code().await });
+    let codes = v.call(user, "POST /v1/auth/factors/enable", enable).await["recovery_codes"].take();
+    v.call(user, "POST /v1/auth/recovery-codes/saved", json!({ "code": codes[0] })).await;
+    v.call("", "POST /v1/auth/send-code", json!(login("ada"))).await;
+    v.secrets.insert(v.outbox.code().await);
+    v.call(user, "POST /v1/auth/step-up/send", json!({})).await;
+    v.look().await;
+    let code = json!({ "code": v.outbox.code().await });
+    v.call(user, "POST /v1/auth/step-up", code).await;
+    let disable = json!({ "channel": "sms", "password": PASSWORD, "totp_code": codes[0] });
+    v.call(user, "POST /v1/auth/factors/disable", disable).await;
 }
 
 async fn tend_account(v: &mut Visitor, user: &str) {

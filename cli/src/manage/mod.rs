@@ -1,5 +1,7 @@
 //! `wavry account`: what a user does to the account that this device is logged in to.
 
+mod factors;
+
 use std::io::{Write, stdout};
 
 use anyhow::{Result, ensure};
@@ -8,10 +10,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use wavry_client::Client;
-use wavry_protocol::Secret;
-use wavry_protocol::api::{ChangePassword, Confirmation, RecoveryCodes, TotpEnable, TotpSecret};
+use wavry_protocol::api::{ChangePassword, Confirmation};
 
 use crate::prompt::Prompt;
+use crate::step_up::CodePrompt;
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -39,10 +41,9 @@ enum Command {
 #[derive(Subcommand)]
 enum Action {
     /// Change the password, and end every other login; the new one is read last
-    Password(Prompt),
-    /// Manage the second factor
-    #[command(subcommand)]
-    Totp(Totp),
+    Password(CodePrompt),
+    #[command(flatten)]
+    Factors(factors::Action),
     /// List the account's logins
     Logins,
     /// End a login, such as a lost device's
@@ -60,20 +61,8 @@ enum Action {
         /// The account's username, to show that this is meant
         username: String,
         #[command(flatten)]
-        prompt: Prompt,
+        prompt: CodePrompt,
     },
-}
-
-#[derive(Subcommand)]
-enum Totp {
-    /// Make a secret for an authenticator
-    Setup(Prompt),
-    /// Turn the new secret on, with its first code
-    Enable(Prompt),
-    /// Turn the second factor off
-    Disable(Prompt),
-    /// Replace the recovery codes
-    RecoveryCodes(Prompt),
 }
 
 /// What a command has to say, for programs and for people.
@@ -82,24 +71,24 @@ struct Report(Value, String);
 pub(crate) async fn run(Options { action, json }: Options) -> Result<()> {
     let Report(value, text) = match action {
         Command::Passphrase { remove, prompt } => done(crate::passphrase::change(remove, prompt)?),
-        Command::AtMaster(action) => at_master(crate::account::open()?, action).await?,
+        Command::AtMaster(action) => at_master(crate::account::open()?, action, json).await?,
     };
     let text = if json { value.to_string() } else { text };
     Ok(writeln!(stdout(), "{text}")?)
 }
 
-async fn at_master(client: Client, action: Action) -> Result<Report> {
+async fn at_master(client: Client, action: Action, json: bool) -> Result<Report> {
     Ok(match action {
-        Action::Password(prompt) => {
-            let Confirmation { password, totp_code } = confirm(&client, prompt).await?;
-            let new_password = prompt.repeated("new password")?;
+        Action::Password(flags) => {
+            let Confirmation { password, totp_code } = confirm(&client, flags).await?;
+            let new_password = flags.prompt.repeated("new password")?;
             let request = ChangePassword { password, new_password, totp_code };
             post::<()>(&client, "/v1/auth/password", &request).await?;
             done(
                 "The password is changed. Your other devices must log in again. Shares stay; `wavry share` lists them.",
             )
         }
-        Action::Totp(action) => totp(&client, action).await?,
+        Action::Factors(action) => factors::run(&client, action, json).await?,
         Action::Logins => {
             let columns = ["id", "created_at", "current", "device_name"];
             list(&client, "/v1/me/logins", &columns).await?
@@ -127,41 +116,11 @@ async fn at_master(client: Client, action: Action) -> Result<Report> {
     })
 }
 
-async fn totp(client: &Client, action: Totp) -> Result<Report> {
-    let codes: RecoveryCodes = match action {
-        Totp::Setup(prompt) => {
-            let made: TotpSecret =
-                post(client, "/v1/auth/totp/setup", &confirm(client, prompt).await?).await?;
-            let text = format!(
-                "Give your authenticator either of these, then run `wavry account totp enable`.\n\n{}",
-                indented(&[made.secret.clone(), made.otpauth_url.clone()])
-            );
-            return Ok(Report(json!(made), text));
-        }
-        Totp::Disable(prompt) => {
-            post::<()>(client, "/v1/auth/totp/disable", &confirm(client, prompt).await?).await?;
-            return Ok(done("The second factor is off."));
-        }
-        Totp::Enable(prompt) => {
-            let code = prompt.secret("new second factor's code")?;
-            post(client, "/v1/auth/totp/enable", &TotpEnable { code }).await?
-        }
-        Totp::RecoveryCodes(prompt) => {
-            post(client, "/v1/auth/totp/recovery-codes", &confirm(client, prompt).await?).await?
-        }
-    };
-    let text = format!(
-        "Keep these recovery codes. Each stands in for the second factor once.\n\n{}",
-        indented(&codes.recovery_codes)
-    );
-    Ok(Report(json!(codes), text))
-}
-
-async fn confirm(client: &Client, prompt: Prompt) -> Result<Confirmation> {
-    let needs_code = client.profile().await?.totp_enabled;
+async fn confirm(client: &Client, flags: CodePrompt) -> Result<Confirmation> {
+    let needs_code = !client.profile().await?.factors.is_empty();
     Ok(Confirmation {
-        password: prompt.secret("password")?,
-        totp_code: needs_code.then(|| prompt.secret("second factor's code")).transpose()?,
+        password: flags.prompt.secret("password")?,
+        totp_code: if needs_code { Some(flags.code_for(client).await?) } else { None },
     })
 }
 
@@ -197,11 +156,6 @@ async fn list(client: &Client, path: &str, columns: &[&str]) -> Result<Report> {
 
 fn done(text: &str) -> Report {
     Report(json!({}), text.into())
-}
-
-fn indented(lines: &[Secret]) -> String {
-    let lines = lines.iter().map(|line| format!("    {}", line.expose().escape_debug()));
-    lines.collect::<Vec<_>>().join("\n")
 }
 
 /// It becomes part of a path, which `..` would lead out of.

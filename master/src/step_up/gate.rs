@@ -1,0 +1,78 @@
+//! Deciding whether a request may go on.
+
+use std::fmt;
+
+use super::risk::{self, Circumstances, Habits};
+use super::{habits, proof};
+use crate::accounts::{self, Caller};
+use crate::app::App;
+use crate::audit::{Class, Record};
+use crate::http::{Origin, Refusal};
+use crate::tallies;
+
+/// What is guarded.
+#[derive(Clone, Copy)]
+pub(crate) enum Operation {
+    Lease { kbps: Option<u32> },
+    Share,
+    Ring,
+}
+
+/// Refuses a risky request, unless its login has stepped up or its user has nothing to step up with.
+/// It commits by itself, since a refusal's record must outlast the request.
+pub(crate) async fn guard(
+    app: &App,
+    caller: Caller,
+    origin: Origin,
+    operation: Operation,
+) -> Result<(), Refusal> {
+    let (mut tx, device) = (caller.write(app).await?, caller.device().ok());
+    let circumstances = Circumstances {
+        device: match device {
+            Some(device) => habits::read(app, &mut tx, device, origin).await?,
+            None => Habits::default(),
+        },
+        kbps: if let Operation::Lease { kbps } = operation { kbps } else { None },
+        codes_saved: accounts::has_saved_codes(&mut tx, caller.user).await?,
+    };
+    let risk = risk::assess(circumstances, &app.policy().settings);
+    if risk.is_high {
+        let factors = accounts::factors_of(&mut tx, caller.user).await?;
+        let (outcome, passes) = if factors.is_empty() {
+            ("no_factor", true)
+        } else if proof::is_fresh(app, &mut tx, caller.id).await? {
+            ("stepped_up", true)
+        } else {
+            ("step_up_required", false)
+        };
+        let detail = format!("operation={operation} {risk} outcome={outcome}");
+        // By device, since each key login makes a new login.
+        let who = device.map_or_else(|| caller.id.to_string(), |device| device.pseudonym(app));
+        if tallies::is_news(app, &mut tx, &format!("risk {who} {detail}")).await? {
+            let record = Record::new(Class::Auth, "high_risk_operation").by(caller.user);
+            record.about(caller.id).from(origin).detail(detail).write(app, &mut tx).await?;
+        }
+        if !passes {
+            // Habits stay as they were, or asking twice would lower the score.
+            tx.commit().await?;
+            let factors = accounts::name_factors(&factors);
+            let detail =
+                format!("this needs your second factor ({factors}); run `wavry account step-up`");
+            return Err(Refusal::new(403, "step_up_required", detail));
+        }
+    }
+    if let Some(device) = device {
+        habits::note(app, &mut tx, device, origin, 1).await?;
+    }
+    Ok(tx.commit().await?)
+}
+
+impl fmt::Display for Operation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Lease { .. } => "lease",
+            Self::Share => "share",
+            Self::Ring => "ring",
+        })
+    }
+}

@@ -1,0 +1,59 @@
+//! What the master remembers of a device in order to score its requests.
+
+use sqlx::{Result, Row, query};
+
+use super::risk::Habits;
+use crate::app::App;
+use crate::audit::{self, Salts};
+use crate::db::{Columns, Tx};
+use crate::devices::DeviceRef;
+use crate::http::Origin;
+
+pub(super) async fn read(
+    app: &App,
+    tx: &mut Tx,
+    device: DeviceRef,
+    origin: Origin,
+) -> Result<Habits> {
+    let row = query("SELECT * FROM device_habits WHERE user_id = $1 AND device_id = $2");
+    let row = row.bind(device.user.to_string()).bind(device.id.to_string());
+    let Some(row) = row.fetch_optional(&mut **tx).await? else { return Ok(Habits::default()) };
+    let now = app.clock.now();
+    let here = Salts::read(tx, now).await?.pseudonyms(app, &place(device, origin));
+    Ok(Habits {
+        age: now.since(row.time("first_seen_at")?),
+        since_recovery: row.try_get::<Option<i64>, _>("since_recovery")?.map(i64::unsigned_abs),
+        // Once its salt is gone, nobody can tell what the last address was.
+        changed_address: Salts::reach(row.time("address_at")?, now)
+            && !here.contains(&row.try_get("address")?),
+    })
+}
+
+/// Notes that `device` is at `origin`, and has made so many more `operations`.
+pub(super) async fn note(
+    app: &App,
+    tx: &mut Tx,
+    device: DeviceRef,
+    origin: Origin,
+    operations: i64,
+) -> Result<()> {
+    let now = app.clock.now();
+    query(
+        "INSERT INTO device_habits (user_id, device_id, first_seen_at, address, address_at)
+         VALUES ($1, $2, $3, $4, $3) ON CONFLICT (user_id, device_id) DO UPDATE
+         SET address = $4, address_at = $3, since_recovery = device_habits.since_recovery + $5",
+    )
+    .bind(device.user.to_string())
+    .bind(device.id.to_string())
+    .bind(now.as_millis())
+    .bind(audit::pseudonym(app, tx, now, &place(device, origin)).await?)
+    .bind(operations)
+    .execute(&mut **tx)
+    .await
+    .map(drop)
+}
+
+/// The device is hashed in, so that the table does not show who shares an address.
+fn place(device: DeviceRef, origin: Origin) -> String {
+    format!("habit {} {} {}", device.user, device.id, origin.source())
+}

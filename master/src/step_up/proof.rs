@@ -1,0 +1,78 @@
+//! Giving the second factor, which then lasts a while.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use sqlx::{AnyConnection, query};
+use wavry_protocol::api::{Code, SteppedUp};
+
+use super::habits;
+use crate::accounts::{self, Caller, LoginId, Recovering};
+use crate::app::App;
+use crate::audit::{Class, Record};
+use crate::db::Tx;
+use crate::http::{Body, Origin, Refusal};
+
+/// Give a code of any of the account's factors, or a recovery code, after `step_up_required`.
+#[utoipa::path(post, path = "/v1/auth/step-up", security(("user" = [])), request_body = Code,
+    responses((status = 200, description = "This login is not asked for a while", body = SteppedUp)))]
+pub(super) async fn step_up(
+    State(app): State<Arc<App>>,
+    origin: Origin,
+    Recovering(caller): Recovering,
+    Body(Code { code }): Body<Code>,
+) -> Result<Json<SteppedUp>, Refusal> {
+    let mut tx = accounts::prove_factor(&app, origin, caller, Some(code)).await?;
+    // Or it would count once a factor was added.
+    if accounts::factors_of(&mut tx, caller.user).await?.is_empty() {
+        return Err(accounts::no_factor());
+    }
+    note(&app, &mut tx, caller.id).await?;
+    let record = Record::new(Class::Auth, "stepped_up").by(caller.user).about(caller.id);
+    record.from(origin).write(&app, &mut tx).await?;
+    tx.commit().await?;
+    Ok(Json(SteppedUp { until: app.clock.now() + life(&app) }))
+}
+
+/// Notes a login by password. If that took a code, it counts as a step-up.
+pub(crate) async fn note_login(
+    app: &App,
+    tx: &mut Tx,
+    login: Caller,
+    origin: Origin,
+    gave_code: bool,
+) -> sqlx::Result<()> {
+    if let Ok(device) = login.device() {
+        habits::note(app, tx, device, origin, 0).await?;
+    }
+    if gave_code {
+        note(app, tx, login.id).await?;
+    }
+    Ok(())
+}
+
+pub(super) async fn is_fresh(
+    app: &App,
+    db: &mut AnyConnection,
+    login: LoginId,
+) -> sqlx::Result<bool> {
+    let row = query("SELECT at FROM step_ups WHERE login_id = $1 AND at > $2")
+        .bind(login.to_string())
+        .bind((app.clock.now() - life(app)).as_millis());
+    Ok(row.fetch_optional(db).await?.is_some())
+}
+
+async fn note(app: &App, tx: &mut Tx, login: LoginId) -> sqlx::Result<()> {
+    query("INSERT INTO step_ups (login_id, at) VALUES ($1, $2) ON CONFLICT (login_id) DO UPDATE SET at = $2")
+        .bind(login.to_string())
+        .bind(app.clock.now().as_millis())
+        .execute(&mut **tx)
+        .await
+        .map(drop)
+}
+
+fn life(app: &App) -> Duration {
+    Duration::from_secs(app.policy().settings.risk.step_up_life_secs.into())
+}
