@@ -11,6 +11,7 @@ mod login;
 mod manage;
 mod passphrase;
 mod prompt;
+mod recover;
 mod share;
 mod step_up;
 mod terminal;
@@ -43,6 +44,8 @@ enum Command {
     Logout,
     /// List, approve and remove the account's devices
     Device(device::Options),
+    /// Get the account back on this device, when no approved one is left
+    Recover(recover::Options),
     /// Offer ports of this machine to your other devices
     Host(tunnel::Host),
     /// Open a host's ports on this machine
@@ -87,6 +90,7 @@ async fn run(command: Command) -> Result<()> {
         Command::Login(options) => account::login(options).await,
         Command::Logout => account::logout().await,
         Command::Device(options) => device::run(options).await,
+        Command::Recover(options) => recover::run(options).await,
         Command::Host(options) => tunnel::host(options).await,
         Command::Connect(options) => tunnel::connect(options).await,
         Command::Hosts { json } => share::hosts(json).await,

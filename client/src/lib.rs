@@ -33,6 +33,7 @@ mod login;
 mod offers;
 mod options;
 mod pipe;
+mod recovery;
 pub mod session;
 mod sharing;
 mod signalling;

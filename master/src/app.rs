@@ -28,6 +28,7 @@ pub(crate) struct App {
     pub(crate) keys: Keys,
     pub(crate) passwords: Passwords,
     pub(crate) metrics: Metrics,
+    pub(crate) recovery: crate::recovery::Desk,
     pub(crate) policy: RwLock<Arc<Policy>>,
     /// Cancelled when the master is to stop.
     pub(crate) stop: CancellationToken,
@@ -46,6 +47,7 @@ impl App {
             deployment: crate::signatures::deployment::id(&db).await?,
             passwords: Passwords::new(metrics.password_hashes.clone()),
             policy: RwLock::new(Arc::new(policy)),
+            recovery: Default::default(),
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),
             clock,

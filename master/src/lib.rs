@@ -25,6 +25,7 @@ mod limits;
 mod master;
 mod metrics;
 mod names;
+mod recovery;
 mod replicas;
 mod ring;
 mod settings;

@@ -16,7 +16,7 @@ use wavry_service::monitor::Monitor;
 
 use crate::app::App;
 use crate::http::{self, Endpoint};
-use crate::{Clock, Settings, accounts, admin, keys, replicas, sweep, vouchers};
+use crate::{Clock, Settings, accounts, admin, keys, recovery, replicas, sweep, vouchers};
 
 /// A running master. Dropping it stops it, without waiting as [`Master::shutdown`] does.
 pub struct Master {
@@ -55,6 +55,7 @@ impl Master {
         let monitor = Monitor::start(settings.metrics_listen, app.clone()).await?;
         info!(service = %"api", %address, url = %endpoint.url, "listening");
         info!(service = %"metrics", address = %monitor.address(), "listening");
+        recovery::open(&app, &endpoint.url);
         let endpoint = Arc::new(RwLock::new(endpoint));
         app.tasks.spawn(http::serve(app.clone(), listener, endpoint.clone(), http::router(&app)?));
         app.tasks.spawn(admin::warn_of_expiry(app.clone()));
@@ -122,6 +123,7 @@ impl Master {
             bail!("these settings turn TLS on or off, which takes a restart");
         }
         self.app.set_policy(policy.with(settings, &self.app.clock)?);
+        recovery::open(&self.app, &next.url);
         *endpoint = next;
         Ok(())
     }

@@ -30,6 +30,7 @@ pub(crate) async fn once(app: &App) -> sqlx::Result<()> {
     switches::sweep(&mut tx, now).await?;
     admin::sweep(&mut tx, now).await?;
     accounts::sweep(app, &mut tx).await?;
+    crate::recovery::sweep(&mut tx, now).await?;
     crate::tallies::sweep(&mut tx, now).await?;
     vouchers::sweep(&mut tx, now).await?;
     leases::sweep(&mut tx, now).await?;

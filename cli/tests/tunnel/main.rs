@@ -3,6 +3,7 @@
 
 mod devices;
 mod failures;
+mod lost_devices;
 mod output;
 mod process;
 mod programs;

@@ -47,7 +47,7 @@ impl Site {
     }
 
     /// Starts a command on a terminal. Returns it, the keyboard and the screen.
-    fn attend(&self, device: &str, line: &str) -> (Process, std::fs::File, Lines) {
+    pub(crate) fn attend(&self, device: &str, line: &str) -> (Process, std::fs::File, Lines) {
         let ((outer, inner), mut command) = (terminal(200), self.command(device, line));
         command.stdin(inner.try_clone().unwrap()).stderr(inner).stdout(Stdio::piped());
         (Process::spawn(&mut command), outer.try_clone().unwrap(), Lines::gather(outer, b':'))

@@ -45,6 +45,8 @@ pub(super) struct Export {
     devices: Vec<KnownDevice>,
     /// The log of their ring.
     ring: Vec<wavry_protocol::api::RingEntry>,
+    /// The recoveries asked for in the last 30 days, newest first.
+    recoveries: Vec<crate::recovery::PastRecovery>,
     /// The names that they have hosted under, in lower case.
     host_names: Vec<String>,
     /// The shares that it has given.
@@ -86,6 +88,7 @@ pub(super) async fn export_account(
         phone: user.phone(&app)?.map(|phone| phone.expose().into()),
         devices: devices::list(&mut db, user.id).await?,
         ring: crate::ring::entries(&mut db, user.id, 0..u32::MAX.into()).await?,
+        recoveries: crate::recovery::list(&mut db, user.id).await?,
         host_names: query_scalar("SELECT name_key FROM hosts WHERE user_id = $1 ORDER BY name_key")
             .bind(user.id.to_string())
             .fetch_all(&mut *db)

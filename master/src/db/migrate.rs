@@ -21,6 +21,7 @@ const MIGRATIONS: &[&[&str]] = &[&[
     include_str!("../../migrations/0001/sessions.sql"),
     include_str!("../../migrations/0001/evidence.sql"),
     include_str!("../../migrations/0001/step_up.sql"),
+    include_str!("../../migrations/0001/recovery.sql"),
     include_str!("../../migrations/0001/audit.sql"),
 ]];
 

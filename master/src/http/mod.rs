@@ -45,6 +45,7 @@ pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
         .merge(fleet::routes())
         .merge(keys::routes())
         .merge(leases::routes())
+        .merge(crate::recovery::routes())
         .merge(crate::ring::routes())
         .merge(shares::routes())
         .merge(signalling::routes())

@@ -53,6 +53,23 @@ pub(super) async fn note(
     .map(drop)
 }
 
+/// Notes that `device` has just come in by recovery.
+pub(crate) async fn note_recovery(
+    app: &App,
+    tx: &mut Tx,
+    device: DeviceRef,
+    origin: Origin,
+) -> Result<()> {
+    note(app, tx, device, origin, 0).await?;
+    let mark =
+        query("UPDATE device_habits SET since_recovery = 0 WHERE user_id = $1 AND device_id = $2");
+    mark.bind(device.user.to_string())
+        .bind(device.id.to_string())
+        .execute(&mut **tx)
+        .await
+        .map(drop)
+}
+
 /// The device is hashed in, so that the table does not show who shares an address.
 fn place(device: DeviceRef, origin: Origin) -> String {
     format!("habit {} {} {}", device.user, device.id, origin.source())

@@ -25,6 +25,7 @@ mod lockout;
 mod moving;
 mod outbox;
 mod privacy;
+mod recovery;
 mod relay_sample;
 mod replicas;
 mod reputation;

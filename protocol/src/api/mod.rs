@@ -15,6 +15,7 @@ mod factors;
 mod feedback;
 mod fleet;
 mod leases;
+mod recovery;
 mod ring;
 mod shares;
 
@@ -23,6 +24,7 @@ pub use factors::*;
 pub use feedback::*;
 pub use fleet::*;
 pub use leases::*;
+pub use recovery::*;
 pub use ring::*;
 pub use shares::*;
 

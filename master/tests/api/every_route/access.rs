@@ -48,7 +48,14 @@ async fn only_the_routes_that_lead_to_a_token_need_none() {
     let crossed = ["/v1/ring/crossed"];
     assert_eq!(
         open,
-        [&[KEY_DOCUMENT_PATH, "/openapi.json"][..], &auth, &relays, &crossed].concat()
+        [
+            &[KEY_DOCUMENT_PATH, "/openapi.json", "/recover"][..],
+            &auth,
+            &["/v1/recovery/request"],
+            &relays,
+            &crossed
+        ]
+        .concat()
     );
 }
 

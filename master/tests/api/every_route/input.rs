@@ -83,7 +83,7 @@ impl Stage {
             (_, "noise_key" | "session_key") => json!(CLIENT_KEY),
             (_, "relay_id" | "leave") => json!(self.relay.id),
             (_, "previous" | "vault") => json!(wavry_protocol::ring::Digest::of("")),
-            (_, "author") => json!(self.user.device_id),
+            (_, "author" | "device_id") => json!(self.user.device_id),
             (_, "signature" | "consent") => json!(SigningKey::generate().sign(b"")),
             (_, "signing_key") => json!(device_key().public_key()),
             (_, "kid") => json!(SigningKey::generate().public_key().kid()),

@@ -150,3 +150,9 @@ async fn the_log_warns_before_an_admins_last_token_expires() {
     let program = Program::start(&world.settings).await;
     assert!(program.logs("last token expires soon").await.contains("WARN"));
 }
+
+#[tokio::test]
+async fn with_no_mail_server_the_master_starts_and_logs_that_recovery_is_off() {
+    let folder = tempfile::tempdir().unwrap();
+    Program::start(&settings(&folder)).await.logs("recovery is off").await;
+}

@@ -112,7 +112,7 @@ async fn log_in_by_key(v: &mut Visitor) {
     v.call("", "POST /v1/auth/key-login", json!(request)).await;
 }
 
-/// Two of three devices remove each other, and a fourth is turned away.
+/// Two of three devices remove each other, and a fourth is turned away. A fifth recovers the account.
 async fn keep_ring(v: &mut Visitor, admin: &str) {
     let invite = Some(text(&v.call(admin, "POST /v1/admin/invites", Null).await, "invite").into());
     v.call(
@@ -155,6 +155,22 @@ async fn keep_ring(v: &mut Visitor, admin: &str) {
         json!({ "user_id": user_id, "entry": removal(2, 1).entry }),
     )
     .await;
+
+    let new = login("ringo");
+    let (user, device) =
+        (text(&v.call("", "POST /v1/auth/login", json!(new)).await, "access_token"), keys_of(&new));
+    v.call(
+        "",
+        "POST /v1/recovery/request",
+        json!({ "email": new.email, "device_id": device.id() }),
+    )
+    .await;
+    let approval = json!({ "token": v.outbox.next().await.token() });
+    v.call("", "GET /recover", Null).await;
+    let ticket = v.call(&user, "POST /v1/recovery/approve", approval).await["ticket_id"].take();
+    let start = update(None, &new, RingChange::Start { user_id, device });
+    v.call(&user, "POST /v1/recovery/finalise", json!({ "ticket_id": ticket, "update": start }))
+        .await;
 }
 
 /// What is refused is often a secret too: a password in the wrong box, or another master's token.
