@@ -99,6 +99,9 @@ async fn a_running_tunnel_is_never_asked_and_one_that_must_reconnect_waits_for_a
     let site = Site::start().await;
     let echo = udp_echo("127.0.0.1", 0).await;
     let (local, mut host, mut client) = site.tunnel("udp", echo).await;
+    let (attended, mut keyboard, screen) =
+        site.attend("desk", &format!("connect desk --udp 0:{echo}"));
+    attended.prints("UDP 127.0.0.1:").await;
     let codes = site.add_totp().await;
     echoes(&udp_source(local).await, b"still there").await;
     host.stop(Signal::TERM).await;
@@ -106,4 +109,10 @@ async fn a_running_tunnel_is_never_asked_and_one_that_must_reconnect_waits_for_a
     client.says("run `wavry account step-up`").await;
     site.script("laptop", "account step-up --password-stdin", &codes[0]).await.unwrap();
     client.event("connected").await;
+
+    screen.line_with("Enter the authenticator's code").await;
+    keyboard.write_all(codes[1].as_bytes()).unwrap();
+    let port = attended.prints("UDP 127.0.0.1:").await;
+    let port = port.split(':').nth(1).unwrap().split(' ').next().unwrap();
+    echoes(&udp_source(port.parse().unwrap()).await, b"back again").await;
 }

@@ -110,7 +110,12 @@ impl World {
     pub(crate) async fn sending(change: impl FnOnce(&mut Settings)) -> (Self, Outbox) {
         let outbox = Outbox::start().await;
         let world = Self::with(|settings| {
-            settings.couriers = outbox.settings.clone();
+            // The outbox's servers outlast it, and so must the master's copy of the token.
+            let token = settings.data_dir.as_ref().unwrap().join("webhook.token");
+            std::fs::copy(outbox.settings.sms_webhook_token_file.as_ref().unwrap(), &token)
+                .unwrap();
+            settings.couriers =
+                CourierSettings { sms_webhook_token_file: Some(token), ..outbox.settings.clone() };
             (settings.limits.shares_per_minute, settings.accounts.lockout_first_secs) = (1000, 600);
             change(settings);
         });

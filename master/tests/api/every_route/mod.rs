@@ -95,7 +95,7 @@ async fn outcome(request: RequestBuilder) -> String {
 
 /// A master whose limits and lockouts will not answer in place of what is being tested.
 async fn patient_world() -> World {
-    let (world, outbox) = World::sending(|settings| {
+    let (world, _) = World::sending(|settings| {
         let (limits, accounts) = (&mut settings.limits, &mut settings.accounts);
         for limit in [
             &mut limits.auth_per_minute,
@@ -112,8 +112,6 @@ async fn patient_world() -> World {
         }
     })
     .await;
-    // Its servers run on without it.
-    drop(outbox);
     world
 }
 
