@@ -61,8 +61,8 @@ pub(crate) async fn run(Options { step, flags, json }: Options) -> Result<()> {
          On each other device that you still have, run `wavry login`, then:\n\n    \
          wavry device accept {ring}\n\n\
          and approve it from here. Until then, a host refuses this device.\n\
-         Your shares have ended; give them again with `wavry share`. Anyone who has shared with you, \
-         or you with them, must run that command too, with `--user` and your username."
+         Your shares have ended; give them again with `wavry share`.\n\
+         Users on the other side of a share must run `wavry device accept {ring} --user YOUR_NAME`."
     );
     report(json, json!({ "ring_id": ring }), &text)
 }

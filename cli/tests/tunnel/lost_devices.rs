@@ -75,7 +75,7 @@ async fn a_host_refuses_a_recovered_ring_until_its_owner_accepts_it_and_approves
     let accept = recover.prints("    wavry device accept ").await.replace("wavry ", "");
 
     // Neither the host that was running nor one started after a new login takes the new ring.
-    host.fails_with("").await;
+    host.fails_with("wavry login").await;
     site.script("desk", &login, "correct horse\n").await.unwrap();
     site.run("desk", "host --name desk --udp 9").fails_with("ring has been replaced").await;
     site.run("new", "connect desk --udp 0:9").fails_with("host_offline").await;
@@ -86,7 +86,7 @@ async fn a_host_refuses_a_recovered_ring_until_its_owner_accepts_it_and_approves
     site.script("new", approve, "").await.unwrap();
     let _host = site.host("--udp 9").await;
     site.run("new", "connect desk --udp 0:9 --json").ports::<1>().await;
-    site.connect("--udp 0:9").fails_with("").await;
+    site.connect("--udp 0:9").fails_with("wavry login").await;
 }
 
 #[tokio::test]
