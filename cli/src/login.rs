@@ -59,11 +59,12 @@ pub(crate) async fn run(options: Options) -> Result<Client> {
         Client::login_and_save(&master, credentials, home.clone(), &name).await
     };
     let credentials = Credentials::new(&email, password);
+    let id = home.device(&name)?.id();
     let mut outcome = attempt(&credentials).await;
     if refused_with(&outcome, "device_revoked") {
         eprintln!(
             "This device was removed from the account, so it gets new keys. The old ones are in {}.",
-            home.retire_device()?.display()
+            home.retire_device(id)?.display()
         );
         outcome = attempt(&credentials).await;
     }

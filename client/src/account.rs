@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
 use wavry_link::{Link, LinkError, Request, Socket};
 use wavry_protocol::api::Vantage;
-use wavry_protocol::signing::{self, Call, Proof, Scope};
+use wavry_protocol::signing::{Call, Proof, Scope};
 use wavry_protocol::{Secret, Timestamp};
 use wavry_service::wall_clock;
 
@@ -21,7 +21,7 @@ pub(crate) struct Account {
     pub(crate) device: Device,
     pub(crate) home: Option<Home>,
     pub(crate) trust: Trust,
-    saved: SavedAccount,
+    pub(crate) saved: SavedAccount,
     login: Mutex<Option<SavedLogin>>,
     /// How far the master's clock is ahead of this machine's.
     skew_ms: AtomicI64,
@@ -54,15 +54,14 @@ impl Account {
         self.vantage.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Calls a route as this login, signed if it must be. `request` may be asked for again.
+    /// Calls a route as this login, signed. Even a read is, since what a token alone can do is
+    /// counted apart. `request` may be asked for again.
     pub(crate) async fn call<T: DeserializeOwned>(
         self: &Arc<Self>,
         request: impl Fn(&Link) -> Request,
     ) -> Result<T, Error> {
         self.authorised(|login| {
-            let sign = |call: Call<'_>| {
-                signing::is_needed(call.method, call.target).then(|| self.sign(&login, call))
-            };
+            let sign = |call: Call<'_>| Some(self.sign(&login, call));
             request(&self.link).bearer(&login.access_token).signed(sign).send()
         })
         .await

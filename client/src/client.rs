@@ -106,7 +106,10 @@ impl Client {
         }
         if let Some(home) = &self.account.home {
             let _lock = home.take_turn().await?;
-            if let Some(saved) = home.saved_account()? {
+            // The folder may have been logged in to another account since.
+            if let Some(saved) =
+                home.saved_account()?.filter(|it| it.continues(&self.account.saved))
+            {
                 home.save_account(&SavedAccount { logged_out: true, ..saved })?;
             }
         }

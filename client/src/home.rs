@@ -162,12 +162,15 @@ impl Home {
         Ok(changed)
     }
 
-    /// Sets aside a key that the master answers with `device_revoked`, and says where it is now.
-    /// The next login makes a new device.
-    pub fn retire_device(&self) -> Result<PathBuf, Error> {
+    /// Sets aside the key of the device `id`, which the master answers with `device_revoked`, and
+    /// says where it is now. The next login makes a new device, unless another program already has.
+    pub fn retire_device(&self, id: DeviceId) -> Result<PathBuf, Error> {
         let _lock = self.lock()?;
-        let id = self.saved_device()?.ok_or(Error::NotLoggedIn)?.id();
+
         let (old, new) = (self.key_path(), self.path.join(format!("device.revoked-{id}.json")));
+        if self.saved_device()?.is_none_or(|device| device.id() != id) {
+            return Ok(new);
+        }
         std::fs::rename(&old, &new)
             .map_err(|error| failed(format!("cannot rename {}: {error}", old.display())))?;
         Ok(new)

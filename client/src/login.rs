@@ -83,6 +83,8 @@ pub(crate) async fn refresh(link: &Link, login: &SavedLogin) -> Result<Option<Sa
     let request = Refresh { refresh_token: login.refresh_token.clone() };
     match link.post("/v1/auth/refresh").json(&request).send().await {
         Err(error) if error.status() == Some(401) && !error.is_temporary() => Ok(None),
+        // Neighbours at the same address can turn that refusal into this one.
+        Err(error) if error.code() == Some("rate_limited") => Ok(None),
         outcome => Ok(Some(saved(link, outcome?))),
     }
 }

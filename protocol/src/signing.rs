@@ -26,7 +26,7 @@ base64_bytes! {
 pub fn is_needed(method: &str, target: &str) -> bool {
     match (method, target.split_once('?').map_or(target, |(path, _)| path)) {
         ("GET", path) => path == "/v1/ws",
-        // A device that has lost its key can still end its login.
+        // Whoever finds a token that has leaked can end its login.
         ("POST", "/v1/auth/logout") => false,
         _ => true,
     }

@@ -17,7 +17,8 @@ use crate::devices::{self, DeviceRef};
 use crate::http::{Origin, Refusal, bearer};
 use crate::keys::{Claims, TokenError};
 use crate::limits::Limits;
-use crate::signatures::{self, Signer};
+use crate::ring;
+use crate::signatures::{self, Signatures, Signer};
 use crate::switches::{self, Target};
 
 /// A login, and the claims of its access tokens. Taking one from a request checks that the login
@@ -106,12 +107,23 @@ async fn admit(
     if signed.is_none() && must_sign(app, parts, caller).await? {
         signatures::unsigned(app, parts, signer).await?;
     }
-    if let Ok(device) = caller.device() {
-        crate::ring::admit(app, device, &parts.method, parts.uri.path()).await?;
+    let (policy, path) = (app.policy(), parts.uri.path());
+    let is_outside =
+        ring::is_outside(&mut *app.db.read().await?, caller.user, caller.device).await?;
+    if is_outside {
+        ring::admit_outsider(&parts.method, path)?;
     }
-    charge(&app.policy().limits, caller)?;
+    // A token alone, or the password alone, must not spend what the owner's devices need.
+    let lacks_key = signed.is_none()
+        && caller.device.is_some()
+        && policy.settings.signatures == Signatures::Required;
+    if (lacks_key || is_outside) && path != "/v1/auth/logout" {
+        policy.limits.api.charge((caller.id, lacks_key))?;
+    } else {
+        charge(&policy.limits, caller)?;
+    }
     if let Some(signed) = signed {
-        signed.spend(app).await?;
+        signed.spend(app, is_outside).await?;
     }
     Ok(caller)
 }
@@ -142,10 +154,12 @@ async fn identify(app: &App, parts: &Parts) -> Result<(Caller, Option<PublicKey>
                 // A ban or a removal ends logins, so only one that is over need be asked about.
                 let mut db = app.db.read().await?;
                 switches::check_ban(&mut db, Target::User(caller.user), app.clock.now()).await?;
-                match caller.device() {
+                let refusal = match caller.device() {
                     Ok(device) if devices::is_refused(&mut db, device).await? => devices::revoked(),
                     _ => logins::over(),
-                }
+                };
+                // By login, so that a noisy neighbour cannot hide from a device that it should log in.
+                return Err(app.policy().limits.unauthenticated.charge_failure(caller.id, refusal));
             }
         },
         Err(TokenError::Foreign) => invalid("this route needs an access token; log in"),

@@ -41,7 +41,12 @@ pub(super) async fn refresh(
     }
     // Two parties hold this login's tokens, and there is no telling which is its owner. The
     // device's key will tell, so it keeps its right to log in.
-    logins::cut_off(&mut tx, login, app.clock.now()).await?;
+    if app.policy().settings.signatures == crate::Signatures::Required {
+        // A token alone opened none of the device's sessions, so it must not end them.
+        logins::end(&mut tx, login).await?;
+    } else {
+        logins::cut_off(&mut tx, login, app.clock.now()).await?;
+    }
     let record = Record::new(Class::Auth, "refresh_token_reused").by(login.user).about(login.id);
     record.from(origin).write(&app, &mut tx).await?;
     tx.commit().await?;

@@ -13,7 +13,7 @@ use axum::extract::DefaultBodyLimit;
 use utoipa_axum::routes;
 
 pub(crate) use self::change::restart;
-pub(crate) use self::gate::admit;
+pub(crate) use self::gate::{admit_outsider, is_outside};
 pub(crate) use self::store::{entries, forget};
 use crate::http::Routes;
 

@@ -67,9 +67,10 @@ impl Signer {
 }
 
 impl Signed {
-    pub(crate) async fn spend(self, app: &App) -> Result<(), Refusal> {
+    /// An account's members share an allowance. A device that `is_outside` has its own.
+    pub(crate) async fn spend(self, app: &App, is_outside: bool) -> Result<(), Refusal> {
         let user = self.signer.login.map(|(user, _)| user);
-        app.policy().limits.signed.charge((user, self.proof.device))?;
+        app.policy().limits.signed.charge((user, is_outside.then_some(self.proof.device)))?;
         let (nonce, expires_at) = (self.nonce(), self.proof.time + FRESHNESS);
         let is_first = nonces::spend(&mut *app.db.write_one().await?, &nonce, expires_at).await?;
         if is_first { Ok(()) } else { Err(refuse(app, self.origin, self.signer, replayed()).await) }
@@ -96,12 +97,7 @@ pub(crate) async fn unsigned(app: &App, parts: &Parts, signer: Signer) -> Result
             }
             Ok(())
         }
-        Signatures::Required => {
-            let detail = "this request needs the signature of a device that is logged in; use the \
-                          `wavry` command or library, after `wavry login`";
-            let refusal = Refusal::new(403, "signature_required", detail);
-            Err(refuse(app, Origin::of(parts)?, signer, refusal).await)
-        }
+        Signatures::Required => Err(refuse(app, Origin::of(parts)?, signer, required()).await),
     }
 }
 
@@ -139,6 +135,12 @@ fn read(headers: &HeaderMap) -> Result<Option<Proof>, Refusal> {
         let detail = format!("a header of the signature is missing or malformed: {error}");
         Refusal::new(403, "signature_invalid", detail)
     })
+}
+
+pub(crate) fn required() -> Refusal {
+    let detail = "this request needs the signature of a device that is logged in; use the \
+                  `wavry` command or library, after `wavry login`";
+    Refusal::new(403, "signature_required", detail)
 }
 
 fn replayed() -> Refusal {

@@ -46,7 +46,11 @@ async fn only_the_devices_key_answers_and_a_stranger_learns_nothing() {
     let answers = [unknown.log_in_by_key(&world).await, nobody.log_in_by_key(&world).await];
     let [one, two] = answers.clone().map(|answer| answer.unwrap_err().to_string());
     assert!(one == two && answers.map(refusal) == [NEEDS_PASSWORD; 2]);
-    assert_eq!(world.column("SELECT id FROM nonces").await.len(), 1, "only the login's");
+    assert_eq!(
+        world.column("SELECT id FROM nonces").await.len(),
+        3,
+        "the login's, and two challenges"
+    );
 }
 
 #[tokio::test]
@@ -82,7 +86,13 @@ async fn a_device_has_one_live_login() {
 async fn logging_out_or_ending_the_login_takes_the_right_until_the_password_is_given() {
     let world = World::strict().await;
     let (mut ada, other) = (world.signer("ada").await, world.signer("ada").await);
+    // A thief's logout, which is not signed, takes only the login.
     world.logout(&ada.tokens).await.unwrap();
+    ada.log_in_by_key(&world).await.unwrap();
+    assert_eq!(
+        ada.call(&world, Call { method: "POST", target: "/v1/auth/logout", body: b"" }).await,
+        "ok"
+    );
     let refused = ada.answer(&world).await;
     assert_eq!(refusal(world.key_login(&refused).await), NEEDS_PASSWORD);
     ada.log_in_by_password(&world).await;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::json;
 use sqlx::Executor;
 use wavry_master::Signatures;
-use wavry_protocol::api::{DeviceMessage, Grant, Login, Signal};
+use wavry_protocol::api::{Device, DeviceKeys, DeviceList, DeviceMessage, Grant, Login, Signal};
 use wavry_protocol::signing::{Call, Proof, Scope};
 use wavry_protocol::{DeploymentId, LoginId, SigningKey, UserId};
 
@@ -320,4 +320,44 @@ fn the_signed_target_is_as_sent_but_leaves_out_a_proxys_prefix() {
         None
     });
     assert_eq!(target, "/v1/shares?host=my%20desk");
+}
+
+#[tokio::test]
+async fn neither_a_token_nor_the_password_spends_the_owners_allowances() {
+    let mut world = World::strict().await;
+    let [desk] = world.circle("ada", ["desk"]).await;
+    let (outsider, file) =
+        (world.signer("ada").await, world.home("desk").path().join("login.json"));
+    let login: serde_json::Value = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
+    let stolen = login["access_token"].as_str().unwrap().into();
+    world.reload(|s| s.limits.api_per_minute = 2);
+    while world.me(&stolen).await.is_ok() || outsider.call(&world, READ).await == "ok" {}
+    desk.profile().await.unwrap();
+}
+
+#[tokio::test]
+async fn even_where_signatures_are_optional_the_password_does_not_pass_the_ring() {
+    let world = World::new().await;
+    world.circle("ada", ["desk"]).await;
+    let bare = world.login(&Login { device: None, ..login("ada") }).await.unwrap().access_token;
+    let delete = world.link.delete("/v1/me").bearer(&bare).json(&json!({ "password": PASSWORD }));
+    assert_eq!(refusal(delete.send::<()>().await), "403 device_not_approved");
+    let list: DeviceList = world.link.get("/v1/devices").bearer(&bare).send().await.unwrap();
+    let DeviceKeys { signing_key, noise_key } = list.devices[0].keys;
+    let device = Some(Device { name: "desk".into(), signing_key, noise_key });
+    assert_eq!(
+        refusal(world.login(&Login { device, ..login("ada") }).await),
+        "403 signature_required"
+    );
+}
+
+#[tokio::test]
+async fn a_stolen_refresh_token_ends_no_stream() {
+    let mut world = World::new().await;
+    let (relay, ada) = (world.relay().await, world.user("ada").await);
+    world.connect(&ada, &mut world.host(&ada, "desk").await).await;
+    world.reload(|s| s.signatures = wavry_master::Signatures::Required);
+    world.refresh(&ada).await.unwrap();
+    world.refresh(&ada).await.unwrap_err();
+    assert_eq!(world.revocations(&relay).await, []);
 }
