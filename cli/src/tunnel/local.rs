@@ -64,7 +64,12 @@ impl LocalPorts {
         let new = offered
             .ranges()
             .flat_map(|(protocol, range)| each(protocol, &Mapping::same(range)))
-            .filter(|port| !open.contains(port.protocol, port.remote));
+            .filter(|port| !open.contains(port.protocol, port.remote))
+            // Only root may listen below 1024.
+            .map(|port| Port {
+                local: port.local + if port.local < 1024 { 10_000 } else { 0 },
+                ..port
+            });
         self.listen(new.take(MAX_PORTS + 1).collect())
     }
 

@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use serde_json::Value;
 
-use crate::world::{PATIENCE, PRESERVING, RANDOMISING, Site, World};
+use crate::world::{PATIENCE, PRESERVING, RANDOMISING, Site, World, advised};
 
 const PORT: &str = "127.0.0.1:5000";
 const BOTH: &str = "--udp 5000 --tcp 5000";
@@ -233,4 +233,19 @@ async fn blocked_udp_is_named_by_connect_and_by_the_doctor() {
     let (succeeded, relay) = tokio::join!(client.ends(), doctor(&world.laptop, "relay"));
     assert!(!succeeded && client.output().contains("UDP"));
     assert_eq!(relay["result"], "failed");
+}
+
+#[tokio::test]
+#[ignore = "needs root, iproute2 and nftables"]
+async fn a_newcomer_who_pastes_what_each_command_prints_has_a_tunnel_after_seven() {
+    // That is `up`, `register`, `login` twice and `device approve`.
+    let world = World::new([PRESERVING; 2]).await;
+    let host = world.desk.start(advised(&world.advice));
+    host.says("wavry connect").await;
+    let client = world.laptop.start(advised(&host.output()));
+    client.says("connected").await;
+    let listener = on(&world.desk, || TcpListener::bind("127.0.0.1:22").unwrap());
+    client.says("127.0.0.1:10022 -> 22").await;
+    let near = on(&world.laptop, || TcpStream::connect("127.0.0.1:10022").unwrap());
+    carries(&[near, listener.accept().unwrap().0]);
 }

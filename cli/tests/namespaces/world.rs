@@ -35,6 +35,11 @@ pub(crate) async fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>)
     }
 }
 
+/// The command that `text` says to run.
+pub(crate) fn advised(text: &str) -> &str {
+    text.lines().find(|line| line.starts_with("    wavry ")).unwrap()
+}
+
 /// A program whose output is kept, and shown if the test fails.
 pub(crate) struct Process {
     child: Child,
@@ -156,7 +161,7 @@ impl Site {
 
     /// Runs the `wavry` line in `advice`, with the password.
     async fn follow(&self, advice: &str) -> String {
-        let line = advice.lines().find(|line| line.starts_with("    wavry ")).unwrap();
+        let line = advised(advice);
         let mut command = self.command(&format!("{line} --password-stdin"));
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         child.stdin.take().unwrap().write_all(b"correct horse\n").await.unwrap();
@@ -167,6 +172,8 @@ impl Site {
 }
 
 pub(crate) struct World {
+    /// What the last command of the setting up printed.
+    pub(crate) advice: String,
     pub(crate) up: Process,
     pub(crate) internet: Namespace,
     pub(crate) laptop: Site,
@@ -200,8 +207,8 @@ impl World {
         let advice = laptop.follow(&up.output()).await;
         laptop.follow(&advice).await;
         let advice = desk.follow(&advice).await;
-        laptop.run(advice.lines().find(|line| line.contains("device approve")).unwrap()).await;
-        Self { up, internet, laptop, desk, folder }
+        let advice = laptop.run(advised(&advice)).await;
+        Self { advice, up, internet, laptop, desk, folder }
     }
 
     /// Starts `wavry connect` on the laptop and `wavry host` on the desk, in that order of result.

@@ -68,7 +68,7 @@ impl Account {
             let before = self.trust.known().await?;
             let fetched = self.fetch_own(before.ring.clone(), before.vault.clone()).await;
             // Another task may have stored something newer meanwhile, which must not be undone.
-            let mut held = self.trust.hold().await?;
+            let held = self.trust.hold().await?;
             if held.known.ring != before.ring {
                 match tries.next() {
                     Some(_) => continue,
