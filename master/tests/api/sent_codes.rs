@@ -259,7 +259,8 @@ async fn an_address_that_smtp_would_read_as_more_is_sent_nothing() {
 #[tokio::test]
 async fn settings_that_are_half_given_or_would_send_in_the_clear_stop_the_start() {
     let outbox = Outbox::start().await;
-    let changes: [(fn(&mut Settings), &str); 5] = [
+    type Change = fn(&mut Settings);
+    let changes: [(Change, &str); 5] = [
         (|s| s.couriers.sms_webhook_url = Some("http://sms.example".into()), "use https://"),
         (|s| s.couriers.sms_webhook_token_file = None, "sms_webhook_token_file"),
         (|s| s.couriers.mail_from = None, "mail_from"),
