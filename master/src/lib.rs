@@ -20,6 +20,7 @@ mod fleet;
 mod http;
 mod jobs;
 mod keys;
+mod latency;
 mod leases;
 mod limits;
 mod master;

@@ -1,8 +1,12 @@
 //! What the metrics address reports.
 
+use std::time::Duration;
+
 use prometheus::core::Collector;
 use prometheus::proto::MetricFamily;
-use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+};
 use wavry_protocol::Timestamp;
 use wavry_service::monitor::Monitored;
 
@@ -12,6 +16,12 @@ use crate::{keys, leases};
 
 const NO_REGION: &str = "unknown";
 const MAX_REGIONS: usize = 64;
+/// In seconds. The alert's threshold is one of them, so that it is not interpolated.
+const REQUEST_TIMES: [f64; 12] =
+    [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
+/// Under Prometheus's time-out, so that a silent database is not taken for a dead master.
+const GAUGE_PATIENCE: Duration = Duration::from_secs(8);
+const LINKS: [&str; 2] = ["online", "offline"];
 
 pub(crate) struct Metrics {
     registry: Registry,
@@ -20,12 +30,17 @@ pub(crate) struct Metrics {
     regions: dashmap::DashSet<String>,
     sessions_active: IntGauge,
     relays_by_state: IntGaugeVec,
+    relays_trusted: IntGaugeVec,
+    database_up: IntGauge,
     signing_key_expiry: IntGauge,
+    signing_key_handover: IntGauge,
+    canary_last_trip: IntGauge,
     root_key_needed: IntGauge,
     pub(crate) canary_trips: IntCounter,
     pub(crate) connections: IntGauge,
     pub(crate) password_hashes: IntCounter,
     pub(crate) rate_limited: IntCounter,
+    pub(crate) request_time: Histogram,
     pub(crate) unsigned_requests: IntCounter,
 }
 
@@ -42,12 +57,31 @@ impl Metrics {
             add(&registry, IntCounterVec::new(Opts::new(name, help), &[label])?)
         };
         let relays = Opts::new("relays_by_state", "Registered relays");
+        let trusted = Opts::new("relays_trusted", "Enrolled and active relays");
+        let request_time = HistogramOpts::new(
+            "request_duration_seconds",
+            "Time to answer, less Argon2id and waits for callers, hosts and couriers",
+        );
         let metrics = Self {
             auth_attempts: counters("auth_attempts_total", "Logins tried", "result")?,
             leases_issued: counters("leases_issued_total", "Leases and renewals", "region")?,
             regions: Default::default(),
             sessions_active: gauge("sessions_active", "Open sessions with an unexpired lease")?,
             relays_by_state: add(&registry, IntGaugeVec::new(relays, &["state"])?)?,
+            relays_trusted: add(&registry, IntGaugeVec::new(trusted, &["link"])?)?,
+            database_up: gauge("database_up", "1 if this scrape could read the database and keys")?,
+            request_time: add(
+                &registry,
+                Histogram::with_opts(request_time.buckets(REQUEST_TIMES.into()))?,
+            )?,
+            signing_key_handover: gauge(
+                "signing_key_handover_timestamp_seconds",
+                "When the next signing key takes over; 0 if there is none to",
+            )?,
+            canary_last_trip: gauge(
+                "canary_last_trip_timestamp_seconds",
+                "When a canary token was last used, at any replica; 0 if none has been",
+            )?,
             signing_key_expiry: gauge(
                 "signing_key_expiry_timestamp_seconds",
                 "When relays stop accepting the key that signs now; 0 if none does",
@@ -66,7 +100,13 @@ impl Metrics {
         for result in ["success", "fail"] {
             metrics.auth_attempts.with_label_values(&[result]);
         }
-        metrics.leases_issued.with_label_values(&[NO_REGION]);
+        for state in RelayState::ALL {
+            metrics.relays_by_state.with_label_values(&[state.name()]);
+        }
+        for link in LINKS {
+            metrics.relays_trusted.with_label_values(&[link]);
+        }
+        metrics.leases_in(None);
         Ok(metrics)
     }
 
@@ -75,11 +115,15 @@ impl Metrics {
     }
 
     pub(crate) fn lease_issued(&self, region: Option<&str>) {
+        self.leases_in(region).inc();
+    }
+
+    fn leases_in(&self, region: Option<&str>) -> IntCounter {
         if let Some(region) = region.filter(|_| self.regions.len() < MAX_REGIONS) {
             self.regions.insert(region.to_owned());
         }
         let region = region.filter(|region| self.regions.contains(*region)).unwrap_or(NO_REGION);
-        self.leases_issued.with_label_values(&[region]).inc();
+        self.leases_issued.with_label_values(&[region])
     }
 }
 
@@ -88,7 +132,18 @@ async fn read_gauges(app: &App) -> sqlx::Result<()> {
     let seconds = |time: Option<Timestamp>| time.map_or(0, |time| time.as_millis() / 1000);
     app.metrics.signing_key_expiry.set(seconds(keys.signing_expires));
     app.metrics.root_key_needed.set(seconds(keys.root_needed_by));
+    app.metrics.signing_key_handover.set(seconds(keys.handover()));
     let mut db = app.db.read().await?;
+    app.metrics.canary_last_trip.set(seconds(keys::last_canary_trip(&mut db).await?));
+    let (online, offline) =
+        fleet::count_trusted(&mut db, &app.policy().settings, app.clock.now()).await?;
+    for (link, count) in LINKS.into_iter().zip([online, offline]) {
+        app.metrics.relays_trusted.with_label_values(&[link]).set(count);
+    }
+    // A counter that began above zero would hide its first leases from `rate`.
+    for region in fleet::trusted_regions(&mut db).await? {
+        app.metrics.leases_in(Some(&region));
+    }
     app.metrics.sessions_active.set(leases::count_active(&mut db, app.clock.now()).await?);
     for state in RelayState::ALL {
         let count = fleet::count_in(&mut db, state, app.clock.now()).await?;
@@ -99,8 +154,9 @@ async fn read_gauges(app: &App) -> sqlx::Result<()> {
 
 impl Monitored for App {
     async fn gather(&self) -> Vec<MetricFamily> {
-        // With the database away the gauges keep their last values, and readiness says why.
-        let _ = read_gauges(self).await;
+        // With the database away the gauges keep their last values.
+        let read = tokio::time::timeout(GAUGE_PATIENCE, read_gauges(self)).await;
+        self.metrics.database_up.set(matches!(read, Ok(Ok(()))).into());
         self.metrics.registry.gather()
     }
 

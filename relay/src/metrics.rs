@@ -18,6 +18,7 @@ pub(crate) struct Metrics {
     pub(crate) sessions: IntGauge,
     pub(crate) draining: IntGauge,
     pub(crate) kernel_drops: IntCounter,
+    pub(crate) master_configured: IntGauge,
     pub(crate) master_connected: IntGauge,
     pub(crate) clock_offset: Gauge,
     /// Applied, then refused.
@@ -59,6 +60,7 @@ impl Metrics {
                 "kernel_drops_total",
                 "Reads that the kernel dropped before the relay saw them.",
             )?,
+            master_configured: gauge("master_configured", "1 if the relay runs with a master.")?,
             master_connected: gauge("master_connected", "1 while the master's push link is up.")?,
             clock_offset: register(&registry, Gauge::with_opts(clock_offset)?)?,
             reloads: labelled(

@@ -9,6 +9,7 @@ use wavry_protocol::Secret;
 
 use super::costs::Costs;
 use crate::http::Refusal;
+use crate::latency::excused;
 
 const MIN_CHARACTERS: usize = 8;
 const MAX_BYTES: usize = 1024;
@@ -33,7 +34,7 @@ impl Passwords {
     }
 
     pub(super) async fn hash(&self, costs: Costs, password: Secret) -> Result<String, Refusal> {
-        self.work(move || costs.hash(&password)).await?.map_err(Refusal::internal)
+        excused(self.work(move || costs.hash(&password))).await?.map_err(Refusal::internal)
     }
 
     /// `stored` is `None` when there is no such account, and the answer then takes as long.
@@ -44,7 +45,7 @@ impl Passwords {
         stored: Option<String>,
     ) -> Result<bool, Refusal> {
         let verify = move || costs.verify(&password, stored.as_deref());
-        self.work(verify).await?.map_err(Refusal::internal)
+        excused(self.work(verify)).await?.map_err(Refusal::internal)
     }
 
     async fn work<T: Send + 'static>(
@@ -80,6 +81,25 @@ pub(super) fn check_new(password: &Secret) -> Result<(), Refusal> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn waiting_for_a_hash_is_not_counted_as_the_masters_time() {
+        let passwords = Passwords::new(IntCounter::new("hashes", "done").unwrap());
+        let (costs, pause) =
+            (Costs::new(&crate::Settings::default().accounts), Duration::from_millis(400));
+        let busy =
+            passwords.workers.acquire_many(passwords.workers.available_permits() as u32).await;
+        let began = std::time::Instant::now();
+        let ((_, hashing), (_, verifying), ()) = tokio::join!(
+            crate::latency::measure(passwords.hash(costs, "guess".into())),
+            crate::latency::measure(passwords.verify(costs, "guess".into(), None)),
+            async {
+                tokio::time::sleep(pause).await;
+                drop(busy);
+            }
+        );
+        assert!(hashing + verifying < began.elapsed() - pause / 2);
+    }
 
     #[tokio::test]
     async fn a_full_queue_turns_logins_away() {

@@ -14,6 +14,7 @@ use crate::clock::DAY;
 use crate::couriers::Phone;
 use crate::db::Tx;
 use crate::http::{Origin, Refusal};
+use crate::latency::excused;
 use crate::tallies::{self, HOUR};
 
 const TRIES: i64 = 5;
@@ -64,13 +65,13 @@ pub(super) async fn send(
             let mailer = policy.couriers.mail.as_ref().ok_or_else(|| off("mail"))?;
             charge(app, &mut tx, origin, slot, Channel::Email, &user.email).await?;
             store(app, tx, slot, None, &code, life).await?;
-            mailer.send(&user.email, "Your Wavry code", text).await
+            excused(mailer.send(&user.email, "Your Wavry code", text)).await
         }
         Destination::Sms(phone) => {
             let texter = policy.couriers.sms.as_ref().ok_or_else(|| off("SMS"))?;
             charge(app, &mut tx, origin, slot, Channel::Sms, phone.expose()).await?;
             store(app, tx, slot, Some(&phone), &code, life).await?;
-            texter.send(&phone, text).await
+            excused(texter.send(&phone, text)).await
         }
     }
 }

@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 
 use super::{MAX_BODY, Refusal};
 use crate::app::App;
+use crate::latency;
 
 /// A JSON body.
 pub(crate) struct Body<T>(pub(crate) T);
@@ -46,7 +47,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Body<T> {
 /// A whole body, within its route's limit and the read time-out.
 pub(super) async fn read(app: &App, request: Request) -> Result<Bytes, Refusal> {
     let patience = Duration::from_secs(app.policy().settings.read_timeout_secs);
-    let read = tokio::time::timeout(patience, Bytes::from_request(request, &()))
+    let read = latency::excused(tokio::time::timeout(patience, Bytes::from_request(request, &())))
         .await
         .map_err(|_| Refusal::new(408, "request_timeout", "the body did not arrive in time"))?;
     read.map_err(|rejection| match rejection.status() {

@@ -58,7 +58,15 @@ pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
         .method_not_allowed_fallback(wrong_method)
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .layer(middleware::from_fn_with_state(app.clone(), around))
+        .layer(middleware::from_fn_with_state(app.clone(), timed))
         .with_state(app.clone()))
+}
+
+/// A WebSocket counts only until it is open.
+async fn timed(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
+    let (response, time) = crate::latency::measure(next.run(request)).await;
+    app.metrics.request_time.observe(time.as_secs_f64());
+    response
 }
 
 async fn around(State(app): State<Arc<App>>, mut request: Request, next: Next) -> Response {

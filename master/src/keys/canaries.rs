@@ -173,6 +173,12 @@ impl Suspect {
     }
 }
 
+/// When any canary that still exists was last used.
+pub(crate) async fn last_trip(db: &mut sqlx::AnyConnection) -> sqlx::Result<Option<Timestamp>> {
+    let last = sqlx::query_scalar::<_, Option<i64>>("SELECT MAX(last_tripped_at) FROM canaries");
+    Ok(last.fetch_one(db).await?.map(Timestamp::from_millis))
+}
+
 async fn trip(app: &App, token: &Secret, origin: Option<Origin>) -> sqlx::Result<()> {
     let mut db = app.db.read().await?;
     let find = query("SELECT * FROM canaries WHERE token_digest = $1").bind(digest(token.expose()));

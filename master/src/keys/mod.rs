@@ -24,7 +24,7 @@ use wavry_protocol::lease::Lease;
 use wavry_protocol::{Kid, PublicKey, Secret, Timestamp, UserId};
 use zeroize::Zeroizing;
 
-pub(crate) use self::canaries::Suspect;
+pub(crate) use self::canaries::{Suspect, last_trip as last_canary_trip};
 pub(crate) use self::change::{Change, Rotated};
 pub(crate) use self::publication::{check_publication, dns_name, dns_record, read_document};
 pub(crate) use self::ring::{OwnCertificate, Schedule};

@@ -52,6 +52,12 @@ struct EncryptionKeyStatus {
 }
 
 impl Status {
+    /// When another key takes over from the one that signs, if there are both.
+    pub(crate) fn handover(&self) -> Option<Timestamp> {
+        let has_heir = self.signing_keys.iter().any(|key| matches!(key.state, "next" | "standby"));
+        self.signing_expires.and(has_heir.then_some(self.next_rotation))
+    }
+
     pub(crate) async fn read(app: &App) -> sqlx::Result<Self> {
         let ring = app.keys.load(&mut *app.db.read().await?).await?;
         let (schedule, now) = (Schedule::new(&app.policy().settings), app.clock.now());

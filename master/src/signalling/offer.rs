@@ -10,6 +10,7 @@ use super::Host;
 use crate::app::App;
 use crate::bus::{Event, Topic};
 use crate::http::Refusal;
+use crate::latency;
 
 /// The key that the host made for the session, and where it is, if it consents in time.
 pub(crate) async fn ask(
@@ -27,7 +28,7 @@ pub(crate) async fn ask(
     let patience = Duration::from_secs(app.policy().settings.consent_timeout_secs);
     let answer = app
         .stop
-        .run_until_cancelled(timeout(patience, answers.next()))
+        .run_until_cancelled(latency::excused(timeout(patience, answers.next())))
         .await
         .ok_or_else(|| Refusal::unavailable("the master is stopping"))?
         .map_err(|_| Refusal::new(504, "host_timeout", "the host did not answer in time; check that it is awake and online, then try again"))?;

@@ -56,6 +56,7 @@ async fn with_the_root_away_keys_are_revoked_until_none_is_left_and_certified_ag
     assert!(world.keys("export-root --root-file storage.key").await.is_err());
     world.keys("export-root --root-file root.key --rotations 0").await.unwrap();
     assert!(world.metric("root_key_needed_timestamp_seconds").await > 0.0);
+    assert!(world.metric("signing_key_handover_timestamp_seconds").await > 0.0);
     assert_eq!(refusal(world.change_keys("rotate", Value::Null).await), "409 root_key_needed");
     let (first, _) = world.connect(&ada, &mut world.host(&ada, "desk").await).await;
 
@@ -63,6 +64,7 @@ async fn with_the_root_away_keys_are_revoked_until_none_is_left_and_certified_ag
     world.keys(&format!("revoke {}", kid(&first))).await.unwrap();
     let second = world.renew(&ada, first.jti).await.unwrap();
     assert_ne!(kid(&second), kid(&first));
+    assert_eq!(world.metric("signing_key_handover_timestamp_seconds").await, 0.0);
     while !matches!(next(&mut pushes).await, RelayPush::Revoked(r) if r.kids == [kid(&first)]) {}
     world.keys(&format!("revoke {}", kid(&second))).await.unwrap();
     assert_eq!(refusal(world.renew(&ada, second.jti).await), "503 unavailable");

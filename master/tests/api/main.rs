@@ -22,6 +22,7 @@ mod key_login;
 mod keys;
 mod leases;
 mod lockout;
+mod metrics;
 mod moving;
 mod outbox;
 mod privacy;
