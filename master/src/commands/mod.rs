@@ -3,6 +3,7 @@
 mod admins;
 mod backup;
 mod keys;
+mod sign_out;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -39,6 +40,13 @@ pub enum Command {
         /// The backup
         file: PathBuf,
     },
+    /// After a break-in: lock down, end every session, and make users, relays and admins
+    /// authenticate again
+    SignOutAll {
+        /// Confirm that every admin's token ends too, and that every device needs its password
+        #[arg(long, required = true)]
+        yes: bool,
+    },
 }
 
 impl Command {
@@ -49,6 +57,7 @@ impl Command {
             Self::Backup { file } => backup::backup(&settings, &file).await,
             Self::Keys(command) => command.run(settings).await,
             Self::Restore { file } => backup::restore(&settings, &file).await,
+            Self::SignOutAll { .. } => sign_out::everyone(settings).await,
         }
     }
 }

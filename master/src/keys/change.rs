@@ -27,7 +27,7 @@ pub enum Rotated {
 /// A change to the keys. Dropping it undoes it.
 pub(crate) struct Change<'a> {
     app: &'a App,
-    tx: Tx,
+    pub(crate) tx: Tx,
     pub(crate) storage_key: SymmetricKey,
     pub(crate) ring: Ring,
     pub(crate) schedule: Schedule,
