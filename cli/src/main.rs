@@ -2,7 +2,6 @@
 
 mod account;
 mod admin;
-mod completions;
 mod demo;
 mod device;
 mod doctor;
@@ -23,6 +22,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
+use wavry_service::reference::Reference;
 
 /// Stream between two devices through a relay that can read none of it.
 #[derive(Parser)]
@@ -70,11 +70,8 @@ enum Command {
     Doctor(doctor::Options),
     /// Run a master, as one of its admins
     Admin(admin::Options),
-    /// Print a script that makes a shell complete these commands
-    Completions {
-        /// The shell
-        shell: clap_complete::Shell,
-    },
+    #[command(flatten)]
+    Reference(Reference),
 }
 
 #[tokio::main]
@@ -99,6 +96,9 @@ async fn run(command: Command) -> Result<()> {
         Command::Account(options) => manage::run(options).await,
         Command::Doctor(options) => doctor::run(options).await,
         Command::Admin(options) => admin::run(options).await,
-        Command::Completions { shell } => completions::run(shell, Command::command()),
+        // `up` takes its arguments unread and parses them itself, again at each reload.
+        Command::Reference(it) => {
+            it.run(Command::command().mut_subcommand("up", |_| up::grammar()))
+        }
     }
 }

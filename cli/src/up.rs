@@ -11,7 +11,7 @@ use wavry_master::Master;
 use wavry_relay::Relay;
 use wavry_service::settings::Source;
 use wavry_service::signals::{Signal, Signals};
-use wavry_service::{files, logging};
+use wavry_service::{files, logging, systemd};
 
 use crate::account::shell_word;
 
@@ -94,6 +94,14 @@ impl OneBox {
         Ok(Self { master, relay })
     }
 
+    async fn responsive(&self) {
+        tokio::join!(self.master.responsive(), self.relay.responsive());
+    }
+
+    async fn summary(&self) -> String {
+        format!("{}; {}", self.master.summary().await, self.relay.status().summary())
+    }
+
     pub(crate) async fn stop(self) {
         self.relay.stop().await;
         self.master.shutdown().await;
@@ -132,26 +140,33 @@ pub(crate) async fn run(arguments: Vec<OsString>) -> Result<()> {
     let mut signals = Signals::install()?;
     let mut up = OneBox::start(&folder, settings.master.clone(), settings.relay()).await?;
     greet(&up, &settings).await?;
+    systemd::ready("Serving");
     loop {
         let signal = tokio::select! {
             signal = signals.next() => signal,
             failure = up.relay.failure() => return Err(failure),
+            never = systemd::watch(async || up.responsive().await, async || up.summary().await) => match never {},
         };
         match signal {
-            Signal::Reload => {
+            Signal::Reload => systemd::reload(|| {
                 let reloaded = source.load().and_then(|(mut settings, _)| {
                     let relay = enrolled(settings.relay(), &folder, &up.master);
                     settings.master.data_dir = Some(folder.clone());
                     up.master.reload(settings.master)?;
                     Ok(relay)
                 });
-                up.relay.reload(reloaded);
+                up.relay.reload(reloaded)
+            }),
+            Signal::Interrupt => {
+                systemd::stopping(Duration::ZERO);
+                break;
             }
-            Signal::Interrupt => break,
             Signal::Terminate => {
+                systemd::stopping(Duration::from_secs(up.relay.settings().drain_secs));
                 tokio::select! {
                     () = up.relay.drain() => break,
                     () = signals.stop_requested() => break,
+                    never = systemd::feed(async || up.responsive().await) => match never {},
                 }
             }
         }

@@ -7,12 +7,13 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use anyhow::{Context, Result, bail};
 use tokio::net::TcpListener;
+use tokio::task::JoinHandle;
 use tokio_util::sync::DropGuard;
 use tracing::{info, warn};
 use wavry_link::MasterUrl;
 use wavry_protocol::{PublicKey, Secret};
 use wavry_service::files;
-use wavry_service::monitor::Monitor;
+use wavry_service::monitor::{Monitor, Monitored};
 
 use crate::app::App;
 use crate::http::{self, Endpoint};
@@ -24,6 +25,8 @@ pub struct Master {
     address: SocketAddr,
     endpoint: Arc<RwLock<Endpoint>>,
     monitor: Monitor,
+    /// The tasks without which it cannot serve. They outlast any absence of the database.
+    vital: [JoinHandle<()>; 3],
     folder_lock: File,
     stop: DropGuard,
 }
@@ -57,14 +60,19 @@ impl Master {
         info!(service = %"metrics", address = %monitor.address(), "listening");
         recovery::open(&app, &endpoint.url);
         let endpoint = Arc::new(RwLock::new(endpoint));
-        app.tasks.spawn(http::serve(app.clone(), listener, endpoint.clone(), http::router(&app)?));
+        let server = app.tasks.spawn(http::serve(
+            app.clone(),
+            listener,
+            endpoint.clone(),
+            http::router(&app)?,
+        ));
         app.tasks.spawn(admin::warn_of_expiry(app.clone()));
-        app.tasks.spawn(upkeep.run());
         app.tasks.spawn(crate::evidence::run(app.clone()));
-        app.tasks.spawn(sweep::run(app.clone()));
+        let vital =
+            [server, app.tasks.spawn(upkeep.run()), app.tasks.spawn(sweep::run(app.clone()))];
         app.tasks.spawn(replicas::run(app.clone(), notices));
         let stop = app.stop.clone().drop_guard();
-        Ok(Self { app, address, endpoint, monitor, folder_lock, stop })
+        Ok(Self { app, address, endpoint, monitor, vital, folder_lock, stop })
     }
 
     /// The URL to give to users, with the certificate's pin if they need it.
@@ -92,6 +100,24 @@ impl Master {
         self.app.keys.root_key()
     }
 
+    /// Returns once the master has run a task, and never if it is stuck or a vital task has died.
+    /// It does not ask the database, which a restart would not bring back.
+    pub async fn responsive(&self) {
+        let app = self.app.clone();
+        let ran = tokio::spawn(async move { drop(app.policy()) }).await;
+        if ran.is_err() || self.vital.iter().any(JoinHandle::is_finished) {
+            std::future::pending().await
+        }
+    }
+
+    /// Whether it is ready and if not why, in one line.
+    pub async fn summary(&self) -> String {
+        match self.app.readiness().await {
+            Ok(()) => "Serving".to_owned(),
+            Err(why) => format!("Not ready: {why}"),
+        }
+    }
+
     /// Whether anyone has registered.
     pub async fn has_users(&self) -> Result<bool> {
         Ok(accounts::any(&self.app.db).await?)
@@ -114,6 +140,11 @@ impl Master {
         let old = &policy.settings;
         keep("data_dir", &mut settings.data_dir, &old.data_dir);
         keep("database_url", &mut settings.database_url, &old.database_url);
+        keep(
+            "database_password_file",
+            &mut settings.database_password_file,
+            &old.database_password_file,
+        );
         keep("listen", &mut settings.listen, &old.listen);
         keep("metrics_listen", &mut settings.metrics_listen, &old.metrics_listen);
         keep("log_level", &mut settings.log_level, &old.log_level);

@@ -25,6 +25,10 @@ pub struct Settings {
     #[arg(long, value_name = "URL")]
     pub database_url: Option<Secret>,
 
+    /// A file that holds the password for the PostgreSQL URL
+    #[arg(long, value_name = "FILE")]
+    pub database_password_file: Option<PathBuf>,
+
     /// Where to serve the API
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7443")]
     pub listen: SocketAddr,

@@ -1,4 +1,4 @@
-//! The relay as a process: it obeys signals, and hands over to new releases.
+//! The relay as a process: it obeys signals, reports to systemd, and hands over to new releases.
 
 use std::time::Duration;
 
@@ -7,6 +7,7 @@ use tokio::time::{Instant, sleep, timeout};
 use wavry_relay::{Relay, Settings};
 use wavry_service::settings::Source;
 use wavry_service::signals::{Signal, Signals};
+use wavry_service::systemd;
 
 use crate::update::{Proof, Staged, Updater};
 
@@ -22,6 +23,7 @@ pub(crate) async fn serve(settings: Settings, source: &Source<Settings>) -> Resu
     if let Some(proof) = Proof::asked() {
         return proof.give(relay, &mut signals).await;
     }
+    systemd::ready("Serving");
     loop {
         let update = async {
             match &mut updater {
@@ -32,21 +34,33 @@ pub(crate) async fn serve(settings: Settings, source: &Source<Settings>) -> Resu
         let signal = tokio::select! {
             signal = signals.next() => signal,
             failure = relay.failure() => return Err(failure),
+            never = systemd::watch(
+                async || relay.responsive().await,
+                async || relay.status().summary(),
+            ) => match never {},
             (staged, updater) = update => {
                 match hand_over(relay, staged, updater, &mut signals).await? {
                     Some(restarted) => relay = restarted,
                     None => return Ok(()),
                 }
+                systemd::status("Serving; the update failed");
                 continue;
             }
         };
         match signal {
-            Signal::Reload => drop(relay.reload(source.load().map(|(settings, _)| settings))),
-            Signal::Interrupt => break,
+            Signal::Reload => {
+                systemd::reload(|| relay.reload(source.load().map(|(settings, _)| settings)))
+            }
+            Signal::Interrupt => {
+                systemd::stopping(Duration::ZERO);
+                break;
+            }
             Signal::Terminate => {
+                systemd::stopping(drain_time(&relay));
                 tokio::select! {
                     () = relay.drain() => break,
                     () = signals.stop_requested() => break,
+                    never = systemd::feed(async || relay.responsive().await) => match never {},
                 }
             }
         }
@@ -64,6 +78,7 @@ async fn hand_over(
     signals: &mut Signals,
 ) -> Result<Option<Relay>> {
     let (settings, proof) = (relay.settings().clone(), Proof::to_match(&relay));
+    systemd::status(&format!("Updating to {}", staged.version));
     let stopping = drain(&relay, signals).await;
     relay.stop().await;
     if stopping {
@@ -72,6 +87,8 @@ async fn hand_over(
     let outcome = tokio::select! {
         outcome = updater.install(&staged, proof) => outcome,
         () = signals.stop_requested() => return updater.forget_trial().map(|()| None),
+        // No worker runs during the trial, which has a deadline of its own.
+        never = systemd::feed(async || {}) => match never {},
     };
     if outcome.is_ok() {
         // A signal that has been caught and not yet read would be lost in the exec.
@@ -94,17 +111,25 @@ async fn restart(settings: Settings) -> Result<Relay> {
     }
 }
 
+fn drain_time(relay: &Relay) -> Duration {
+    Duration::from_secs(relay.settings().drain_secs)
+}
+
 /// Drains, and says whether the operator asked meanwhile for a stop.
 async fn drain(relay: &Relay, signals: &mut Signals) -> bool {
     let (mut drained, mut stopping) = (std::pin::pin!(relay.drain()), false);
     loop {
         tokio::select! {
-            () = &mut drained => return stopping,
-            signal = signals.next() => match signal {
-                Signal::Reload => {}
-                Signal::Terminate if !stopping => stopping = true,
-                Signal::Terminate | Signal::Interrupt => return true,
-            },
+                    () = &mut drained => return stopping,
+                    never = systemd::feed(async || relay.responsive().await) => match never {},
+                    signal = signals.next() => match signal {
+                        Signal::Reload => {}
+                        Signal::Terminate if !stopping => {
+        systemd::stopping(drain_time(relay));
+        stopping = true;
         }
+                        Signal::Terminate | Signal::Interrupt => return true,
+                    },
+                }
     }
 }

@@ -10,6 +10,7 @@ use anyhow::Result;
 use clap::{Command, FromArgMatches, Subcommand};
 use wavry_relay::Settings;
 use wavry_service::logging;
+use wavry_service::reference::Reference;
 use wavry_service::settings::Source;
 
 use crate::commands::Task;
@@ -19,14 +20,19 @@ fn main() -> ExitCode {
 }
 
 fn run() -> Result<()> {
-    let command = Task::augment_subcommands(Command::new("wavry-relay"))
-        .version(env!("CARGO_PKG_VERSION"))
-        .about(env!("CARGO_PKG_DESCRIPTION"))
-        .after_help(
-            "SIGHUP reloads the settings, SIGTERM drains and then stops, and SIGINT stops at once.",
-        );
+    let command = Reference::augment_subcommands(Task::augment_subcommands(Command::new(
+        "wavry-relay",
+    )))
+    .version(env!("CARGO_PKG_VERSION"))
+    .about(env!("CARGO_PKG_DESCRIPTION"))
+    .after_help(
+        "SIGHUP reloads the settings, SIGTERM drains and then stops, and SIGINT stops at once.",
+    );
     let source = Source::<Settings>::new(command, std::env::args_os());
     let (settings, matches) = source.load()?;
+    if matches.subcommand_name().is_some_and(Reference::has_subcommand) {
+        return Reference::from_arg_matches(&matches)?.run(source.into_command());
+    }
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = if matches.subcommand().is_some() {
         runtime.block_on(Task::from_arg_matches(&matches)?.run(&settings))

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use prometheus::proto::MetricFamily;
-use tokio::sync::{Mutex, Notify, watch};
+use tokio::sync::{Mutex, Notify, oneshot, watch};
 use tokio::task::JoinSet;
 use tracing::{error, info, warn};
 use wavry_link::Link;
@@ -171,6 +171,13 @@ impl Relay {
     pub async fn failure(&self) -> anyhow::Error {
         self.around.failure.notified().await;
         anyhow!("one of the relay's threads has failed")
+    }
+
+    /// Returns once every one of its threads has taken a turn, and so never if one is stuck.
+    pub async fn responsive(&self) {
+        let (pulse, dropped) = oneshot::channel::<Infallible>();
+        self.core.broadcast(&Order::Pulse(Arc::new(pulse)));
+        let _ = dropped.await;
     }
 
     /// Applies settings that were read again, with no session lost. If they could not be read or

@@ -83,6 +83,15 @@ pub struct Trouble {
 }
 
 impl Status {
+    /// Its load, and the first thing that is wrong, in one line.
+    pub fn summary(&self) -> String {
+        let load = format!("{} of {} sessions", self.sessions, self.max_sessions);
+        match self.problems.first() {
+            Some(trouble) => format!("{load}. {}", trouble.what),
+            None => load,
+        }
+    }
+
     pub(crate) fn diagnose(&mut self) {
         let problems = &mut self.problems;
         let mut add = |what: &str, remedy: &str| {

@@ -1,5 +1,5 @@
 //! What Wavry's programs need from the machine that they run on: settings, stored files, logs,
-//! signals and the metrics address.
+//! signals, systemd, man pages and the metrics address.
 //!
 //! This crate serves the workspace's own binaries. Its interface is not stable.
 
@@ -9,9 +9,13 @@ pub mod logging;
 #[cfg(feature = "daemon")]
 pub mod monitor;
 #[cfg(feature = "daemon")]
+pub mod reference;
+#[cfg(feature = "daemon")]
 pub mod settings;
 #[cfg(feature = "daemon")]
 pub mod signals;
+#[cfg(feature = "daemon")]
+pub mod systemd;
 
 use std::time::SystemTime;
 

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{ArgGroup, value_parser};
@@ -11,6 +12,7 @@ use serde_json::json;
 use tokio::task::{AbortHandle, Id, JoinSet};
 use wavry_client::tunnel::{self, Ports, Protocol};
 use wavry_client::{Client, Connection, Error, Listener, Offer, Peer};
+use wavry_service::systemd;
 
 use super::screen::Screen;
 use super::status::{Reading, Watch};
@@ -73,7 +75,10 @@ pub(crate) async fn host(Host { name, udp, tcp, max_clients, flags }: Host) -> R
     let outcome = tokio::select! {
         Err(error) = clients.serve(&client, &name) => Err(error.into()),
         () = stop.requested() => Ok(()),
+        // This task is the one that consents to clients; the spawned one stands for their tunnels.
+        never = systemd::feed(async || drop(tokio::spawn(async {}).await)) => match never {},
     };
+    systemd::stopping(Duration::ZERO);
     clients.close().await;
     screen.close().await;
     outcome
@@ -90,6 +95,8 @@ async fn listen(client: &Client, name: &str, screen: &Screen) -> Result<Listener
         let waiting = waiting_for_master(&error);
         let pause = retry_after(&error).ok_or(error)?;
         if !std::mem::replace(&mut said, true) {
+            // A master that is away is no reason for the unit's start to fail.
+            systemd::ready("Waiting for the master");
             screen.note(waiting);
         }
         tokio::time::sleep(pause + backoff.delay()).await;
@@ -108,6 +115,7 @@ impl Clients<'_> {
     async fn serve(&mut self, client: &Client, name: &str) -> Result<Infallible, Error> {
         let mut listener = listen(client, name, self.screen).await?;
         self.screen.event(json!({ "event": "hosting", "name": name }));
+        systemd::ready(&format!("Offering {}", self.ports));
         let dashes = if name.starts_with('-') { "-- " } else { "" };
         self.screen.result(format!(
             "Offering {}. On another device, run:\n\n    wavry connect {dashes}{}\n",

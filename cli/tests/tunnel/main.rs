@@ -11,6 +11,7 @@ mod recovery;
 mod site;
 mod step_up;
 mod streams;
+mod systemd;
 mod tcp;
 mod udp;
 

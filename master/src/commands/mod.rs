@@ -3,6 +3,7 @@
 mod admins;
 mod backup;
 mod keys;
+mod relays;
 mod sign_out;
 
 use std::path::PathBuf;
@@ -25,6 +26,18 @@ pub enum Command {
         name: String,
         /// Where to write the token [default: admin.token in the data folder]
         #[arg(long, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
+    /// Print the URL for users and relays, with the certificate's pin if they need it
+    Url {
+        /// Print the one that reaches the master from its own machine
+        #[arg(long)]
+        local: bool,
+    },
+    /// Print a token that enrols one relay as trusted, within a week
+    Enroll {
+        /// Write it in this folder instead, beside a relay.toml that names it and the master
+        #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
     },
     /// Copy the database to a new file, while the master runs
@@ -54,6 +67,8 @@ impl Command {
     pub async fn run(self, settings: Settings) -> Result<()> {
         match self {
             Self::RecoverAdmin { name, out } => admins::recover(settings, &name, out).await,
+            Self::Url { local } => relays::url(settings, local).await,
+            Self::Enroll { out } => relays::enroll(settings, out.as_deref()).await,
             Self::Backup { file } => backup::backup(&settings, &file).await,
             Self::Keys(command) => command.run(settings).await,
             Self::Restore { file } => backup::restore(&settings, &file).await,

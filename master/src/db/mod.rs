@@ -188,8 +188,14 @@ enum Location {
 impl Location {
     fn of(settings: &Settings) -> anyhow::Result<Self> {
         let given = settings.database_url.as_ref().map(|url| url.expose().trim());
+        let password_file = settings.database_password_file.as_deref();
         Ok(match given.map(|url| (url, url.split_once(':'))) {
-            Some((url, Some(("postgres" | "postgresql", _)))) => Self::Postgres(url.into()),
+            Some((url, Some(("postgres" | "postgresql", _)))) => {
+                Self::Postgres(with_password(url, password_file)?)
+            }
+            _ if password_file.is_some() => {
+                bail!("database_password_file goes with a database_url that begins postgres://")
+            }
             Some((_, Some(("sqlite", path)))) => {
                 Self::Sqlite(path.strip_prefix("//").unwrap_or(path).into())
             }
@@ -197,6 +203,13 @@ impl Location {
             None => Self::Sqlite(settings.folder()?.join("master.db")),
         })
     }
+}
+
+fn with_password(url: &str, file: Option<&Path>) -> anyhow::Result<Secret> {
+    let Some(file) = file else { return Ok(url.into()) };
+    let mut url = url::Url::parse(url).context("database_url")?;
+    url.query_pairs_mut().append_pair("password", files::read_secret(file)?.expose());
+    Ok(String::from(url).into())
 }
 
 /// The file's URL, its name for messages, and that it is not shared.

@@ -31,6 +31,10 @@ pub(crate) struct Bind {
     pub(super) ack: Vec<u8>,
 }
 
+/// Handed from the registry to the forwarder, which drops it. Whoever sent it learns from that
+/// that both are at work.
+pub(crate) type Pulse = Arc<dyn Send + Sync>;
+
 /// From the registry to the forwarder.
 pub(crate) enum Command {
     Bind(Box<Bind>),
@@ -38,6 +42,7 @@ pub(crate) enum Command {
     Revoke(SessionId),
     Limits(Limits),
     Drain { until: Moment },
+    Pulse(Pulse),
     Stop,
 }
 
@@ -59,6 +64,7 @@ pub(crate) enum Order {
     Drain {
         until: Moment,
     },
+    Pulse(Pulse),
     Stop,
 }
 

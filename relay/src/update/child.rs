@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::time::{Instant, sleep};
+use wavry_service::systemd;
 
 const POLL: Duration = Duration::from_millis(10);
 const MAX_OUTPUT: u64 = 4096;
@@ -28,7 +29,7 @@ impl Drop for Leash {
 /// What `command` prints, if it succeeds in time. A failure quotes its standard error, if piped.
 pub(crate) async fn output(command: &mut Command, patience: Duration) -> Result<String> {
     let deadline = Instant::now() + patience;
-    command.stdin(Stdio::null()).stdout(Stdio::piped()).process_group(0);
+    systemd::conceal(command).stdin(Stdio::null()).stdout(Stdio::piped()).process_group(0);
     let mut child = Leash(command.spawn().context("it cannot be run")?);
     let status = loop {
         if let Some(status) = child.0.try_wait()? {

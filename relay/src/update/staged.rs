@@ -19,7 +19,7 @@ const COMMAND_PATIENCE: Duration = Duration::from_secs(30);
 
 /// A binary that matches its manifest, runs, and takes the settings. Dropping it deletes it.
 pub(crate) struct Staged {
-    pub(super) version: Version,
+    pub(crate) version: Version,
     binary: PathBuf,
     path: PathBuf,
     /// Several relays may share one binary, and so the names beside it.
@@ -29,7 +29,12 @@ pub(crate) struct Staged {
 impl Staged {
     pub(super) async fn fetch(from: &Downloader, release: &Release, binary: &Path) -> Result<Self> {
         let path = binary.with_added_extension("new");
-        let unwritable = || format!("cannot write in the folder of {}", binary.display());
+        let unwritable = || {
+            format!(
+                "cannot write in the folder of {}; if a package or an image owns it, update that and unset update_url",
+                binary.display()
+            )
+        };
         let mut private = File::options();
         private.write(true).mode(0o600);
         let lock = private.clone().create(true).open(binary.with_added_extension("lock"));

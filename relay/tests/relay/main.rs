@@ -12,6 +12,7 @@ mod rotation;
 mod standalone;
 mod status;
 mod streams;
+mod systemd;
 mod tap;
 mod updates;
 mod with_master;

@@ -16,6 +16,7 @@ use crate::deployment::{Deployment, get_through};
 use crate::peer::config;
 use crate::process::{RelayProcess, command, lasting_address, wait_for};
 use crate::status::{printed, status_says};
+use crate::systemd::Notices;
 
 const BUILT: &str = env!("CARGO_BIN_EXE_wavry-relay");
 const RUNNING: &str = env!("CARGO_PKG_VERSION");
@@ -318,4 +319,34 @@ fn a_newer_binary_installed_by_hand_is_not_overwritten() {
     publisher.inode = publisher.path("wavry-relay").metadata().unwrap().ino();
     publisher.publish(&script("8.0.0", "exit"), "8.0.0", &[]);
     publisher.assert_refused(&relay, "9.0.0 is installed already");
+}
+
+#[test]
+fn the_watchdog_is_fed_through_a_trial_which_cannot_speak_to_systemd() {
+    let publisher = Publisher::new();
+    let settings = publisher.settings() + "update_ready_secs = 600";
+    let mut relay = RelayProcess::prepare(&config(&settings));
+    relay.run_from(&publisher.path("wavry-relay"));
+    let (mut relay, notices) = Notices::start(relay);
+    let trial = "echo \"socket=[$NOTIFY_SOCKET$WATCHDOG_USEC]\" >&2; exec /bin/sleep 600";
+    publisher.publish(&script("9.0.0", trial), "9.0.0", &[]);
+    let said = relay.logs("socket=[");
+    notices.hears("STATUS=Updating to 9.0.0", 1);
+    notices.is_fed();
+    assert_eq!(notices.count("STOPPING"), 0);
+    relay.signal(Signal::TERM);
+    assert!(relay.exit_status().success());
+    assert!(said.contains("socket=[]"), "{said}");
+}
+
+#[test]
+fn a_new_release_goes_on_reporting_to_systemd() {
+    let (publisher, (binary, version)) = (Publisher::new(), newer_binary());
+    let mut relay = RelayProcess::prepare(&config(&publisher.settings()));
+    relay.run_from(&publisher.path("wavry-relay"));
+    let (_relay, notices) = Notices::start(relay);
+    publisher.publish(&binary, &version, &[]);
+    notices.hears("READY=1", 2);
+    notices.is_fed();
+    assert_eq!(notices.count("STOPPING"), 0);
 }

@@ -40,6 +40,7 @@ impl Forwarder {
                     self.timers.push(Reverse((now, session.id)));
                 }
             }
+            Command::Pulse(pulse) => drop(pulse),
             Command::Stop => {
                 for (_, mut session) in self.sessions.drain() {
                     for role in Role::BOTH {

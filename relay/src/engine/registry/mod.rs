@@ -65,6 +65,7 @@ impl Registry {
                 self.draining = true;
                 self.command(Command::Drain { until });
             }
+            Order::Pulse(pulse) => self.command(Command::Pulse(pulse)),
             Order::Stop => self.command(Command::Stop),
         }
     }

@@ -1,0 +1,49 @@
+//! `wavry-master url` and `enroll`: what a relay needs for its first start.
+
+use std::path::Path;
+
+use anyhow::Result;
+use serde_json::json;
+use wavry_service::files;
+
+use super::open_master;
+use crate::app::App;
+use crate::http::Endpoint;
+use crate::{Settings, vouchers};
+
+pub(super) async fn url(settings: Settings, local: bool) -> Result<()> {
+    let app = open_master(settings).await?;
+    app.db.close().await;
+    let Endpoint { url, local_url, .. } = endpoint(&app)?;
+    println!("{}", if local { local_url } else { url });
+    Ok(())
+}
+
+pub(super) async fn enroll(settings: Settings, folder: Option<&Path>) -> Result<()> {
+    let app = open_master(settings).await?;
+    let outcome = hand_out(&app, folder).await;
+    app.db.close().await;
+    outcome
+}
+
+async fn hand_out(app: &App, folder: Option<&Path>) -> Result<()> {
+    let Some(folder) = folder else {
+        println!("{}", vouchers::enroll_token(app).await?.expose());
+        return Ok(());
+    };
+    let (url, folder) = (endpoint(app)?.url.to_string(), std::path::absolute(folder)?);
+    let [token, config] = ["enroll.token", "relay.toml"].map(|name| folder.join(name));
+    files::create_private_dir(&folder)?;
+    files::write_private(&token, vouchers::enroll_token(app).await?.expose().as_bytes())?;
+    // A JSON string is a TOML string too.
+    let (url, token) = (json!(url), serde_json::to_string(&token)?);
+    let text = format!("master = {url}\nenroll_token_file = {token}\n");
+    files::write_private(&config, text.as_bytes())?;
+    println!("Run one relay with --config {}", config.display());
+    Ok(())
+}
+
+fn endpoint(app: &App) -> Result<Endpoint> {
+    let settings = &app.policy().settings;
+    Endpoint::new(settings, settings.listen, &app.keys.certificate())
+}
