@@ -179,6 +179,8 @@ async fn greet(up: &OneBox, settings: &Settings) -> Result<()> {
     let url = up.master.url().to_string();
     let relay: Vec<_> = up.relay.local_addrs().iter().map(ToString::to_string).collect();
     let mut text = format!("The master is at {url} and the relay on UDP {}.\n", relay.join(", "));
+    text +=
+        &format!("Its dashboard is at {}; log in with admin.token.\n", up.master.dashboard_url());
     if settings.master.listen.ip().is_loopback() && settings.master.public_url.is_none() {
         text +=
             "Only this machine can reach the master; to change that, give --listen 0.0.0.0:7443.\n";

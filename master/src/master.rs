@@ -17,7 +17,9 @@ use wavry_service::monitor::{Monitor, Monitored};
 
 use crate::app::App;
 use crate::http::{self, Endpoint};
-use crate::{Clock, Settings, accounts, admin, keys, recovery, replicas, sweep, vouchers};
+use crate::{
+    Clock, Settings, accounts, admin, dashboard, keys, recovery, replicas, sweep, vouchers,
+};
 
 /// A running master. Dropping it stops it, without waiting as [`Master::shutdown`] does.
 pub struct Master {
@@ -58,14 +60,12 @@ impl Master {
         let monitor = Monitor::start(settings.metrics_listen, app.clone()).await?;
         info!(service = %"api", %address, url = %endpoint.url, "listening");
         info!(service = %"metrics", address = %monitor.address(), "listening");
+        info!(url = %dashboard::url(&endpoint.url), "serving the dashboard");
         recovery::open(&app, &endpoint.url);
         let endpoint = Arc::new(RwLock::new(endpoint));
-        let server = app.tasks.spawn(http::serve(
-            app.clone(),
-            listener,
-            endpoint.clone(),
-            http::router(&app)?,
-        ));
+        let router = dashboard::beside(&app, http::router(&app)?);
+        let server = app.tasks.spawn(http::serve(app.clone(), listener, endpoint.clone(), router));
+        app.tasks.spawn(crate::overview::run(app.clone()));
         app.tasks.spawn(admin::warn_of_expiry(app.clone()));
         app.tasks.spawn(crate::evidence::run(app.clone()));
         let vital =
@@ -83,6 +83,11 @@ impl Master {
     /// The URL that reaches the master from its own machine.
     pub fn local_url(&self) -> MasterUrl {
         self.endpoint.read().unwrap_or_else(PoisonError::into_inner).local_url.clone()
+    }
+
+    /// Where admins point a browser.
+    pub fn dashboard_url(&self) -> String {
+        dashboard::url(&self.url())
     }
 
     /// The address of the API.

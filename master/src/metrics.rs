@@ -1,5 +1,6 @@
 //! What the metrics address reports.
 
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
 use prometheus::core::Collector;
@@ -26,6 +27,8 @@ const LINKS: [&str; 2] = ["online", "offline"];
 pub(crate) struct Metrics {
     registry: Registry,
     auth_attempts: IntCounterVec,
+    /// Failed logins that the history of activity has yet to take.
+    pub(crate) unsaved_failures: AtomicI64,
     leases_issued: IntCounterVec,
     regions: dashmap::DashSet<String>,
     sessions_active: IntGauge,
@@ -64,6 +67,7 @@ impl Metrics {
         );
         let metrics = Self {
             auth_attempts: counters("auth_attempts_total", "Logins tried", "result")?,
+            unsaved_failures: AtomicI64::new(0),
             leases_issued: counters("leases_issued_total", "Leases and renewals", "region")?,
             regions: Default::default(),
             sessions_active: gauge("sessions_active", "Open sessions with an unexpired lease")?,
@@ -112,6 +116,7 @@ impl Metrics {
 
     pub(crate) fn auth_attempt(&self, success: bool) {
         self.auth_attempts.with_label_values(&[if success { "success" } else { "fail" }]).inc();
+        self.unsaved_failures.fetch_add(i64::from(!success), Ordering::Relaxed);
     }
 
     pub(crate) fn lease_issued(&self, region: Option<&str>) {

@@ -32,6 +32,7 @@ pub(crate) async fn once(app: &App) -> sqlx::Result<()> {
     accounts::sweep(app, &mut tx).await?;
     crate::recovery::sweep(&mut tx, now).await?;
     crate::tallies::sweep(&mut tx, now).await?;
+    crate::overview::sweep(&mut tx, now).await?;
     vouchers::sweep(&mut tx, now).await?;
     leases::sweep(&mut tx, now).await?;
     fleet::sweep(app, &mut tx).await?;

@@ -23,7 +23,7 @@ pub(crate) struct Metrics {
     pub(crate) clock_offset: Gauge,
     /// Applied, then refused.
     pub(crate) reloads: Vec<IntCounter>,
-    bytes: IntCounter,
+    pub(crate) bytes: IntCounter,
     packets: IntCounter,
     worker_packets: Vec<IntCounter>,
     dropped: Vec<IntCounter>,

@@ -54,6 +54,13 @@ pub(super) const COMMANDS: &[Command] = &[
         .takes(&[ID]),
 
     command("relays list", "GET /v1/admin/relays", "List the relays")
+        .takes(&[
+            input("--state", "state",
+                OneOf(&["new", "probation", "active", "degraded", "quarantined", "banned"]),
+                "Only those in this state"),
+            input("--trouble", "trouble", OneOf(&["flagged", "silent"]),
+                "Only those with uncleared Sybil flags, or enrolled ones that have gone silent"),
+        ])
         .lists("relay_id state score sybil_flags enrolled region addresses sessions max_sessions \
             draining heard_at"),
     command("relays show", "GET /v1/admin/relays/{id}", "Show a relay, its score and the reasons")
@@ -87,6 +94,7 @@ pub(super) const COMMANDS: &[Command] = &[
         .takes(&[
             input("--user", "user_id", User, "Only those with this user as either peer"),
             input("--relay", "relay_id", Text, "Only those on this relay"),
+            input("--jti", "jti", Text, "Only the session that has had this lease"),
         ])
         .lists("jti relay_id client_user_id host_user_id expires_at"),
     command("leases revoke", "POST /v1/admin/leases/{jti}/revoke", "Stop a lease's session now")
@@ -107,10 +115,16 @@ pub(super) const COMMANDS: &[Command] = &[
             UNTIL,
         ]),
     command("bans list", "GET /v1/admin/bans", "List the bans in force")
+        .takes(&[input("--about", "about", Text, "Only this ban, or those on this user's or relay's id")])
         .lists("id target_type target_id created_at expires_at reason"),
     command("bans lift", "DELETE /v1/admin/bans/{id}", "Lift a ban")
         .takes(&[ID]),
 
+    command("overview", "GET /v1/admin/overview", "Show totals, and activity over time")
+        .takes(&[input("--span", "span", OneOf(&["hour", "day", "week"]), "How far back [default: day]")]),
+    command("names", "GET /v1/admin/names", "Say which users, admins and relays ids stand for")
+        .takes(&[input("IDS", "ids", Text, "Ids, with commas between")])
+        .shows("id kind name"),
     command("status", "GET /v1/admin/config", "Show how relay mode and the lockdown stand"),
     command("relay-mode on", "POST /v1/admin/config", "Issue and renew leases")
         .takes(&[fixed("relay_mode_enabled", "true")]),

@@ -17,6 +17,7 @@ const MIGRATIONS: &[&[&str]] = &[&[
     include_str!("../../migrations/0001/accounts.sql"),
     include_str!("../../migrations/0001/rings.sql"),
     include_str!("../../migrations/0001/fleet.sql"),
+    include_str!("../../migrations/0001/activity.sql"),
     include_str!("../../migrations/0001/agreements.sql"),
     include_str!("../../migrations/0001/sessions.sql"),
     include_str!("../../migrations/0001/evidence.sql"),

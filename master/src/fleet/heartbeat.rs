@@ -34,6 +34,9 @@ pub(super) async fn heartbeat(
         relay.standing.session_failed = None;
         tx.publish(Topic::Replicas, Event::CheckRelay(relay.relay_id));
     }
+    if let Some(bytes) = report.bytes_forwarded {
+        crate::overview::count_traffic(&app, &mut tx, &relay, bytes).await?;
+    }
     // Time alone ends a quarantine, and nothing else looks at a relay that is in one.
     reputation::review(&app, &mut tx, &mut relay).await?;
     tx.commit().await?;

@@ -10,7 +10,7 @@ use super::score::History;
 use super::{FleetSettings, Observation};
 
 /// How far the master trusts a relay.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum RelayState {
     /// No session through it has worked yet. It is never chosen.

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::{FromRequestParts, Path, State};
 use axum::http::request::Parts;
+use serde::Deserialize;
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, query};
+use utoipa::IntoParams;
 use wavry_protocol::RelayId;
 
 use super::report::RelayReport;
@@ -16,22 +18,50 @@ use crate::app::App;
 use crate::db::Columns;
 use crate::http::{Page, Paging, Params, Refusal};
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Filter {
+    /// Only those in this state.
+    #[param(inline)]
+    state: Option<RelayState>,
+    /// Only those with this trouble. A banned relay has none.
+    #[param(inline)]
+    trouble: Option<Trouble>,
+}
+
+#[derive(Clone, Copy, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum Trouble {
+    /// It has Sybil flags that no admin has cleared.
+    Flagged,
+    /// It is enrolled, and has missed its heartbeats without saying that it was stopping.
+    Silent,
+}
+
 /// List the registered relays, in the order of their ids.
-#[utoipa::path(get, path = "/v1/admin/relays", security(("admin" = [])), params(Paging),
+#[utoipa::path(get, path = "/v1/admin/relays", security(("admin" = [])), params(Filter, Paging),
     responses((status = 200, description = "A page of relays", body = Page<RelayReport>)))]
 pub(super) async fn list_relays(
     State(app): State<Arc<App>>,
     _: Admin,
+    Params(filter): Params<Filter>,
     Params(paging): Params<Paging>,
 ) -> Result<Json<Page<RelayReport>>, Refusal> {
     let rows = query(
-        "SELECT relays.*, (SELECT COUNT(*) FROM bans WHERE target_id = relays.id
-             AND (expires_at IS NULL OR expires_at > $3)) AS bans
-         FROM relays WHERE id > $1 ORDER BY id LIMIT $2",
+        "SELECT * FROM (SELECT relays.*, (SELECT COUNT(*) FROM bans WHERE target_id = relays.id
+             AND (expires_at IS NULL OR expires_at > $3)) AS bans FROM relays) AS fleet
+         WHERE id > $1 AND ($4 IS NULL OR $4 = CASE WHEN bans > 0 THEN 'banned' ELSE state END)
+         AND ($5 = 0 OR (bans = 0 AND flags <> '[]' AND cleared = 0))
+         AND ($6 = 0 OR (bans = 0 AND enrolled = 1 AND draining = 0 AND heard_at <= $7))
+         ORDER BY id LIMIT $2",
     )
     .bind(paging.cursor())
     .bind(paging.rows())
     .bind(app.clock.now().as_millis())
+    .bind(filter.state.map(|state| state.name().to_owned()))
+    .bind(i64::from(matches!(filter.trouble, Some(Trouble::Flagged))))
+    .bind(i64::from(matches!(filter.trouble, Some(Trouble::Silent))))
+    .bind((app.clock.now() - super::silence(&app.policy().settings)).as_millis())
     .fetch_all(&mut *app.db.read().await?)
     .await?;
     let reports = rows.iter().map(|row| read(&app, row)).collect::<sqlx::Result<Vec<_>>>()?;

@@ -33,7 +33,7 @@ pub(crate) use self::lifecycle::RelayState;
 pub(crate) use self::networks::Asns;
 pub(crate) use self::observation::{Observation, Outcome, Route};
 pub(crate) use self::presence::{count_trusted, trusted_regions};
-pub(crate) use self::relays::{Relay, count_in};
+pub(crate) use self::relays::{Relay, count_in, silence};
 pub(crate) use self::reputation::observe;
 pub(crate) use self::revocations::revoke;
 pub(crate) use self::select::{Wish, checkable, select};

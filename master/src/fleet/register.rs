@@ -89,7 +89,8 @@ pub(super) async fn register_relay(
     if enrolling {
         relays::enroll(&mut tx, relay_id).await?;
     }
-    let report = Heartbeat { info, sessions: 0, draining: false, time: None };
+    let report =
+        Heartbeat { info, sessions: 0, draining: false, time: None, bytes_forwarded: None };
     let mut relay = relays::report(&mut tx, relay_id, &report, origin.ip(), now).await?;
     // A token does not lift a quarantine; the relay is active once that ends.
     let activated = enrolling && relay.state != RelayState::Quarantined;

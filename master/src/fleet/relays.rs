@@ -177,7 +177,7 @@ impl Relay {
 }
 
 /// How long a relay may go unheard before it is taken for dead.
-pub(super) fn silence(settings: &Settings) -> Duration {
+pub(crate) fn silence(settings: &Settings) -> Duration {
     Duration::from_secs(settings.heartbeat_interval_secs)
         .saturating_mul(settings.fleet.missed_heartbeats)
 }
@@ -213,7 +213,7 @@ pub(super) async fn enroll(tx: &mut Tx, id: RelayId) -> Result<()> {
 pub(super) async fn report(
     tx: &mut Tx,
     id: RelayId,
-    Heartbeat { info, sessions, draining, time }: &Heartbeat,
+    Heartbeat { info, sessions, draining, time, .. }: &Heartbeat,
     seen: IpAddr,
     now: Timestamp,
 ) -> Result<Relay> {

@@ -22,6 +22,10 @@ pub(super) struct RelayReport {
     pub(super) reachable: Option<bool>,
     /// Why it has this state and score.
     pub(super) reasons: Vec<String>,
+    /// Whether its Sybil flags keep it on probation.
+    held: bool,
+    /// Whether it has missed so many heartbeats that it is taken for dead.
+    silent: bool,
     /// The addresses that peers are given.
     verified_addresses: Vec<String>,
     /// A volunteer's autonomous system, by the admin's database.
@@ -55,6 +59,8 @@ impl RelayReport {
             score_parts: score.parts,
             reachable,
             reasons,
+            held: relay.facts().held,
+            silent: relay.heard_at <= now - super::silence(&policy.settings),
             verified_addresses: relay.contact().addresses,
             asn,
             relay,

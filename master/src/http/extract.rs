@@ -45,7 +45,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Body<T> {
 }
 
 /// A whole body, within its route's limit and the read time-out.
-pub(super) async fn read(app: &App, request: Request) -> Result<Bytes, Refusal> {
+pub(crate) async fn read(app: &App, request: Request) -> Result<Bytes, Refusal> {
     let patience = Duration::from_secs(app.policy().settings.read_timeout_secs);
     let read = latency::excused(tokio::time::timeout(patience, Bytes::from_request(request, &())))
         .await

@@ -3,6 +3,7 @@
 mod admission;
 mod endpoint;
 mod extract;
+mod inward;
 mod openapi;
 mod origin;
 mod page;
@@ -21,7 +22,8 @@ use axum::response::{IntoResponse, Response};
 use utoipa_axum::router::OpenApiRouter;
 
 pub(crate) use self::endpoint::Endpoint;
-pub(crate) use self::extract::{Body, Params, bearer};
+pub(crate) use self::extract::{Body, Params, bearer, read as read_body};
+pub(crate) use self::inward::Principal;
 pub(crate) use self::origin::Origin;
 pub(crate) use self::page::{Page, Paging};
 pub(crate) use self::peek::{Head, peek_body};
@@ -31,7 +33,7 @@ pub(crate) use self::socket::{Socket, Step, Upgrade};
 use crate::app::App;
 use crate::{accounts, admin, audit, fleet, keys, leases, shares, signalling, switches, vouchers};
 
-const MAX_BODY: usize = 16 << 10;
+pub(crate) const MAX_BODY: usize = 16 << 10;
 
 /// Routes together with their description.
 pub(crate) type Routes = OpenApiRouter<Arc<App>>;
@@ -45,6 +47,7 @@ pub(crate) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
         .merge(fleet::routes())
         .merge(keys::routes())
         .merge(leases::routes())
+        .merge(crate::overview::routes())
         .merge(crate::recovery::routes())
         .merge(crate::ring::routes())
         .merge(shares::routes())

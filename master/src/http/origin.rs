@@ -17,6 +17,10 @@ pub(crate) struct Origin(IpAddr);
 
 impl Origin {
     pub(super) fn attach(request: &mut Request, settings: &Settings) -> Result<(), Refusal> {
+        // Only `Principal` makes a request that has one already.
+        if request.extensions().get::<Self>().is_some() {
+            return Ok(());
+        }
         let connection: &Arc<Connection> = request.extensions().get().ok_or_else(unattached)?;
         let origin = Self::find(connection.peer, connection.tls, request.headers(), settings)?;
         request.extensions_mut().insert(origin);

@@ -21,6 +21,8 @@ pub(super) struct Filter {
     user_id: Option<UserId>,
     /// Only the sessions on this relay.
     relay_id: Option<RelayId>,
+    /// Only the session that has had this lease.
+    jti: Option<Jti>,
 }
 
 /// An open session's newest lease.
@@ -52,6 +54,7 @@ pub(super) async fn list_leases(
     let rows = query(
         "SELECT * FROM sessions WHERE state = 'open' AND expires_at > $1 AND id > $2
          AND ($3 IS NULL OR $3 IN (client_user, host_user)) AND ($4 IS NULL OR relay_id = $4)
+         AND ($6 IS NULL OR id IN (SELECT session_id FROM leases WHERE jti = $6))
          ORDER BY id LIMIT $5",
     )
     .bind(app.clock.now().as_millis())
@@ -59,6 +62,7 @@ pub(super) async fn list_leases(
     .bind(filter.user_id.map(|id| id.to_string()))
     .bind(filter.relay_id.map(|id| id.to_string()))
     .bind(paging.rows())
+    .bind(filter.jti.map(|jti| jti.to_string()))
     .fetch_all(&mut *app.db.read().await?)
     .await?;
     let live = |Session { devices: [client, host], lease, .. }| LiveLease {

@@ -9,7 +9,7 @@ use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Row, query};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 use wavry_protocol::{RelayId, Timestamp, UserId};
 
@@ -186,20 +186,32 @@ pub(super) async fn create_ban(
     Ok((StatusCode::CREATED, Json(Ban { id, terms, created_at: now })))
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Filter {
+    /// Only the ban with this id, or the bans on the user or relay that has it.
+    about: Option<String>,
+}
+
 /// List the bans in force.
-#[utoipa::path(get, path = "/v1/admin/bans", security(("admin" = [])), params(Paging),
+#[utoipa::path(get, path = "/v1/admin/bans", security(("admin" = [])), params(Filter, Paging),
     responses((status = 200, description = "A page of bans", body = Page<Ban>)))]
 pub(super) async fn list_bans(
     State(app): State<Arc<App>>,
     _: Admin,
+    Params(filter): Params<Filter>,
     Params(paging): Params<Paging>,
 ) -> Result<Json<Page<Ban>>, Refusal> {
-    let rows = query("SELECT * FROM bans WHERE id > $1 AND (expires_at IS NULL OR expires_at > $2) ORDER BY id LIMIT $3")
-        .bind(paging.cursor())
-        .bind(app.clock.now().as_millis())
-        .bind(paging.rows())
-        .fetch_all(&mut *app.db.read().await?)
-        .await?;
+    let rows = query(
+        "SELECT * FROM bans WHERE id > $1 AND (expires_at IS NULL OR expires_at > $2)
+         AND ($4 IS NULL OR $4 IN (id, target_id)) ORDER BY id LIMIT $3",
+    )
+    .bind(paging.cursor())
+    .bind(app.clock.now().as_millis())
+    .bind(paging.rows())
+    .bind(filter.about)
+    .fetch_all(&mut *app.db.read().await?)
+    .await?;
     let bans = rows.iter().map(Ban::read).collect::<Result<_, _>>()?;
     Ok(Json(paging.page(bans, |ban| ban.id.to_string())))
 }

@@ -250,3 +250,12 @@ async fn one_account_has_only_so_much_say_on_a_relay_in_a_day() {
     world.clock.advance(DAY);
     assert!(counts(&world.refresh(&sessions[3].1).await.unwrap(), sessions[3].0).await);
 }
+
+#[tokio::test]
+async fn a_relay_reports_the_bytes_that_it_forwards() {
+    let world = World::with(probing).await;
+    let _relay = world.real_relay(Vec::new()).await;
+    // The master's own test session is the traffic.
+    let counted = "SELECT relay_id FROM relay_counters WHERE bytes > 0";
+    until(1, async || world.column(counted).await.len()).await;
+}

@@ -210,7 +210,13 @@ impl World {
         relay: &Relay,
         change: impl FnOnce(&mut Heartbeat),
     ) -> Answer<HeartbeatAnswer> {
-        let mut report = Heartbeat { info: relay_info(), sessions: 0, draining: false, time: None };
+        let mut report = Heartbeat {
+            info: relay_info(),
+            sessions: 0,
+            draining: false,
+            time: None,
+            bytes_forwarded: None,
+        };
         change(&mut report);
         self.link.post("/v1/relays/heartbeat").bearer(&relay.token).json(&report).send().await
     }

@@ -101,6 +101,9 @@ json! {
         /// Its clock.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub time: Option<Timestamp>,
+        /// The UDP payload that it has forwarded since it started.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub bytes_forwarded: Option<u64>,
     }
 
     /// The answer to `GET /v1/me/relays`.

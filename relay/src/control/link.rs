@@ -133,7 +133,9 @@ impl MasterLink {
         loop {
             let Standing { info, draining, .. } = standing.borrow_and_update().clone();
             let (sessions, sent) = (self.core.shared.sessions(), wall_clock());
-            let heartbeat = Heartbeat { info, sessions, draining, time: Some(sent) };
+            let bytes_forwarded = Some(self.core.metrics.bytes.get());
+            let heartbeat =
+                Heartbeat { info, sessions, draining, time: Some(sent), bytes_forwarded };
             let request = self.link.post("/v1/relays/heartbeat").bearer(token).json(&heartbeat);
             let answer: HeartbeatAnswer = match request.send().await {
                 // The rest of the link stays up, since a ban brings revocations with it.

@@ -54,8 +54,10 @@ impl Fleet {
             max_bandwidth_mbps: 100,
             version: "1".into(),
         };
-        let (report, now) =
-            (Heartbeat { info, sessions: 0, draining: false, time: None }, self.app.clock.now());
+        let (report, now) = (
+            Heartbeat { info, sessions: 0, draining: false, time: None, bytes_forwarded: None },
+            self.app.clock.now(),
+        );
         let mut tx = self.app.db.write().await.unwrap();
         relays::report(&mut tx, id, &report, [192, 0, 2, 1].into(), now).await.unwrap();
         tx.commit().await.unwrap();

@@ -291,6 +291,9 @@ async fn run_incident(v: &mut Visitor, admin: &str, user_id: &str, relay: RelayI
     v.call(admin, &format!("GET /v1/admin/users/{{id}} {user_id}"), Null).await;
     v.call(admin, &format!("POST /v1/admin/users/{{id}}/reset-devices {user_id}"), Null).await;
 
+    v.call(admin, "GET /v1/admin/overview", Null).await;
+    v.call(admin, "GET /v1/admin/names", Null).await;
+
     let keys = v.call(admin, "POST /v1/admin/keys/rotate", Null).await;
     let kid = json!({ "kid": keys["signing_keys"][0]["kid"] });
     v.call(admin, "POST /v1/admin/keys/revoke", kid).await;
