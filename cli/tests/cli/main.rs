@@ -10,6 +10,7 @@ mod doctor;
 mod login;
 mod one_box;
 mod share;
+mod text;
 
 use std::io::Write;
 use std::path::Path;

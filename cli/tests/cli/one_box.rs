@@ -21,6 +21,10 @@ pub(crate) struct Up {
 
 impl Up {
     pub(crate) fn start(folder: &Path, listen: &str) -> Self {
+        Self::start_with(folder, listen, &[])
+    }
+
+    pub(crate) fn start_with(folder: &Path, listen: &str, more: &[&str]) -> Self {
         let mut command = wavry(folder);
         command
             .env("WAVRY_PROBING", "false")
@@ -29,7 +33,7 @@ impl Up {
         for flag in ["--relay-listen", "--metrics-listen", "--relay-metrics-listen"] {
             command.args([flag, "127.0.0.1:0"]);
         }
-        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        let mut child = command.args(more).stdout(Stdio::piped()).spawn().unwrap();
         let mut greeting = String::new();
         for line in BufReader::new(child.stdout.as_mut().unwrap()).lines().map(Result::unwrap) {
             if line.is_empty() && !greeting.ends_with(":\n") {

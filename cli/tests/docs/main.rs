@@ -1,6 +1,9 @@
 //! What keeps the manual true.
 #![cfg(test)]
 
+mod limits;
+mod settings;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 
