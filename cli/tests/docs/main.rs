@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod limits;
+mod metrics;
 mod settings;
 
 use std::fs;

@@ -1,0 +1,65 @@
+//! `docs/metrics.md` against a live master and relay.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use wavry_master::Master;
+use wavry_relay::Relay;
+
+fn scrape(address: SocketAddr) -> String {
+    let (mut stream, mut text) = (TcpStream::connect(address).unwrap(), String::new());
+    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+    stream.read_to_string(&mut text).unwrap();
+    text
+}
+
+/// What is in backticks in the first column of the table whose heading holds `title`.
+fn listed(page: &str, title: &str) -> BTreeSet<String> {
+    let rows = page.lines().skip_while(|line| !line.starts_with(&format!("| `{title}")));
+    let cells = rows.skip(2).map_while(|row| row.split('|').nth(1));
+    cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).map(str::to_owned).collect()
+}
+
+/// Each family as `name` or `name{label}`.
+fn served(text: &str, prefix: &str) -> BTreeSet<String> {
+    let names = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
+    let describe = |name: &str| {
+        let label = text
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix('{')?.split('=').next());
+        format!(
+            "{}{}",
+            name.strip_prefix(prefix).unwrap(),
+            label.map(|it| format!("{{{it}}}")).unwrap_or_default()
+        )
+    };
+    names.map(describe).collect()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_page_of_metrics_lists_what_is_served_and_no_more() {
+    let (folder, any_port) = (tempfile::tempdir().unwrap(), ([127, 0, 0, 1], 0).into());
+    let data_dir = Some(folder.path().join("master"));
+    let settings = wavry_master::Settings {
+        data_dir,
+        listen: any_port,
+        metrics_listen: any_port,
+        ..Default::default()
+    };
+    let (master, mut relay) =
+        (Master::start(settings).await.unwrap(), wavry_relay::Settings::default());
+    (relay.listen, relay.metrics_listen) = (vec![any_port], any_port);
+    (relay.data_dir, relay.master) = (Some(folder.path().join("relay")), Some(master.local_url()));
+    let relay = Relay::start(relay).await.unwrap();
+
+    let page = fs::read_to_string(crate::root().join("docs/metrics.md")).unwrap();
+    let (master, relay) = (scrape(master.metrics_addr()), scrape(relay.metrics_addr()));
+    for (text, prefix) in [(&master, "wavry_master_"), (&relay, "wavry_relay_")] {
+        assert_eq!(listed(&page, prefix), served(text, prefix));
+    }
+    let reasons =
+        relay.split("{reason=\"").skip(1).map(|rest| rest.split('"').next().unwrap().to_owned());
+    assert_eq!(listed(&page, "reason"), reasons.collect());
+}
