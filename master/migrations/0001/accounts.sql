@@ -8,6 +8,7 @@ CREATE TABLE users (
     password_serial BIGINT NOT NULL DEFAULT 0,
     totp_secret     TEXT,
     totp_pending    TEXT,
+    totp_setup_at   BIGINT NOT NULL DEFAULT 0,
     totp_step       BIGINT NOT NULL DEFAULT 0,
     email_factor    BIGINT NOT NULL DEFAULT 0,
     phone           TEXT,

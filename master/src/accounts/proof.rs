@@ -187,8 +187,13 @@ impl Weighed {
             Err(failure) => failure,
         };
         app.metrics.auth_attempt(false);
-        attempt.record(app, &mut tx, "login_failure", reason).await?;
-        if matches!(refusal.code(), "invalid_credentials" | "invalid_totp") {
+        let is_guess = matches!(refusal.code(), "invalid_credentials" | "invalid_totp");
+        // With no password and no guess, an attempt costs its maker nothing.
+        let is_free = !is_guess && matches!(self.demand, Demand::Factor | Demand::Enrolment(_));
+        if !is_free || app.policy().limits.may_record(attempt.origin, "login_failure") {
+            attempt.record(app, &mut tx, "login_failure", reason).await?;
+        }
+        if is_guess {
             for rule in lockout.strike(app, &mut tx).await? {
                 let (event, scope) = match rule {
                     Rule::Place => ("account_locked", "at one place"),

@@ -1,6 +1,7 @@
 //! An authenticator as a second factor: RFC 6238 codes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
@@ -16,6 +17,9 @@ use crate::app::App;
 use crate::audit::{Class, Record};
 use crate::db::Tx;
 use crate::http::{Body, Origin, Refusal};
+
+/// Enabling takes no password, so an abandoned secret must not stay open to guesses.
+const SETUP_LIFE: Duration = Duration::from_secs(15 * 60);
 
 /// Make a second factor, which counts once it is enabled. Replacing one needs its current code.
 #[utoipa::path(post, path = "/v1/auth/totp/setup", security(("user" = [])),
@@ -34,8 +38,9 @@ pub(super) async fn totp_setup(
     let secret = Zeroizing::new(random_bytes::<20>());
     let totp = otp::generator(&*secret, &email)?;
     let otpauth_url = totp.to_url().map_err(Refusal::internal)?.into();
-    query("UPDATE users SET totp_pending = $1 WHERE id = $2")
+    query("UPDATE users SET totp_pending = $1, totp_setup_at = $2 WHERE id = $3")
         .bind(app.keys.seal(user, &*secret))
+        .bind(app.clock.now().as_millis())
         .bind(user.to_string())
         .execute(&mut *tx)
         .await?;
@@ -51,14 +56,17 @@ pub(super) async fn totp_setup(
 pub(super) async fn totp_enable(
     State(app): State<Arc<App>>,
     origin: Origin,
-    Caller { id: login, user, .. }: Caller,
+    caller @ Caller { user, .. }: Caller,
     Body(TotpEnable { code }): Body<TotpEnable>,
 ) -> Result<Json<RecoveryCodes>, Refusal> {
-    // By login: this takes no password, so a stolen token could spend the user's allowance.
-    app.policy().limits.codes.charge(&app, login).await?;
-    let mut tx = app.db.write().await?;
-    let pending = User::get(&mut tx, user).await?.totp_pending.ok_or_else(|| {
-        Refusal::new(409, "totp_not_set_up", "call /v1/auth/totp/setup before enabling")
+    // By device: this takes no password, so a stolen one could spend the user's allowance.
+    app.policy().limits.codes.charge(&app, caller.lineage()).await?;
+    let mut tx = caller.write(&app).await?;
+    let User { totp_pending, totp_setup_at, .. } = User::get(&mut tx, user).await?;
+    let pending = totp_pending.filter(|_| app.clock.now() < totp_setup_at + SETUP_LIFE);
+    let pending = pending.ok_or_else(|| {
+        let detail = "no authenticator was set up in the last 15 minutes; set one up first";
+        Refusal::new(409, "totp_not_set_up", detail)
     })?;
     let step = matching_step(&app, user, &pending, &code)?.ok_or_else(factors::invalid_code)?;
     query("UPDATE users SET totp_secret = $1, totp_step = $2 WHERE id = $3")

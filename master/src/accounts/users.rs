@@ -25,6 +25,7 @@ pub(super) struct User {
     pub(super) totp_secret: Option<String>,
     /// Sealed, and waiting for its first code.
     pub(super) totp_pending: Option<String>,
+    pub(super) totp_setup_at: Timestamp,
     email_factor: bool,
     /// Sealed.
     phone: Option<String>,
@@ -84,6 +85,7 @@ impl User {
             password_serial: row.count("password_serial")?,
             totp_secret: row.try_get("totp_secret")?,
             totp_pending: row.try_get("totp_pending")?,
+            totp_setup_at: row.time("totp_setup_at")?,
             email_factor: row.count("email_factor")? == 1,
             phone: row.try_get("phone")?,
             created_at: row.time("created_at")?,

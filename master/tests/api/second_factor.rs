@@ -66,6 +66,15 @@ async fn a_second_factor_counts_only_once_its_first_code_is_given() {
 }
 
 #[tokio::test]
+async fn an_abandoned_setup_cannot_be_enabled() {
+    let world = World::with(|s| s.access_token_life_secs = 3600).await;
+    let ada = world.user("ada").await;
+    let totp = world.setup(&ada, PASSWORD, None).await.unwrap();
+    world.clock.advance(STEP * 30);
+    assert_eq!(refusal(world.enable(&ada, &world.code(&totp)).await), "409 totp_not_set_up");
+}
+
+#[tokio::test]
 async fn a_code_works_once_even_in_a_race() {
     let world = World::new().await;
     let factor = world.add_factor(&world.user("ada").await).await;

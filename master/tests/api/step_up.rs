@@ -52,6 +52,18 @@ impl World {
 }
 
 #[tokio::test]
+async fn step_ups_with_no_code_cannot_fill_the_audit_trail() {
+    let world = World::new().await;
+    let ada = world.user("ada").await;
+    world.add_factor(&ada).await;
+    for _ in 0..40 {
+        assert_eq!(refusal(world.step_up(&ada, "").await), "401 totp_required");
+    }
+    let records = world.admin_view("audit?event=login_failure").await;
+    assert!((1..40).contains(&records["items"].as_array().unwrap().len()), "{records}");
+}
+
+#[tokio::test]
 async fn a_risky_lease_needs_a_step_up_which_lasts_four_hours_for_that_login() {
     let world = World::with(|s| s.access_token_life_secs = 86_400).await;
     let (_, ada, desk) = (world.relay().await, world.user("ada").await, world.device("ada").await);

@@ -86,8 +86,8 @@ pub(super) async fn busy(world: &World) -> Vec<String> {
         users.push(user);
     }
     world.login(&Login { password: "a wrong one".into(), ..login("alder") }).await.unwrap_err();
-    for n in 0..relays.len() {
-        let on_it = world.admin_view(&format!("leases?relay_id={}", relays[n].id)).await;
+    for (n, relay) in relays.iter().enumerate() {
+        let on_it = world.admin_view(&format!("leases?relay_id={}", relay.id)).await;
         beat(n, on_it["items"].as_array().unwrap().len() as u32).await;
     }
     let flag = query(r#"UPDATE relays SET flags = '["subnet"]' WHERE state = 'probation'"#);
