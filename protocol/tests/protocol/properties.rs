@@ -31,10 +31,14 @@ fn agrees_with_a_set(
     size_at: impl Fn(usize) -> u16,
 ) -> Result<(), TestCaseError> {
     let (mut window, mut seen, mut highest) = (ReplayWindow::default(), HashSet::new(), 0_u64);
+    // Once the window first widens past 128, the numbers that it had forgotten by then stay out.
+    let mut forgotten = None;
     for (index, &step) in steps.iter().enumerate() {
         let (seq, size) = (highest.max(start).saturating_add_signed(step), size_at(index));
-        let fresh =
-            seq > 0 && i128::from(seq) > i128::from(highest) - i128::from(size) && seen.insert(seq);
+        forgotten = forgotten.or((size > 128).then(|| highest.saturating_sub(128)));
+        let fresh = seq > forgotten.unwrap_or(0)
+            && i128::from(seq) > i128::from(highest) - i128::from(size)
+            && seen.insert(seq);
         prop_assert_eq!(window.accept(seq, size.try_into().unwrap()), fresh, "number {}", seq);
         highest = highest.max(seq);
     }
@@ -57,7 +61,7 @@ proptest! {
     #![proptest_config(config(500, 1))]
 
     #[test]
-    fn the_window_agrees_with_a_set_while_its_size_changes(steps in steps(128), sizes in vec(64..=1024_u16, 20)) {
+    fn the_window_agrees_with_a_set_while_its_size_changes(steps in steps(128), sizes in vec(prop_oneof![3 => 64..=128_u16, 1 => 64..=1024_u16], 20)) {
         agrees_with_a_set(0, &steps, |index| sizes[index / 10])?;
     }
 

@@ -14,6 +14,7 @@ pub(crate) struct Moment(pub(super) u64);
 
 impl Moment {
     pub(crate) const START: Self = Self(0);
+    pub(super) const NEVER: Self = Self(u64::MAX);
 
     pub(crate) fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))

@@ -37,7 +37,13 @@ impl Path {
 
     #[inline]
     pub(super) fn is_same_peer(&self, other: &Self) -> bool {
-        self.ip == other.ip && self.port == other.port && self.scope == other.scope
+        self.identity() == other.identity()
+    }
+
+    /// What tells one peer from another, whichever of the relay's addresses they reach.
+    #[inline]
+    pub(super) fn identity(&self) -> (Ipv6Addr, u16, u32) {
+        (self.ip, self.port, self.scope)
     }
 
     /// What per-address limits count: an IPv4 address or an IPv6 /64.

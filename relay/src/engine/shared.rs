@@ -1,11 +1,12 @@
 //! The state that spans shards. Forwarding touches it once a batch, through atomics alone.
 
+use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use dashmap::DashMap;
-use wavry_protocol::{Jti, SessionId};
+use wavry_protocol::SessionId;
 
 use super::budget::{self, RelayCredit};
 use super::door::Door;
@@ -16,12 +17,18 @@ use super::{Limits, Moment};
 /// bytes, which are random in every kind of UUID.
 pub(crate) const STEERING_OFFSET: u32 = 16;
 
+/// Stands for a value that is kept only to be compared. It is a SipHash under a key that never
+/// leaves the process, so a false match has a chance of one in 2^64 however the values are chosen.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Mark(u64);
+
 pub(crate) struct Shared {
     shards: u32,
+    marks: RandomState,
     pub(super) door: Door,
     pub(super) offenders: Offenders,
     /// The session of each lease that a registry holds.
-    pub(super) jtis: DashMap<Jti, SessionId>,
+    pub(super) jtis: DashMap<Mark, Mark>,
     /// Sessions with a peer bound.
     pub(super) active: Seats,
     /// Those, and the ones with nobody bound that are not yet past their deadline.
@@ -34,6 +41,7 @@ impl Shared {
     pub(crate) fn new(shards: u32) -> Self {
         Self {
             shards,
+            marks: RandomState::new(),
             door: Door::new(),
             offenders: Offenders::default(),
             jtis: DashMap::new(),
@@ -45,6 +53,10 @@ impl Shared {
 
     pub(crate) fn sessions(&self) -> u32 {
         self.active.taken()
+    }
+
+    pub(super) fn mark(&self, value: impl Hash) -> Mark {
+        Mark(self.marks.hash_one(value))
     }
 
     /// The shard that the kernel's steering program picks.

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use wavry_protocol::{Jti, KeyDocument, Kid, PublicKey, SessionId, Timestamp};
@@ -10,7 +11,7 @@ use wavry_protocol::{Jti, KeyDocument, Kid, PublicKey, SessionId, Timestamp};
 #[derive(Debug, Default)]
 pub(crate) struct Trust {
     /// Each key, and when it may be used if that is limited.
-    keys: HashMap<Kid, (PublicKey, Option<Range<Timestamp>>)>,
+    keys: HashMap<Arc<Kid>, (PublicKey, Option<Range<Timestamp>>)>,
     pub(super) revoked: Revoked,
 }
 
@@ -24,29 +25,33 @@ pub(crate) struct Revoked {
 impl Trust {
     /// Trusts keys that the operator gave.
     pub(crate) fn in_keys(keys: &[PublicKey], revoked: Revoked) -> Self {
-        Self { keys: keys.iter().map(|key| (key.kid(), (*key, None))).collect(), revoked }
+        Self { keys: keys.iter().map(|key| (key.kid().into(), (*key, None))).collect(), revoked }
     }
 
     /// Trusts the keys of a document that has been verified.
     pub(crate) fn in_document(document: &KeyDocument, revoked: Revoked) -> Self {
         let keys = document.signing_keys.iter();
-        let keys = keys
-            .map(|key| (key.kid.clone(), (key.public_key, Some(key.valid_from..key.valid_until))));
+        let keys = keys.map(|key| {
+            (key.kid.clone().into(), (key.public_key, Some(key.valid_from..key.valid_until)))
+        });
         Self { keys: keys.collect(), revoked }
     }
 
+    /// The key, and a copy of its id that all its sessions can share.
     pub(super) fn key(
         &self,
         kid: &Kid,
         now: Timestamp,
         skew: Duration,
-    ) -> Result<&PublicKey, &'static str> {
-        match self.keys.get(kid) {
+    ) -> Result<(&PublicKey, &Arc<Kid>), &'static str> {
+        match self.keys.get_key_value(kid) {
             None => Err("its key is unknown"),
-            Some((_, Some(valid))) if !(valid.start - skew..valid.end + skew).contains(&now) => {
+            Some((_, (_, Some(valid))))
+                if !(valid.start - skew..valid.end + skew).contains(&now) =>
+            {
                 Err("its key is not valid at this time; check this machine's clock")
             }
-            Some((key, _)) => Ok(key),
+            Some((kid, (key, _))) => Ok((key, kid)),
         }
     }
 }

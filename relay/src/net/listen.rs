@@ -165,6 +165,10 @@ fn enable(sockets: &[&Socket], wanted: Features) -> io::Result<Features> {
     };
     let mut wildcards = sockets.iter().filter(is_wildcard);
     #[cfg(target_os = "linux")]
+    if let Err(error) = sockets.iter().try_for_each(|socket| options::forbid_fragments(socket)) {
+        warn!(%error, "cannot forbid fragmentation, so peers may overrate the path MTU");
+    }
+    #[cfg(target_os = "linux")]
     if wanted.batching && sockets.iter().all(|socket| linux::can_batch(socket)) {
         wildcards.try_for_each(|socket| options::report_local_address(socket))?;
         return Ok(Features {

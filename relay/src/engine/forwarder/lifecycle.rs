@@ -36,7 +36,7 @@ impl Forwarder {
             Command::Drain { until } => {
                 self.draining_until = Some(until);
                 for session in self.sessions.values_mut() {
-                    session.timer = Some(now);
+                    session.timer = now;
                     self.timers.push(Reverse((now, session.id)));
                 }
             }
@@ -65,9 +65,9 @@ impl Forwarder {
                 return;
             };
             self.timers.pop();
-            let session = self.sessions.get_mut(&id);
-            if session.is_some_and(|session| session.timer.take_if(|timer| *timer == due).is_some())
+            if let Some(session) = self.sessions.get_mut(&id).filter(|session| session.timer == due)
             {
+                session.timer = Moment::NEVER;
                 self.review(id);
             }
         }
@@ -80,15 +80,20 @@ impl Forwarder {
             .entry(id)
             .or_insert_with(|| Box::new(Session::new(id, bind.allowance, now)));
         if bind.paired {
-            session.lonely_until = None;
+            session.lonely_until = Moment::NEVER;
         } else if session.is_empty() {
-            session.lonely_until = Some(now + SECOND_PEER_WAIT);
+            session.lonely_until = now + SECOND_PEER_WAIT;
         }
         (session.allowance, session.revoked) = (bind.allowance, false);
         let slot = &mut session.peers[bind.role.index()];
         slot.take_if(|peer| peer.key != bind.key);
         let peer = slot.get_or_insert_with(|| Peer::new(bind.key));
         (peer.path, peer.attempt, peer.heard) = (Some(bind.path), bind.attempt, now);
+        session
+            .peers
+            .iter_mut()
+            .flatten()
+            .for_each(|peer| peer.window.reserve(bind.allowance.window));
         self.effects.push(Effect::Send(bind.path, bind.ack));
         self.review(id);
     }
@@ -107,7 +112,7 @@ impl Forwarder {
             else {
                 continue;
             };
-            let idle = (peer.heard + IDLE).min(session.lonely_until.unwrap_or(due));
+            let idle = (peer.heard + IDLE).min(session.lonely_until);
             if *now >= deadline {
                 let why = if session.revoked { CloseCode::Revoked } else { CloseCode::Expired };
                 session.close(role, why, effects);
@@ -131,8 +136,8 @@ impl Forwarder {
             }
             due = due.min(session.next_drain_notice);
         }
-        if session.timer.is_none_or(|timer| due < timer) {
-            session.timer = Some(due);
+        if due < session.timer {
+            session.timer = due;
             self.timers.push(Reverse((due, id)));
         }
     }

@@ -1,4 +1,4 @@
-//! One session's forwarding state: plain data of a fixed size.
+//! One session's forwarding state: plain data of a fixed size, unless its window is wide.
 
 use wavry_protocol::packet::{BODY_OFFSET, CloseCode, Header, Kind};
 use wavry_protocol::{ReplayWindow, Role, SessionId, TagKey};
@@ -19,10 +19,10 @@ pub(super) struct Session {
     /// Whether it was a revocation that brought the deadline forward.
     pub(super) revoked: bool,
     /// When to give up on a second peer that has not come.
-    pub(super) lonely_until: Option<Moment>,
+    pub(super) lonely_until: Moment,
     pub(super) next_drain_notice: Moment,
     /// The one entry in the timer heap that is not stale.
-    pub(super) timer: Option<Moment>,
+    pub(super) timer: Moment,
 }
 
 pub(super) struct Peer {
@@ -49,9 +49,9 @@ impl Session {
             bytes: 0,
             warned: false,
             revoked: false,
-            lonely_until: None,
+            lonely_until: Moment::NEVER,
             next_drain_notice: now,
-            timer: None,
+            timer: Moment::NEVER,
         }
     }
 

@@ -1,11 +1,11 @@
 //! Judging one presentation.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use sha2::{Digest, Sha256};
 use wavry_protocol::binding::{Opened, Terms};
 use wavry_protocol::lease::{Lease, LeaseError, UnverifiedLease};
-use wavry_protocol::packet::{self, Header, RejectCode};
+use wavry_protocol::packet::{self, HEADER_LEN, Header, Kind, RejectCode};
 use wavry_protocol::{Kid, TagKey};
 
 use super::Registry;
@@ -60,18 +60,22 @@ impl Registry {
         {
             return Some(Presented { lane: Lane::Slow, ..presented });
         }
-        let digest = Sha256::digest(&presented.datagram).into();
+
         let record = self.records.get(&header.session).filter(|record| !record.revoked);
         let binding =
             record.and_then(|record| record.peers[header.role.index()].as_ref()?.binding.as_ref());
-        let binding = binding.filter(|binding| binding.path.is_same_peer(&from));
-        if let Some(binding) = binding.filter(|binding| binding.digest == digest) {
-            self.command(Command::Send(from, binding.ack.to_vec()));
+        let binding =
+            binding.filter(|binding| binding.address == self.shared.mark(from.identity()));
+        if let Some(binding) =
+            binding.filter(|binding| binding.datagram == self.shared.mark(&presented.datagram))
+        {
+            let front = Header::to_peer(Kind::LeaseAck, header.role, header.session).encode();
+            self.command(Command::Send(from, [&front[..], &binding.ack_body].concat()));
             return None;
         }
         let hide_cause = offending && binding.is_none();
 
-        let outcome = self.admit(now, &presented, digest);
+        let outcome = self.admit(now, &presented);
         if outcome.is_err() {
             self.shared.offenders.record_fruitless(now.moment, &from);
         }
@@ -97,7 +101,7 @@ impl Registry {
         None
     }
 
-    fn admit(&mut self, now: Now, presented: &Presented, digest: [u8; 32]) -> Result<(), Refusal> {
+    fn admit(&mut self, now: Now, presented: &Presented) -> Result<(), Refusal> {
         let Presented { from, header, .. } = presented;
         if !self.records.contains_key(&header.session)
             && self.shared.offenders.is_blocked(now.moment, from)
@@ -112,16 +116,20 @@ impl Registry {
             self.revoke(header.session);
         }
         let presentations = self.authorise(now, header, &lease, opened.attempt)?;
-        self.bind(now, presented, digest, opened, (lease, kid), presentations)
+        self.bind(now, presented, opened, (lease, kid), presentations)
     }
 
     /// Makes a record with nobody bound, if there is none and there is room.
-    fn remember(&mut self, now: Now, lease: &Lease, kid: &Kid) {
+    fn remember(&mut self, now: Now, lease: &Lease, kid: &Arc<Kid>) {
         if !self.records.contains_key(&lease.session_id)
             && let Some(held) = self.shared.held.take(self.limits.max_held())
         {
-            let record =
-                Record::new(lease, kid.clone(), allowance(now, lease, self.limits.skew), held);
+            let record = Record::new(
+                self.shared.mark(lease.peers),
+                kid.clone(),
+                allowance(now, lease, self.limits.skew),
+                held,
+            );
             self.vacant.insert((record.keep_until, lease.session_id));
             self.records.insert(lease.session_id, Box::new(record));
         }
@@ -133,12 +141,13 @@ impl Registry {
         now: Now,
         header: &Header,
         opened: &Opened,
-    ) -> Result<(Lease, Kid), Refusal> {
+    ) -> Result<(Lease, Arc<Kid>), Refusal> {
         let token = UnverifiedLease::parse(&opened.lease)?;
         if self.trust.revoked.kids.contains(token.kid()) {
             return Err(Reject(RejectCode::Revoked, "its key was revoked"));
         }
-        let key = self.trust.key(token.kid(), now.wall, self.limits.skew).map_err(invalid)?;
+        let (key, kid) =
+            self.trust.key(token.kid(), now.wall, self.limits.skew).map_err(invalid)?;
         let lease = token.verify(key)?;
         if lease.session_id != header.session {
             return Err(invalid("it is for another session"));
@@ -149,7 +158,7 @@ impl Registry {
         if lease.relay_id != self.relay_id {
             return Err(Reject(RejectCode::WrongRelay, "it is for another relay"));
         }
-        Ok((lease, token.kid().clone()))
+        Ok((lease, kid.clone()))
     }
 
     /// Checks a genuine lease against the time, the revocations and the session so far. Returns
@@ -162,7 +171,7 @@ impl Registry {
         attempt: u64,
     ) -> Result<Tally, Refusal> {
         let record = self.records.get(&header.session);
-        if record.is_some_and(|record| record.keys != lease.peers) {
+        if record.is_some_and(|record| record.keys != self.shared.mark(lease.peers)) {
             return Err(invalid("its peers differ from the live session's"));
         }
         let peer = record.and_then(|record| record.peers[header.role.index()].as_ref());
@@ -181,7 +190,8 @@ impl Registry {
         if peer.is_none() && replaced.is_some_and(|at| now.moment.since(at) > REPLACED_GRACE) {
             return Err(Reject(RejectCode::Revoked, "it was replaced"));
         }
-        let renewal = replaced.is_none() && peer.is_some_and(|peer| peer.jti != lease.jti);
+        let renewal =
+            replaced.is_none() && peer.is_some_and(|peer| peer.jti != self.shared.mark(lease.jti));
         let mut presentations = peer.map(|peer| peer.presentations).unwrap_or_default();
         if !renewal && presentations.add(now.moment) > self.limits.peer_presentations {
             return Err(Reject(RejectCode::RateLimited, "its peer has presented too often"));
@@ -194,9 +204,8 @@ impl Registry {
         &mut self,
         now: Now,
         presented: &Presented,
-        digest: [u8; 32],
         opened: Opened,
-        (lease, kid): (Lease, Kid),
+        (lease, kid): (Lease, Arc<Kid>),
         presentations: Tally,
     ) -> Result<(), Refusal> {
         let Self { shared, limits, .. } = self;
@@ -224,17 +233,24 @@ impl Registry {
             tag_key: peer.map_or_else(TagKey::generate, |peer| peer.key.clone()),
         };
         let attempt = opened.attempt;
-        let ack = opened.accept(&terms).map_err(|_| invalid("it cannot be answered"))?;
+        let unanswerable = || invalid("it cannot be answered");
+        let ack = opened.accept(&terms).map_err(|_| unanswerable())?;
+        let binding = Some(Binding {
+            address: shared.mark(presented.from.identity()),
+            datagram: shared.mark(&presented.datagram),
+            ack_body: ack[HEADER_LEN..].try_into().map_err(|_| unanswerable())?,
+        });
         let fresh = match existing {
             Some(_) => None,
             None => Some(Record::new(
-                &lease,
+                shared.mark(lease.peers),
                 kid.clone(),
                 allowance,
                 shared.held.take(limits.max_held()).ok_or_else(full)?,
             )),
         };
-        if *shared.jtis.entry(lease.jti).or_insert(id) != id {
+        let (jti, owner) = (shared.mark(lease.jti), shared.mark(id));
+        if *shared.jtis.entry(jti).or_insert(owner) != owner {
             return Err(invalid("its jti was seen with another session"));
         }
 
@@ -245,11 +261,11 @@ impl Registry {
             (record.allowance, record.kid, record.keep_until) =
                 (allowance, kid, allowance.deadline);
         }
-        record.adopt(now.moment, &lease, &shared.jtis);
+        record.adopt(now.moment, &lease, shared);
         let (path, key) = (presented.from, terms.tag_key);
-        let binding = Some(Binding { path, digest, ack: ack.as_slice().into() });
+
         record.peers[role.index()] =
-            Some(Peer { key: key.clone(), attempt, jti: lease.jti, presentations, binding });
+            Some(Peer { key: key.clone(), attempt, jti, presentations, binding });
         let paired = record.peers.iter().all(Option::is_some);
         if let Some(seat) = seat {
             record.active = Some((seat, now.moment));

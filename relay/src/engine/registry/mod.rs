@@ -79,7 +79,7 @@ impl Registry {
         while let Some(&(due, id)) = self.vacant.first().filter(|(due, _)| *due <= now) {
             self.vacant.remove(&(due, id));
             for lease in self.records.remove(&id).iter().flat_map(|record| &record.leases) {
-                self.shared.jtis.remove(&lease.jti);
+                self.shared.jtis.remove(&self.shared.mark(lease.jti));
             }
         }
     }
@@ -119,7 +119,7 @@ impl Registry {
                 || record.leases.iter().any(|lease| trust.revoked.jtis.contains(&lease.jti))
             {
                 sessions.push(id);
-            } else if trust.revoked.kids.contains(&record.kid) {
+            } else if trust.revoked.kids.contains(&*record.kid) {
                 forged.push(id);
             }
         }

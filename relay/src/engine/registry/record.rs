@@ -1,24 +1,29 @@
 //! What the registry remembers of one session.
 
-use dashmap::DashMap;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
 use wavry_protocol::lease::Lease;
-use wavry_protocol::{Jti, Kid, NoiseKey, SessionId, TagKey, Timestamp};
+use wavry_protocol::{Jti, Kid, TagKey, Timestamp};
 
 use crate::engine::messages::Allowance;
 use crate::engine::moment::Tally;
-use crate::engine::shared::Seat;
-use crate::engine::{Moment, Path};
+use crate::engine::shared::{Mark, Seat};
+use crate::engine::{Moment, Shared};
 
 /// Leases remembered for one session: two hours' worth.
 const MAX_LEASES: usize = 32;
+/// A LEASE_ACK less its header: an ephemeral key, the terms and their tag.
+const ACK_BODY_LEN: usize = 32 + 28 + 16;
 
 pub(super) struct Record {
-    pub(super) keys: [NoiseKey; 2],
+    /// The peers' keys, as its leases name them.
+    pub(super) keys: Mark,
     pub(super) peers: [Option<Peer>; 2],
     /// In order of `exp`. The last governs.
-    pub(super) leases: Vec<Seen>,
+    pub(super) leases: SmallVec<[Seen; 1]>,
     /// The governing lease's key.
-    pub(super) kid: Kid,
+    pub(super) kid: Arc<Kid>,
     pub(super) allowance: Allowance,
     pub(super) revoked: bool,
     /// While a peer is bound: its place among the relay's sessions, and since when.
@@ -39,25 +44,25 @@ pub(super) struct Peer {
     pub(super) key: TagKey,
     pub(super) attempt: u64,
     /// The last lease that it presented.
-    pub(super) jti: Jti,
+    pub(super) jti: Mark,
     pub(super) presentations: Tally,
     pub(super) binding: Option<Binding>,
 }
 
 /// The presentation that bound a peer, kept to answer its repeats.
 pub(super) struct Binding {
-    pub(super) path: Path,
-    pub(super) digest: [u8; 32],
-    pub(super) ack: Box<[u8]>,
+    pub(super) address: Mark,
+    pub(super) datagram: Mark,
+    pub(super) ack_body: [u8; ACK_BODY_LEN],
 }
 
 impl Record {
     /// A record that [`Self::adopt`] has yet to be called on.
-    pub(super) fn new(lease: &Lease, kid: Kid, allowance: Allowance, held: Seat) -> Self {
+    pub(super) fn new(keys: Mark, kid: Arc<Kid>, allowance: Allowance, held: Seat) -> Self {
         Self {
-            keys: lease.peers,
+            keys,
             peers: [None, None],
-            leases: Vec::with_capacity(1),
+            leases: SmallVec::new(),
             kid,
             allowance,
             revoked: false,
@@ -86,12 +91,13 @@ impl Record {
 
     /// Remembers `lease`. Expired ones stay, since revoking any of them revokes the session, and
     /// the first stays for good, since it is the one that an operator is likeliest to have.
-    pub(super) fn adopt(&mut self, now: Moment, lease: &Lease, jtis: &DashMap<Jti, SessionId>) {
+    pub(super) fn adopt(&mut self, now: Moment, lease: &Lease, shared: &Shared) {
         if let Err(gap) = self.position(lease) {
+            self.leases.reserve_exact(1);
             self.leases.insert(gap, Seen { jti: lease.jti, exp: lease.exp, at: now });
         }
         if self.leases.len() > MAX_LEASES {
-            jtis.remove(&self.leases.remove(1).jti);
+            shared.jtis.remove(&shared.mark(self.leases.remove(1).jti));
         }
     }
 

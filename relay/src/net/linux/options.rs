@@ -19,6 +19,15 @@ pub(in crate::net) fn has_gso(socket: &Socket) -> bool {
     set(socket, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok()
 }
 
+/// Has packets that are too large for the interface fail, and none be fragmented. Peers' probes then
+/// find the true path MTU, a forged ICMP error cannot lower it, and the kernel spares an IP id.
+pub(in crate::net) fn forbid_fragments(socket: &Socket) -> io::Result<()> {
+    if socket.ipv6 {
+        set(socket, libc::SOL_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE)?;
+    }
+    set(socket, libc::SOL_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE)
+}
+
 /// Asks to be told which local address each packet came to. On an IPv6 socket this covers IPv4
 /// peers too.
 pub(in crate::net) fn report_local_address(socket: &Socket) -> io::Result<()> {
