@@ -81,6 +81,11 @@ impl Bus {
         Some(Subscription { bus: self.clone(), topic, id, events })
     }
 
+    /// Whether anyone on this replica listens to `topic`.
+    pub(crate) fn is_heard(&self, topic: Topic) -> bool {
+        self.0.by_topic.contains_key(&topic)
+    }
+
     /// Delivers on this replica alone, and never waits.
     pub(crate) fn publish(&self, topic: Topic, event: Event) {
         let event = Arc::new(event);

@@ -9,6 +9,7 @@ mod accounts;
 mod admin;
 mod app;
 mod audit;
+mod batcher;
 mod bus;
 mod clock;
 mod commands;

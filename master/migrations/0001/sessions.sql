@@ -40,7 +40,7 @@ CREATE TABLE sessions (
 );
 CREATE INDEX sessions_by_client ON sessions (client_user, client_device);
 CREATE INDEX sessions_by_host ON sessions (host_user, host_device);
-CREATE INDEX sessions_by_relay ON sessions (relay_id, created_at);
+CREATE INDEX sessions_by_relay ON sessions (relay_id, created_at, state);
 CREATE INDEX sessions_by_expiry ON sessions (expires_at);
 
 CREATE TABLE leases (

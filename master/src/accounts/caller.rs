@@ -6,11 +6,12 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use sqlx::query;
-use uuid::Uuid;
-use wavry_protocol::{DeviceId, PublicKey, UserId, signing};
 
-use super::{LoginId, agent, logins};
+use uuid::Uuid;
+use wavry_protocol::{DeviceId, UserId, signing};
+
+use super::logins::{self, Bonds};
+use super::{LoginId, agent};
 use crate::app::App;
 use crate::db::Tx;
 use crate::devices::{self, DeviceRef};
@@ -100,16 +101,16 @@ async fn admit(
     parts: &Parts,
     charge: fn(&Limits, Caller) -> Result<(), Refusal>,
 ) -> Result<Caller, Refusal> {
-    let (caller, key) = identify(app, parts).await?;
+    let (caller, Bonds { signing_key: key, has_ring, is_member, .. }) =
+        identify(app, parts).await?;
     let login = Some((caller.user, caller.public_id()));
     let signer = Signer { login, device: caller.device.zip(key) };
     let signed = signer.check(app, parts).await?;
-    if signed.is_none() && must_sign(app, parts, caller).await? {
+    if signed.is_none() && must_sign(parts, caller, has_ring) {
         signatures::unsigned(app, parts, signer).await?;
     }
     let (policy, path) = (app.policy(), parts.uri.path());
-    let is_outside =
-        ring::is_outside(&mut *app.db.read().await?, caller.user, caller.device).await?;
+    let is_outside = has_ring && !is_member;
     if is_outside {
         ring::admit_outsider(&parts.method, path)?;
     }
@@ -128,26 +129,23 @@ async fn admit(
     Ok(caller)
 }
 
-async fn must_sign(app: &App, parts: &Parts, caller: Caller) -> sqlx::Result<bool> {
+fn must_sign(parts: &Parts, caller: Caller, has_ring: bool) -> bool {
     let path = parts.uri.path();
-    if !signing::is_needed(parts.method.as_str(), path) {
-        return Ok(false);
-    }
-    if caller.device.is_some() || path == "/v1/ws" || path.starts_with("/v1/leases") {
-        return Ok(true);
-    }
     // Until an account has a ring, there is no device whose signature could be asked for.
-    let ring = query("SELECT user_id FROM rings WHERE user_id = $1").bind(caller.user.to_string());
-    Ok(ring.fetch_optional(&mut *app.db.read().await?).await?.is_some())
+    signing::is_needed(parts.method.as_str(), path)
+        && (has_ring
+            || caller.device.is_some()
+            || path == "/v1/ws"
+            || path.starts_with("/v1/leases"))
 }
 
-/// The live login whose token the request bears, and its device's key.
-async fn identify(app: &App, parts: &Parts) -> Result<(Caller, Option<PublicKey>), Refusal> {
+/// The live login whose token the request bears, and what its requests are held to.
+async fn identify(app: &App, parts: &Parts) -> Result<(Caller, Bonds), Refusal> {
     let invalid = |detail| Refusal::new(401, "invalid_token", detail);
     let refusal = match app.keys.read_token::<Caller>(bearer(&parts.headers), app.clock.now()) {
         Ok((caller, _)) => match logins::bonds(app, caller.id).await? {
             Some(bonds) if agent::fits(bonds.agent.as_deref(), &parts.headers) => {
-                return Ok((caller, bonds.signing_key));
+                return Ok((caller, bonds));
             }
             Some(_) => invalid("this login is bound to another user agent; log in again"),
             None => {

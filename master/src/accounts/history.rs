@@ -15,7 +15,7 @@ use wavry_protocol::{DeviceId, RelayId, SessionId, Timestamp, UserId};
 use super::Caller;
 use crate::app::App;
 use crate::audit::{Class, Position};
-use crate::db::{Columns, Tx};
+use crate::db::{self, Columns, Tx};
 use crate::devices::{self, DeviceRef};
 use crate::http::{Page, Paging, Params, Refusal};
 
@@ -93,30 +93,25 @@ pub(super) async fn list(
     rows.iter().map(read).collect()
 }
 
-/// Notes a session's first or next lease.
-pub(crate) async fn note_lease(
+/// Notes sessions' first or next leases.
+pub(crate) async fn note_leases(
     app: &App,
     tx: &mut Tx,
-    [client, host]: [DeviceRef; 2],
-    lease: &Lease,
+    leases: &[([DeviceRef; 2], &Lease)],
 ) -> Result<()> {
-    query(
-        "INSERT INTO session_history (id, state, client_user, client_device, host_user,
-             host_device, relay_id, started_at, expires_at)
-         VALUES ($1, 'open', $2, $3, $4, $5, $6, $7, $8)
-         ON CONFLICT (id) DO UPDATE SET relay_id = $6, expires_at = $8",
-    )
-    .bind(lease.session_id.to_string())
-    .bind(pseudonym(app, client.user))
-    .bind(client.pseudonym(app))
-    .bind(pseudonym(app, host.user))
-    .bind(host.pseudonym(app))
-    .bind(lease.relay_id.to_string())
-    .bind(app.clock.now().as_millis())
-    .bind(lease.exp.as_millis())
-    .execute(&mut **tx)
-    .await
-    .map(drop)
+    let now = app.clock.now().as_millis();
+    let row = |&([client, host], lease): &([DeviceRef; 2], &Lease)| {
+        let users = [client, host].map(|device| pseudonym(app, device.user));
+        let devices = [client, host].map(|device| device.pseudonym(app));
+        (lease.session_id, users, devices, lease.relay_id, now, lease.exp.as_millis())
+    };
+    let upsert = "INSERT INTO session_history (id, state, client_user, host_user, client_device,
+            host_device, relay_id, started_at, expires_at)
+        SELECT value->>0, 'open', value->1->>0, value->1->>1, value->2->>0,
+            value->2->>1, value->>3, CAST(value->>4 AS BIGINT), CAST(value->>5 AS BIGINT)
+        FROM batch WHERE true
+        ON CONFLICT (id) DO UPDATE SET relay_id = excluded.relay_id, expires_at = excluded.expires_at";
+    db::batch(tx, upsert, leases.iter().map(row).collect()).await.map(drop)
 }
 
 /// Notes how a session ended.

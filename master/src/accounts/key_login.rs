@@ -87,7 +87,7 @@ async fn admit(
         let is_refused = devices::is_refused(&mut db, device).await?;
         drop(db);
         // Or this request would work once the device had given the password.
-        nonces::spend(&mut *app.db.write_one().await?, &claims.id.to_string(), expires_at).await?;
+        nonces::spend_now(app, claims.id.to_string(), expires_at).await?;
         return Err(if is_refused { devices::revoked() } else { password_required() });
     }
     drop(db);

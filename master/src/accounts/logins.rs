@@ -183,11 +183,7 @@ async fn all_of(tx: &mut Tx, user: UserId, live_at: Timestamp) -> Result<Vec<Cal
     rows.into_iter().map(read).collect()
 }
 
-pub(crate) async fn is_live(app: &App, login: LoginId) -> Result<bool> {
-    exists(&mut *app.db.read().await?, login, app.clock.now()).await
-}
-
-pub(super) async fn exists(db: &mut AnyConnection, login: LoginId, now: Timestamp) -> Result<bool> {
+pub(crate) async fn exists(db: &mut AnyConnection, login: LoginId, now: Timestamp) -> Result<bool> {
     let row = query("SELECT id FROM logins WHERE id = $1 AND expires_at > $2")
         .bind(login.to_string())
         .bind(now.as_millis())
@@ -200,12 +196,16 @@ pub(super) async fn exists(db: &mut AnyConnection, login: LoginId, now: Timestam
 pub(super) struct Bonds {
     pub(super) signing_key: Option<PublicKey>,
     pub(super) agent: Option<String>,
+    pub(super) has_ring: bool,
+    pub(super) is_member: bool,
 }
 
 /// `None` if the login is over.
 pub(super) async fn bonds(app: &App, login: LoginId) -> Result<Option<Bonds>> {
     let row = query(
-        "SELECT signing_key, agent FROM logins
+        "SELECT signing_key, agent, COALESCE(approved, 0) AS approved,
+             (SELECT COUNT(*) FROM rings WHERE rings.user_id = logins.user_id) AS rings
+         FROM logins
          LEFT JOIN devices ON devices.user_id = logins.user_id AND devices.id = device_id
          WHERE logins.id = $1 AND expires_at > $2",
     )
@@ -214,7 +214,12 @@ pub(super) async fn bonds(app: &App, login: LoginId) -> Result<Option<Bonds>> {
     .fetch_optional(&mut *app.db.read().await?)
     .await?;
     row.map(|row| {
-        Ok(Bonds { signing_key: row.parse_optional("signing_key")?, agent: row.try_get("agent")? })
+        Ok(Bonds {
+            signing_key: row.parse_optional("signing_key")?,
+            agent: row.try_get("agent")?,
+            has_ring: row.count("rings")? > 0,
+            is_member: row.count("approved")? == 1,
+        })
     })
     .transpose()
 }

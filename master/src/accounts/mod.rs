@@ -30,7 +30,9 @@ use utoipa_axum::routes;
 
 pub(crate) use self::caller::{Caller, Recovering, Unmetered};
 pub(crate) use self::factors::{name as name_factors, no_factor, of as factors_of};
-pub(crate) use self::logins::{LoginId, end_all as end_logins, evict as evict_logins, is_live};
+pub(crate) use self::logins::{
+    LoginId, end_all as end_logins, evict as evict_logins, exists as is_live,
+};
 pub(crate) use self::passwords::Passwords;
 pub(crate) use self::proof::prove_factor;
 pub(crate) use self::recovery_codes::are_saved as has_saved_codes;

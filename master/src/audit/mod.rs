@@ -9,7 +9,7 @@ mod salts;
 use std::fmt::Display;
 
 use serde::Deserialize;
-use sqlx::{Result, query};
+use sqlx::Result;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
@@ -19,7 +19,7 @@ pub(crate) use self::position::Position;
 pub(crate) use self::retention::{anonymise, sweep};
 pub(crate) use self::salts::{Salts, pseudonym};
 use crate::app::App;
-use crate::db::Tx;
+use crate::db::{self, Tx};
 use crate::http::{Origin, Routes};
 
 pub(crate) fn routes() -> Routes {
@@ -86,25 +86,23 @@ impl Record {
     }
 
     pub(crate) async fn write(self, app: &App, tx: &mut Tx) -> Result<()> {
-        let now = app.clock.now();
-        let source = match self.origin {
-            Some(origin) => Some(pseudonym(app, tx, now, &origin.source().to_string()).await?),
-            None => None,
-        };
+        Self::write_all(app, tx, vec![self]).await
+    }
+
+    pub(crate) async fn write_all(app: &App, tx: &mut Tx, records: Vec<Self>) -> Result<()> {
+        let (now, mut rows) = (app.clock.now(), Vec::new());
+        for Self { class, event, actor, subject, origin, detail } in records {
+            let source = match origin {
+                Some(origin) => Some(pseudonym(app, tx, now, &origin.source().to_string()).await?),
+                None => None,
+            };
+            rows.push((now.as_millis(), class.name(), event, actor, subject, source, detail));
+        }
         // Writers take turns, so the numbers are unique and in the order of writing.
-        query(
-            "INSERT INTO audit (id, at, class, event, actor, subject, source, detail)
-             VALUES ((SELECT COALESCE(MAX(id), 0) + 1 FROM audit), $1, $2, $3, $4, $5, $6, $7)",
-        )
-        .bind(now.as_millis())
-        .bind(self.class.name())
-        .bind(self.event)
-        .bind(self.actor)
-        .bind(self.subject)
-        .bind(source)
-        .bind(self.detail)
-        .execute(&mut **tx)
-        .await?;
-        Ok(())
+        let insert = "INSERT INTO audit (id, at, class, event, actor, subject, source, detail)
+            SELECT (SELECT COALESCE(MAX(id), 0) FROM audit) + n, CAST(value->>0 AS BIGINT),
+                value->>1, value->>2, value->>3, value->>4, value->>5, value->>6
+            FROM batch";
+        db::batch(tx, insert, rows).await.map(drop)
     }
 }

@@ -1,6 +1,6 @@
 //! Pseudonyms that last a day.
 
-use sqlx::{AnyConnection, Result, query, query_scalar};
+use sqlx::{AnyConnection, Result, query, query_as, query_scalar};
 use wavry_protocol::{Secret, Timestamp};
 
 use crate::app::App;
@@ -32,7 +32,11 @@ pub(crate) struct Salts([Option<String>; 2]);
 
 impl Salts {
     pub(crate) async fn read(db: &mut AnyConnection, now: Timestamp) -> Result<Self> {
-        Ok(Self([salt(db, day(now)).await?, salt(db, day(now) - 1).await?]))
+        let both = query_as(
+            "SELECT (SELECT salt FROM daily_salts WHERE day = $1),
+                 (SELECT salt FROM daily_salts WHERE day = $1 - 1)",
+        );
+        Ok(Self(<(_, _)>::into(both.bind(day(now)).fetch_one(db).await?)))
     }
 
     /// Whether a pseudonym that was made `when` can still be found.

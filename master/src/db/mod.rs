@@ -2,6 +2,7 @@
 //! this module; every query elsewhere is SQL that both read, over TEXT and BIGINT columns.
 
 mod backup;
+mod batch;
 mod migrate;
 mod notices;
 mod row;
@@ -20,6 +21,7 @@ use uuid::Uuid;
 use wavry_protocol::Secret;
 use wavry_service::files;
 
+pub(crate) use self::batch::batch;
 pub(crate) use self::notices::Notices;
 pub(crate) use self::row::{Columns, to_json};
 use crate::Settings;
@@ -27,6 +29,8 @@ use crate::bus::{Bus, Event, Topic};
 
 const READERS: u32 = 8;
 const WAIT: Duration = Duration::from_secs(10);
+/// A connection that has been idle for longer is tested before it is used.
+const TRUSTED_IDLE: Duration = Duration::from_millis(20);
 
 /// Writers take turns across all replicas, as SQLite's do, so one body of code is right on both.
 /// The time-out frees the lock from a replica that has frozen or been cut off. The lock's number
@@ -35,6 +39,7 @@ const BEGIN_POSTGRES: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL idle_in_transaction_session_timeout = '30s'; SET LOCAL lock_timeout = '40s';
     SELECT pg_advisory_xact_lock(512736260729)";
 
+#[derive(Clone)]
 pub(crate) struct Db {
     readers: AnyPool,
     /// There is one writer at a time. Waiting for a single connection is fair, where SQLite's own
@@ -73,7 +78,6 @@ impl Db {
             Location::Sqlite(path) => sqlite_file(&path)?,
         };
         let connect = async {
-            let pool = |size| AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
             // A pool would retry a refused connection, and then report only that time ran out.
             let mut first = <AnyConnection as sqlx::Connection>::connect(url.expose()).await?;
             if !shared {
@@ -159,8 +163,19 @@ impl Db {
 
     /// Publishes, on every replica, an event that tells of no change.
     pub(crate) async fn announce(&self, topic: Topic, event: Event) -> sqlx::Result<()> {
+        let events = [(topic, event)];
         if self.is_shared() {
-            notices::send(&mut *self.read().await?, self.replica(), topic, &event).await?;
+            notices::send(&mut *self.read().await?, self.replica(), &events).await?;
+        }
+        let [(topic, event)] = events;
+        self.post.bus.publish(topic, event);
+        Ok(())
+    }
+
+    /// Announces an event that has one hearer. If that `is_here`, no other replica need be told.
+    pub(crate) async fn tell(&self, is_here: bool, topic: Topic, event: Event) -> sqlx::Result<()> {
+        if !is_here {
+            return self.announce(topic, event).await;
         }
         self.post.bus.publish(topic, event);
         Ok(())
@@ -203,6 +218,18 @@ impl Location {
             None => Self::Sqlite(settings.folder()?.join("master.db")),
         })
     }
+}
+
+fn pool(size: u32) -> AnyPoolOptions {
+    let options = AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
+    options.test_before_acquire(false).before_acquire(|db, since| {
+        Box::pin(async move {
+            if since.idle_for > TRUSTED_IDLE {
+                sqlx::Connection::ping(db).await?;
+            }
+            Ok(true)
+        })
+    })
 }
 
 fn with_password(url: &str, file: Option<&Path>) -> anyhow::Result<Secret> {
@@ -250,8 +277,8 @@ impl Tx {
     pub(crate) async fn commit(mut self) -> sqlx::Result<()> {
         // A caller who hangs up must not part a change from its events.
         uncancelled(async move {
-            for (topic, event) in self.events.iter().filter(|_| self.post.shared) {
-                notices::send(&mut self.inner, self.post.replica, *topic, event).await?;
+            if self.post.shared && !self.events.is_empty() {
+                notices::send(&mut self.inner, self.post.replica, &self.events).await?;
             }
             self.inner.commit().await?;
             for (topic, event) in self.events {

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use wavry_link::Backoff;
 use wavry_protocol::Secret;
 
-use super::{Post, to_json};
+use super::{Post, batch, to_json};
 use crate::bus::{Event, Topic};
 
 const CHANNEL: &str = "wavry";
@@ -24,14 +24,15 @@ const QUIET: Duration = Duration::from_secs(10);
 pub(super) async fn send(
     db: &mut AnyConnection,
     from: Uuid,
-    topic: Topic,
-    event: &Event,
+    events: &[(Topic, Event)],
 ) -> Result<()> {
-    let mut payload = to_json(&(from, topic, event))?;
-    if payload.len() >= TOO_LONG {
-        payload = to_json(&(from, topic, Event::Resync))?;
-    }
-    query("SELECT pg_notify($1, $2)").bind(CHANNEL).bind(payload).execute(db).await.map(drop)
+    let notice = |(topic, event): &(Topic, Event)| match to_json(&(from, topic, event))? {
+        payload if payload.len() < TOO_LONG => Ok([CHANNEL.to_owned(), payload]),
+        _ => Ok([CHANNEL.to_owned(), to_json(&(from, topic, Event::Resync))?]),
+    };
+    let notices = events.iter().map(notice).collect::<Result<_>>()?;
+    let notify = "SELECT COUNT(pg_notify(value->>0, value->>1)) FROM batch";
+    batch(db, notify, notices).await.map(drop)
 }
 
 pub(crate) struct Notices {
@@ -67,15 +68,16 @@ impl Notices {
 
     /// Returns when the connection is lost. `recv` would hide that, and the notices with it.
     async fn deliver(&mut self) {
+        let own = format!("[\"{}\"", self.post.replica);
         loop {
             match timeout(QUIET, self.listener.try_recv()).await {
+                Ok(Ok(Some(notice))) if notice.payload().starts_with(&own) => {}
                 // One that does not parse is from a later release, in the middle of an upgrade.
                 Ok(Ok(Some(notice))) => {
-                    match serde_json::from_str::<(Uuid, Topic, Event)>(notice.payload()) {
-                        Ok((from, topic, event)) if from != self.post.replica => {
-                            self.post.bus.publish(topic, event)
-                        }
-                        _ => {}
+                    if let Ok((_, topic, event)) =
+                        serde_json::from_str::<(Uuid, Topic, Event)>(notice.payload())
+                    {
+                        self.post.bus.publish(topic, event);
                     }
                 }
                 Ok(_) => return,

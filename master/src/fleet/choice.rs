@@ -36,6 +36,13 @@ pub(super) struct Candidate<'a> {
 }
 
 impl Candidate<'_> {
+    /// Whether it would be chosen if there were no other.
+    pub(super) fn will_do(&self) -> bool {
+        use RelayState::{Active, Degraded, Probation};
+        has_room(self.sessions, self.max_sessions, self.network.is_none())
+            && matches!(self.state, Active | Probation | Degraded)
+    }
+
     fn weight(&self, vantages: &[Vantage]) -> f64 {
         let room = self.max_sessions - self.sessions;
         let idle = room.min(MAX_ROOM) as f64 * room as f64 / self.max_sessions as f64;
@@ -80,7 +87,7 @@ pub(super) fn choose(
     if healthy.is_empty() {
         let mut rest = tier(|relay| relay.reachable && relay.state == Degraded);
         if rest.is_empty() {
-            rest = tier(|relay| matches!(relay.state, Active | Probation | Degraded));
+            rest = tier(|_| true);
         }
         return draw(&rest, rng);
     }
@@ -104,8 +111,7 @@ fn shortlist(
     // In the order in which they were met, so that a seed decides the outcome.
     let mut networks = Vec::<Vec<Ticket>>::new();
     for (index, relay) in candidates.iter().enumerate() {
-        if !has_room(relay.sessions, relay.max_sessions, relay.network.is_none()) || !admits(relay)
-        {
+        if !relay.will_do() || !admits(relay) {
             continue;
         }
         let ticket = (index, relay.weight(vantages));

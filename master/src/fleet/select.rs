@@ -1,12 +1,15 @@
 //! Choosing the relay for a session.
 
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
 use sqlx::{AnyConnection, query};
 use wavry_protocol::RelayId;
 use wavry_protocol::api::Vantage;
 
-use super::Relay;
-use super::choice::{Candidate, choose};
+use super::choice::choose;
 use super::relays::silence;
+use super::{Relay, roster};
 use crate::app::App;
 use crate::db::Columns;
 use crate::http::Refusal;
@@ -20,33 +23,24 @@ pub(crate) struct Wish {
     pub(crate) avoid: Vec<RelayId>,
 }
 
-pub(crate) async fn select(
-    app: &App,
-    db: &mut AnyConnection,
-    wish: &Wish,
-) -> Result<Relay, Refusal> {
-    let (policy, now) = (app.policy(), app.clock.now());
-    let rules = &policy.settings.fleet;
-    let mut relays = checkable(app, db).await?;
-    relays.retain(|relay| relay.is_verified() && !wish.avoid.contains(&relay.relay_id));
-    let candidates: Vec<_> = relays
-        .iter()
-        .map(|relay| Candidate {
-            id: relay.relay_id,
-            state: relay.state,
-            score: relay.standing.history.score(now, rules).total,
-            reachable: relay.standing.history.is_reachable(rules),
-            held: relay.facts().held,
-            sessions: relay.sessions + relay.unreported,
-            max_sessions: relay.max_sessions,
-            region: relay.region.as_deref(),
-            network: relay.ips().next().map(|ip| policy.asns.place(ip).network()),
-        })
-        .collect();
+/// The caller must hold no connection to the database.
+pub(crate) async fn select(app: &Arc<App>, wish: &Wish) -> Result<Arc<Relay>, Refusal> {
+    let (entries, rules) = (roster::current(app).await?, &app.policy().settings.fleet);
+    let allowed: Vec<_> =
+        entries.iter().filter(|entry| !wish.avoid.contains(&entry.relay.relay_id)).collect();
+    let candidates: Vec<_> = allowed.iter().map(|entry| entry.candidate()).collect();
     let chosen = choose(&candidates, &wish.vantages, rules, &mut fastrand::Rng::new());
-    chosen.map(|index| relays.swap_remove(index)).ok_or_else(|| {
-        Refusal::new(503, "no_relay", "no relay is up and has room; try again, or tell the admin")
-    })
+    chosen.map(|index| allowed[index].take()).ok_or_else(no_relay)
+}
+
+/// Refuses if [`select`] would find no relay.
+pub(crate) async fn check_room(app: &Arc<App>) -> Result<(), Refusal> {
+    let entries = roster::current(app).await?;
+    entries.iter().any(|entry| entry.candidate().will_do()).then_some(()).ok_or_else(no_relay)
+}
+
+fn no_relay() -> Refusal {
+    Refusal::new(503, "no_relay", "no relay is up and has room; try again, or tell the admin")
 }
 
 /// The relays that are worth probing and testing.
@@ -61,12 +55,13 @@ pub(crate) async fn checkable(app: &App, db: &mut AnyConnection) -> sqlx::Result
     )
     .bind((app.clock.now() - silence(&app.policy().settings)).as_millis())
     .bind(app.clock.now().as_millis())
-    .fetch_all(db)
-    .await?;
-    let read = |row| {
-        let mut relay = Relay::read(row)?;
-        relay.unreported = Columns::count(row, "unreported")?;
+    .fetch(db);
+    let read = async |row| {
+        // A large fleet must not hold up the requests that share this thread.
+        tokio::task::consume_budget().await;
+        let mut relay = Relay::read(&row)?;
+        relay.unreported = row.count("unreported")?;
         Ok(relay)
     };
-    rows.iter().map(read).collect()
+    rows.and_then(read).try_collect().await
 }

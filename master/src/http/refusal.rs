@@ -13,7 +13,7 @@ use wavry_protocol::api::Problem;
 pub(super) const MEDIA_TYPE: &str = "application/problem+json";
 
 /// Why a request is not served.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Refusal {
     status: StatusCode,
     code: &'static str,

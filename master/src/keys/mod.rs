@@ -70,11 +70,20 @@ impl Keys {
         lease: &Lease,
         now: Timestamp,
     ) -> Result<Secret, Refusal> {
+        Ok(lease.sign(&self.lease_key(db, now).await?).into())
+    }
+
+    /// The key that [`Self::sign`] would use.
+    pub(crate) async fn lease_key(
+        &self,
+        db: &mut AnyConnection,
+        now: Timestamp,
+    ) -> Result<wavry_protocol::SigningKey, Refusal> {
         let ring = self.load(db).await?;
         let signer = ring.signers.current(now).ok_or_else(|| {
             Refusal::unavailable("the master has no valid signing key; its admin must certify one")
         })?;
-        Ok(lease.sign(&signer.key).into())
+        Ok(signer.key.clone())
     }
 
     /// The signing keys that relays must refuse.

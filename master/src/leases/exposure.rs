@@ -10,32 +10,30 @@ use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use sqlx::{AnyConnection, Result, Row, query};
 use utoipa::ToSchema;
-use wavry_protocol::lease::Lease;
+
 use wavry_protocol::{RelayId, SessionId, Timestamp, UserId};
 
 use super::notices;
+use super::sessions::Session;
 use crate::accounts::history;
 use crate::admin::Admin;
 use crate::app::App;
 use crate::audit::Position;
-use crate::db::{Columns, Tx};
+use crate::db::{self, Columns, Tx};
 use crate::fleet::Relay;
 use crate::http::{Body, Page, Paging, Params, Refusal};
 use crate::names;
 
-/// Notes that a session has a lease on a relay. The note lasts as long as the session's history.
-pub(super) async fn note(tx: &mut Tx, lease: &Lease) -> Result<()> {
-    query(
-        "INSERT INTO relay_uses (relay_id, session_id, began_at, expires_at) VALUES ($1, $2, $3, $4)
-         ON CONFLICT (relay_id, session_id) DO UPDATE SET expires_at = $4",
-    )
-    .bind(lease.relay_id.to_string())
-    .bind(lease.session_id.to_string())
-    .bind(lease.iat.as_millis())
-    .bind(lease.exp.as_millis())
-    .execute(&mut **tx)
-    .await
-    .map(drop)
+/// Notes that sessions have leases on relays. A note lasts as long as its session's history.
+pub(super) async fn note(tx: &mut Tx, sessions: &[&Session]) -> Result<()> {
+    let row = |Session { lease, .. }: &&Session| {
+        (lease.relay_id, lease.session_id, lease.iat.as_millis(), lease.exp.as_millis())
+    };
+    let upsert = "INSERT INTO relay_uses (relay_id, session_id, began_at, expires_at)
+        SELECT value->>0, value->>1, CAST(value->>2 AS BIGINT), CAST(value->>3 AS BIGINT)
+        FROM batch WHERE true
+        ON CONFLICT (relay_id, session_id) DO UPDATE SET expires_at = excluded.expires_at";
+    db::batch(tx, upsert, sessions.iter().map(row).collect()).await.map(drop)
 }
 
 /// One session's time on one relay.

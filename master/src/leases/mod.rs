@@ -1,9 +1,11 @@
 //! Sessions, and the leases that let them use a relay.
 
 mod allowance;
+mod clearance;
+mod desk;
 mod end;
 mod exposure;
-mod grant;
+
 mod listing;
 mod moving;
 mod notices;
@@ -18,6 +20,7 @@ use utoipa_axum::routes;
 use wavry_protocol::Jti;
 
 pub(crate) use self::allowance::charge;
+pub(crate) use self::desk::Desk;
 pub(crate) use self::end::{Scope, revoke_all, revoke_device, revoke_shared};
 pub(crate) use self::moving::evacuate;
 pub(crate) use self::notices::notices_of;

@@ -1,5 +1,7 @@
 //! Taking a session from one relay to another.
 
+use std::sync::Arc;
+
 use sqlx::{query, query_scalar};
 use wavry_protocol::api::{Renew, Signal};
 use wavry_protocol::{RelayId, Timestamp};
@@ -12,12 +14,11 @@ use crate::http::Refusal;
 
 /// Another relay for the session, if it should leave `current` and there is one.
 pub(super) async fn destination(
-    app: &App,
-    tx: &mut Tx,
+    app: &Arc<App>,
     session: &Session,
     current: &Relay,
-    request: Renew,
-) -> Result<Option<Relay>, Refusal> {
+    request: &Renew,
+) -> Result<Option<Arc<Relay>>, Refusal> {
     let now = app.clock.now();
     if request.leave != Some(current.relay_id)
         && current.may_keep_sessions(now, &app.policy().settings)
@@ -31,13 +32,13 @@ pub(super) async fn destination(
     )
     .bind(session.lease.session_id.to_string())
     .bind(now.as_millis())
-    .fetch_all(&mut **tx)
+    .fetch_all(&mut *app.db.read().await?)
     .await?;
     let lately = lately.iter().filter_map(|id| id.parse().ok()).chain([current.relay_id]);
-    let mut wish = Wish { vantages: vec![request.vantage], avoid: Vec::new() };
+    let mut wish = Wish { vantages: vec![request.vantage.clone()], avoid: Vec::new() };
     for avoid in [lately.collect(), vec![current.relay_id]] {
         wish.avoid = avoid;
-        match fleet::select(app, tx, &wish).await {
+        match fleet::select(app, &wish).await {
             Err(refusal) if refusal.code() == "no_relay" => {}
             outcome => return outcome.map(Some),
         }

@@ -1,6 +1,7 @@
 //! Keeping a session going.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use axum::Json;
 use axum::extract::State;
@@ -8,12 +9,13 @@ use sqlx::AnyConnection;
 use wavry_protocol::api::{Grant, Renew};
 use wavry_protocol::{Jti, Role, Timestamp};
 
+use super::desk::{self, Decision, Order};
 use super::sessions::{Session, SessionState};
 use super::{LeaseId, moving, terms, unknown_lease};
 use crate::accounts::Unmetered;
 use crate::app::App;
 use crate::clock::DAY;
-use crate::devices::DeviceRef;
+use crate::devices::{self, DeviceRef};
 use crate::fleet::Relay;
 use crate::http::{Body, Refusal};
 use crate::switches::{self, Target};
@@ -31,28 +33,45 @@ pub(super) async fn renew_lease(
     request: Option<Body<Renew>>,
 ) -> Result<Json<Grant>, Refusal> {
     let (policy, device) = (app.policy(), caller.device()?);
-    // A first look, so that calls that will be refused do not queue for the write lock.
-    let found = renewable(&mut *app.db.read().await?, jti, device, app.clock.now()).await?;
-    let (session, _) =
-        found.ok_or_else(|| policy.limits.api.charge_failure(caller.user, unknown_lease()))?;
-    policy.limits.renewals.charge(session.lease.session_id)?;
+    let (request, charged) =
+        (request.map(|Body(it)| it).unwrap_or_default(), AtomicBool::new(false));
+    let decide = || async {
+        let (mut db, now) = (app.db.read().await?, app.clock.now());
+        let found = renewable(&mut db, jti, device, now).await?;
+        let (session, role) =
+            found.ok_or_else(|| policy.limits.api.charge_failure(caller.user, unknown_lease()))?;
+        if !charged.swap(true, Ordering::Relaxed) {
+            policy.limits.renewals.charge(session.lease.session_id)?;
+        }
+        let relay = Relay::find(&mut db, session.lease.relay_id).await?.ok_or_else(ended)?;
+        drop(db);
+        next_lease(&app, session, role, relay, jti, &request).await
+    };
+    Ok(Json(desk::obtain(&app, decide).await?))
+}
 
-    let mut tx = app.db.write().await?;
-    let now = app.clock.now();
-    let (mut session, role) =
-        renewable(&mut tx, jti, device, now).await?.ok_or_else(unknown_lease)?;
-    let relay = Relay::find(&mut tx, session.lease.relay_id).await?.ok_or_else(ended)?;
-    let request = request.map(|Body(request)| request).unwrap_or_default();
-    let destination = moving::destination(&app, &mut tx, &session, &relay, request).await?;
+async fn next_lease(
+    app: &Arc<App>,
+    mut session: Session,
+    asker: Role,
+    relay: Relay,
+    held: Jti,
+    request: &Renew,
+) -> Result<Decision, Refusal> {
+    let destination = moving::destination(app, &session, &relay, request).await?;
+    let (terms, now) = (&app.policy().terms, app.clock.now());
     // The other peer has just renewed, or this one did and never heard the answer.
-    if destination.is_none() && jti != session.lease.jti && terms::is_fresh(&session.lease, now) {
-        return Ok(Json(session.grant(&app, &mut tx, &relay, role).await?));
+    if destination.is_none() && held != session.lease.jti && terms::is_fresh(&session.lease, now) {
+        let mut db = app.db.read().await?;
+        let peer = devices::peer(&mut db, session.devices[asker.other().index()]).await?;
+        let token = app.keys.sign(&mut db, &session.lease, now).await?;
+        return Ok(Decision::Issued(Box::new(session.grant(asker, &token, peer, &relay, now))));
     }
-    let relay = destination.unwrap_or(relay);
-    session.lease = policy.terms.at_rate(policy.terms.after(&session.lease, now), session.kbps);
+    let (arrives, relay) = (destination.is_some(), destination.unwrap_or_else(|| Arc::new(relay)));
+    session.lease = terms.at_rate(terms.after(&session.lease, now), session.kbps);
     session.lease.relay_id = relay.relay_id;
     session.generation += 1;
-    Ok(Json(session.issue(&app, tx, &relay, role, &Role::BOTH).await?))
+    Ok(Decision::Issue(Box::new(Order { session, relay, arrives, asker })))
 }
 
 /// `None` unless `device` is a peer of the lease's session.

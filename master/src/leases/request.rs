@@ -6,17 +6,18 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use wavry_protocol::api::{EndReason, Grant, LeaseRequest, Signal};
-use wavry_protocol::{Kbps, NoiseKey, Role, SessionId};
+use wavry_protocol::{Role, SessionId};
 
+use super::desk::{self, Decision, Order};
 use super::sessions::{self, Session, SessionState};
 use crate::accounts::Caller;
 use crate::app::App;
 use crate::bus::{Event, Topic};
-use crate::devices::{self, DeviceRef};
+
 use crate::fleet::{self, Wish};
 use crate::http::{Body, Origin, Refusal};
 use crate::step_up::{self, Operation};
-use crate::{shares, signalling, switches};
+use crate::{devices, shares, signalling, switches};
 
 /// Ask a host for a session. The answer comes once the host has consented.
 #[utoipa::path(post, path = "/v1/leases", security(("user" = [])), request_body = LeaseRequest,
@@ -32,45 +33,39 @@ pub(super) async fn request_lease(
     let mut db = app.db.read().await?;
     switches::check_leasing(&mut db).await?;
     let (host, name) = shares::find_host(&mut db, client.user, &request.host).await?;
-    // What cannot succeed neither troubles the host nor uses up the user's allowance.
-    fleet::select(&app, &mut db, &Wish::default()).await?;
     let active = sessions::count_active_of(&mut db, client.user, app.clock.now()).await?;
+    let peer = devices::peer(&mut db, client).await?;
+    drop(db);
+    // What cannot succeed neither troubles the host nor uses up the user's allowance.
+    fleet::check_room(&app).await?;
     if active >= i64::from(policy.settings.max_sessions_per_user) {
         let detail = "this account has as many sessions as it may; end one first";
         return Err(Refusal::new(403, "too_many_sessions", detail));
     }
-    let peer = devices::peer(&mut db, client).await?;
-    drop(db);
     step_up::guard(&app, caller, origin, Operation::Lease { kbps: request.kbps }).await?;
     policy.limits.leases.charge(&app, client.user).await?;
 
     let session_id = SessionId::random();
     let (host_key, host_vantage) = signalling::ask(&app, &host, session_id, peer).await?;
     let wish = Wish { vantages: vec![request.vantage, host_vantage], avoid: Vec::new() };
-    let keys = [request.session_key, host_key];
-    let opened = open(&app, session_id, [client, host.device], name, keys, kbps, &wish).await;
+    let decide = || async {
+        let (relay, keys) = (fleet::select(&app, &wish).await?, [request.session_key, host_key]);
+        let lease = policy.terms.first(session_id, relay.relay_id, keys, app.clock.now());
+        let session = Session {
+            state: SessionState::Open,
+            devices: [client, host.device],
+            host_name: name.clone(),
+            generation: 1,
+            kbps,
+            lease: policy.terms.at_rate(lease, kbps),
+        };
+        Ok(Decision::Issue(Box::new(Order { session, relay, arrives: true, asker: Role::Client })))
+    };
+    let opened = desk::obtain(&app, decide).await;
     if opened.is_err() {
         // The host has consented, and is waiting for a lease.
         let ended = Signal::Ended { session_id, reason: EndReason::Closed };
         let _ = app.db.announce(Topic::Device(host.device), Event::Signal(ended)).await;
     }
     Ok((StatusCode::CREATED, Json(opened?)))
-}
-
-async fn open(
-    app: &App,
-    session_id: SessionId,
-    devices: [DeviceRef; 2],
-    host_name: String,
-    keys: [NoiseKey; 2],
-    kbps: Option<Kbps>,
-    wish: &Wish,
-) -> Result<Grant, Refusal> {
-    let mut tx = app.db.write().await?;
-    let relay = fleet::select(app, &mut tx, wish).await?;
-    let terms = &app.policy().terms;
-    let lease = terms.at_rate(terms.first(session_id, relay.relay_id, keys, app.clock.now()), kbps);
-    let session =
-        Session { state: SessionState::Open, devices, host_name, generation: 1, kbps, lease };
-    session.issue(app, tx, &relay, Role::Client, &[Role::Host]).await
 }

@@ -1,15 +1,19 @@
 //! Sessions in the database.
 
+use serde_json::json;
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_scalar};
-use wavry_protocol::api::Signal;
+use wavry_protocol::api::{Grant, Peer, Signal};
 use wavry_protocol::lease::Lease;
-use wavry_protocol::{Jti, Kbps, Role, Timestamp, UserId};
+use wavry_protocol::{Jti, Kbps, Role, Secret, Timestamp, UserId};
 
+use crate::app::App;
+use crate::audit::{Class, Record};
 use crate::bus::{Event, Topic};
 use crate::clock::DAY;
-use crate::db::{Columns, Tx, to_json};
+use crate::db::{self, Columns, Tx, to_json};
 use crate::devices::DeviceRef;
+use crate::fleet::Relay;
 
 /// Longer than a lease can be renewed, so that a late peer is told that its session ended.
 const KEEP_DAYS: u32 = 2;
@@ -92,39 +96,30 @@ impl Session {
         }
     }
 
-    /// Stores a session that is new or has a new lease.
-    pub(super) async fn save(&self, tx: &mut Tx) -> Result<()> {
-        let ([client, host], lease) = (self.devices, &self.lease);
-        query(
-            "INSERT INTO sessions (id, state, client_user, client_device, host_user, host_device,
-                 relay_id, generation, claims, created_at, expires_at, host_name, kbps)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)
-             ON CONFLICT (id) DO UPDATE
-             SET relay_id = $7, generation = $8, claims = $9, expires_at = $11",
-        )
-        .bind(lease.session_id.to_string())
-        .bind(self.state.name())
-        .bind(client.user.to_string())
-        .bind(client.id.to_string())
-        .bind(host.user.to_string())
-        .bind(host.id.to_string())
-        .bind(lease.relay_id.to_string())
-        .bind(self.generation.cast_signed())
-        .bind(to_json(lease)?)
-        .bind(lease.iat.as_millis())
-        .bind(lease.exp.as_millis())
-        .bind(self.host_name.as_str())
-        .bind(self.kbps.map_or(0, |kbps| i64::from(kbps.get())))
-        .execute(&mut **tx)
-        .await?;
-        query("INSERT INTO leases (jti, session_id, relay_id, expires_at) VALUES ($1, $2, $3, $4)")
-            .bind(lease.jti.to_string())
-            .bind(lease.session_id.to_string())
-            .bind(lease.relay_id.to_string())
-            .bind(lease.exp.as_millis())
-            .execute(&mut **tx)
-            .await
-            .map(drop)
+    /// `role`'s copy of the newest lease, which `token` is the signed form of.
+    pub(super) fn grant(
+        &self,
+        role: Role,
+        token: &Secret,
+        peer: Peer,
+        relay: &Relay,
+        now: Timestamp,
+    ) -> Grant {
+        Grant {
+            session_id: self.lease.session_id,
+            jti: self.lease.jti,
+            generation: self.generation,
+            lease: token.clone(),
+            expires_in_ms: self.lease.exp.since(now).as_millis() as u64,
+            role,
+            relay: relay.contact(),
+            peer,
+        }
+    }
+
+    /// Begins the audit record of something that a peer did to the session.
+    pub(super) fn record(&self, app: &App, event: &'static str, peer: DeviceRef) -> Record {
+        Record::new(Class::Session, event).by(peer.pseudonym(app)).about(self.lease.session_id)
     }
 
     pub(super) async fn set_state(&self, tx: &mut Tx, state: SessionState) -> Result<()> {
@@ -135,6 +130,36 @@ impl Session {
             .await
             .map(drop)
     }
+}
+
+/// Stores sessions that are new or have a new lease.
+pub(super) async fn save(tx: &mut Tx, sessions: &[&Session]) -> Result<()> {
+    let row = |session: &&Session| {
+        let ([client, host], lease) = (session.devices, &session.lease);
+        Ok(json!({
+            "id": lease.session_id, "relay": lease.relay_id, "claims": to_json(lease)?,
+            "client": client.user, "client_device": client.id,
+            "host": host.user, "host_device": host.id, "name": session.host_name,
+            "generation": session.generation, "kbps": session.kbps.map_or(0, Kbps::get),
+            "iat": lease.iat.as_millis(), "exp": lease.exp.as_millis(),
+        }))
+    };
+    let upsert = "INSERT INTO sessions (id, state, relay_id, claims, client_user, client_device,
+            host_user, host_device, host_name, generation, kbps, created_at, expires_at)
+        SELECT value->>'id', 'open', value->>'relay', value->>'claims', value->>'client',
+            value->>'client_device', value->>'host', value->>'host_device', value->>'name',
+            CAST(value->>'generation' AS BIGINT), CAST(value->>'kbps' AS BIGINT),
+            CAST(value->>'iat' AS BIGINT), CAST(value->>'exp' AS BIGINT)
+        FROM batch WHERE true
+        ON CONFLICT (id) DO UPDATE SET relay_id = excluded.relay_id, claims = excluded.claims,
+            generation = excluded.generation, expires_at = excluded.expires_at";
+    db::batch(tx, upsert, sessions.iter().map(row).collect::<Result<_>>()?).await?;
+    let row = |Session { lease, .. }: &&Session| {
+        (lease.jti, lease.session_id, lease.relay_id, lease.exp.as_millis())
+    };
+    let insert = "INSERT INTO leases (jti, session_id, relay_id, expires_at)
+        SELECT value->>0, value->>1, value->>2, CAST(value->>3 AS BIGINT) FROM batch";
+    db::batch(tx, insert, sessions.iter().map(row).collect()).await.map(drop)
 }
 
 pub(crate) async fn count_active(db: &mut AnyConnection, now: Timestamp) -> Result<i64> {

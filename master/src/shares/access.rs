@@ -33,7 +33,7 @@ pub(crate) async fn find_host(
 }
 
 /// Refuses unless `user` may reach the host. The refusal tells nothing of the owner or the host.
-pub(crate) async fn check(
+async fn check(
     db: &mut AnyConnection,
     owner: UserId,
     name: &str,
@@ -47,9 +47,13 @@ pub(crate) async fn check(
     if owner == user || share.fetch_optional(db).await?.is_some() {
         return Ok(());
     }
+    Err(not_shared())
+}
+
+pub(crate) fn not_shared() -> Refusal {
     let detail = "no host of that name is shared with you; check `wavry hosts`, or ask its owner \
                   to run `wavry share`";
-    Err(Refusal::new(404, "unknown_host", detail))
+    Refusal::new(404, "unknown_host", detail)
 }
 
 pub(super) async fn user_named(

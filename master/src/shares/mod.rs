@@ -6,7 +6,7 @@ mod listing;
 
 use utoipa_axum::routes;
 
-pub(crate) use self::access::{check, find_host};
+pub(crate) use self::access::{find_host, not_shared};
 pub(crate) use self::change::withdraw_all;
 pub(crate) use self::listing::{given, received};
 use crate::http::Routes;

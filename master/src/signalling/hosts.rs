@@ -1,6 +1,7 @@
 //! The names that an account's hosts go by.
 
 use sqlx::{AnyConnection, query, query_scalar};
+use uuid::Uuid;
 use wavry_protocol::UserId;
 use wavry_protocol::api::Signal;
 
@@ -19,6 +20,8 @@ const MAX_PER_USER: i64 = 256;
 pub(crate) struct Host {
     pub(crate) device: DeviceRef,
     pub(super) socket: SocketId,
+    /// The replica that has the socket.
+    pub(super) replica: Uuid,
 }
 
 impl Host {
@@ -29,7 +32,7 @@ impl Host {
         name: &str,
     ) -> sqlx::Result<Option<Option<Self>>> {
         let row = query(
-            "SELECT device_id, CASE WHEN replicas.heard_at > $3 THEN socket_id END AS socket_id
+            "SELECT device_id, replica, CASE WHEN replicas.heard_at > $3 THEN socket_id END AS socket_id
          FROM hosts LEFT JOIN replicas ON replicas.id = hosts.replica
          WHERE user_id = $1 AND name_key = $2",
         )
@@ -40,7 +43,8 @@ impl Host {
         .await?;
         row.map(|row| {
             let device = DeviceRef { user, id: row.parse("device_id")? };
-            Ok(row.parse_optional("socket_id")?.map(|socket| Self { device, socket }))
+            let replica = row.parse("replica")?;
+            Ok(row.parse_optional("socket_id")?.map(|socket| Self { device, socket, replica }))
         })
         .transpose()
     }
@@ -78,7 +82,7 @@ pub(super) async fn claim(app: &App, host: &Host, name: &str) -> Result<(), Refu
     .bind(host.device.id.to_string())
     .bind(host.socket.to_string())
     .bind(app.clock.now().as_millis())
-    .bind(app.db.replica().to_string())
+    .bind(host.replica.to_string())
     .execute(&mut *tx)
     .await?;
     Ok(tx.commit().await?)

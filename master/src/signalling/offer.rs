@@ -23,7 +23,7 @@ pub(crate) async fn ask(
     let answers = app.bus.subscribe(Topic::Offer(host.device, session_id));
     let mut answers = answers.ok_or_else(|| Refusal::internal("a session id came up twice"))?;
     let offer = Event::SignalTo(host.socket, Signal::Offer { session_id, peer });
-    app.db.announce(Topic::Device(host.device), offer).await?;
+    app.db.tell(host.replica == app.db.replica(), Topic::Device(host.device), offer).await?;
 
     let patience = Duration::from_secs(app.policy().settings.consent_timeout_secs);
     let answer = app

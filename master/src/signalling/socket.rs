@@ -89,8 +89,9 @@ impl Line {
 
     /// `None` if the login is over or the master is locked down, or the database cannot say.
     async fn check_login(&self) -> Option<()> {
-        switches::check_lockdown(&mut *self.app.db.read().await.ok()?).await.ok()?;
-        accounts::is_live(&self.app, self.login).await.ok()?.then_some(())
+        let mut db = self.app.db.read().await.ok()?;
+        switches::check_lockdown(&mut db).await.ok()?;
+        accounts::is_live(&mut db, self.login, self.app.clock.now()).await.ok()?.then_some(())
     }
 
     async fn obey(&mut self, text: &str) -> Result<Option<Signal>, Refusal> {
@@ -110,7 +111,8 @@ impl Line {
             Some(owed) => self.owed = owed,
             None => self.app.policy().limits.answers.charge(self.login)?,
         }
-        self.app.db.announce(Topic::Offer(self.device, session_id), answer).await?;
+        let topic = Topic::Offer(self.device, session_id);
+        self.app.db.tell(self.app.bus.is_heard(topic), topic, answer).await?;
         Ok(None)
     }
 
@@ -118,7 +120,8 @@ impl Line {
         let name = names::host(name)?;
         self.app.policy().limits.host_names.charge(self.login)?;
         self.named = true;
-        hosts::claim(&self.app, &Host { device: self.device, socket: self.id }, name).await?;
+        let host = Host { device: self.device, socket: self.id, replica: self.app.db.replica() };
+        hosts::claim(&self.app, &host, name).await?;
         Ok(Signal::Hosting { name: name.to_owned() })
     }
 }

@@ -72,7 +72,7 @@ impl Signed {
         let user = self.signer.login.map(|(user, _)| user);
         app.policy().limits.signed.charge((user, is_outside.then_some(self.proof.device)))?;
         let (nonce, expires_at) = (self.nonce(), self.proof.time + FRESHNESS);
-        let is_first = nonces::spend(&mut *app.db.write_one().await?, &nonce, expires_at).await?;
+        let is_first = nonces::spend_now(app, nonce, expires_at).await?;
         if is_first { Ok(()) } else { Err(refuse(app, self.origin, self.signer, replayed()).await) }
     }
 

@@ -1,11 +1,18 @@
 //! What has been used once: requests' nonces, and the challenges of key logins.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
-use sqlx::{AnyConnection, Result, query};
+use sqlx::{AnyConnection, Result, Row, query};
 use wavry_protocol::Timestamp;
 
 use crate::app::App;
+use crate::batcher::Batcher;
+use crate::db;
+use crate::http::Refusal;
+
+/// Nonces and their expiry in milliseconds, on their way to the database.
+pub(crate) type Desk = Batcher<(String, i64), bool>;
 
 /// How long a nonce outlasts its signature, for a replica whose clock is behind the sweeper's, and
 /// for a request that waits for the database.
@@ -16,11 +23,30 @@ pub(super) async fn is_spent(app: &App, id: &str) -> Result<bool> {
     Ok(row.fetch_optional(&mut *app.db.read().await?).await?.is_some())
 }
 
-/// Whether this was its first use. The primary key decides between uses that race.
+/// Whether this was its first use.
 pub(crate) async fn spend(db: &mut AnyConnection, id: &str, expires_at: Timestamp) -> Result<bool> {
-    let insert =
-        query("INSERT INTO nonces (id, expires_at) VALUES ($1, $2) ON CONFLICT DO NOTHING");
-    Ok(insert.bind(id).bind(expires_at.as_millis()).execute(db).await?.rows_affected() == 1)
+    Ok(spend_all(db, vec![(id.to_owned(), expires_at.as_millis())]).await? == [true])
+}
+
+/// The same, in a commit that it shares with other requests' nonces.
+pub(crate) async fn spend_now(
+    app: &App,
+    id: String,
+    expires_at: Timestamp,
+) -> Result<bool, Refusal> {
+    let db = app.db.clone();
+    let work = async move |nonces| Ok(spend_all(&mut *db.write_one().await?, nonces).await?);
+    app.nonces.submit((id, expires_at.as_millis()), work).await
+}
+
+/// The primary key decides between uses that race. In order, so that replicas cannot deadlock.
+async fn spend_all(db: &mut AnyConnection, nonces: Vec<(String, i64)>) -> Result<Vec<bool>> {
+    let insert = "INSERT INTO nonces (id, expires_at)
+        SELECT value->>0, CAST(value->>1 AS BIGINT) FROM batch WHERE true ORDER BY 1
+        ON CONFLICT DO NOTHING RETURNING id";
+    let rows = db::batch(db, insert, nonces.iter().collect()).await?;
+    let mut new: HashSet<String> = rows.iter().map(|row| row.try_get(0)).collect::<Result<_>>()?;
+    Ok(nonces.iter().map(|(id, _)| new.remove(id)).collect())
 }
 
 pub(crate) async fn sweep(app: &App) -> Result<()> {

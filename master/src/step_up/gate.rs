@@ -2,7 +2,9 @@
 
 use std::fmt;
 
-use super::risk::{self, Circumstances, Habits};
+use sqlx::AnyConnection;
+
+use super::risk::{self, Circumstances, Habits, Risk};
 use super::{habits, proof};
 use crate::accounts::{self, Caller};
 use crate::app::App;
@@ -26,16 +28,14 @@ pub(crate) async fn guard(
     origin: Origin,
     operation: Operation,
 ) -> Result<(), Refusal> {
+    // Most requests are of low risk and from today's address, and so need no write.
+    let (risk, is_noted) =
+        weigh(app, &mut *app.db.read().await?, caller, origin, operation).await?;
+    if is_noted && !risk.is_high {
+        return Ok(());
+    }
     let (mut tx, device) = (caller.write(app).await?, caller.device().ok());
-    let circumstances = Circumstances {
-        device: match device {
-            Some(device) => habits::read(app, &mut tx, device, origin).await?,
-            None => Habits::default(),
-        },
-        kbps: if let Operation::Lease { kbps } = operation { kbps } else { None },
-        codes_saved: accounts::has_saved_codes(&mut tx, caller.user).await?,
-    };
-    let risk = risk::assess(circumstances, &app.policy().settings);
+    let (risk, _) = weigh(app, &mut tx, caller, origin, operation).await?;
     if risk.is_high {
         let factors = accounts::factors_of(&mut tx, caller.user).await?;
         let (outcome, passes) = if factors.is_empty() {
@@ -65,6 +65,26 @@ pub(crate) async fn guard(
         habits::note(app, &mut tx, device, origin, 1).await?;
     }
     Ok(tx.commit().await?)
+}
+
+/// Also says whether noting the request would leave its device's habits as they are.
+async fn weigh(
+    app: &App,
+    db: &mut AnyConnection,
+    caller: Caller,
+    origin: Origin,
+    operation: Operation,
+) -> sqlx::Result<(Risk, bool)> {
+    let (device, is_noted) = match caller.device() {
+        Ok(device) => habits::read(app, db, device, origin).await?,
+        Err(_) => (Habits::default(), true),
+    };
+    let circumstances = Circumstances {
+        device,
+        kbps: if let Operation::Lease { kbps } = operation { kbps } else { None },
+        codes_saved: accounts::has_saved_codes(db, caller.user).await?,
+    };
+    Ok((risk::assess(circumstances, &app.policy().settings), is_noted))
 }
 
 impl fmt::Display for Operation {

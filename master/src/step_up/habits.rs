@@ -1,6 +1,6 @@
 //! What the master remembers of a device in order to score its requests.
 
-use sqlx::{Result, Row, query};
+use sqlx::{AnyConnection, Result, Row, query};
 
 use super::risk::Habits;
 use crate::app::App;
@@ -9,24 +9,27 @@ use crate::db::{Columns, Tx};
 use crate::devices::DeviceRef;
 use crate::http::Origin;
 
+/// Also says whether [`note`] would change nothing that is scored.
 pub(super) async fn read(
     app: &App,
-    tx: &mut Tx,
+    db: &mut AnyConnection,
     device: DeviceRef,
     origin: Origin,
-) -> Result<Habits> {
+) -> Result<(Habits, bool)> {
     let row = query("SELECT * FROM device_habits WHERE user_id = $1 AND device_id = $2");
     let row = row.bind(device.user.to_string()).bind(device.id.to_string());
-    let Some(row) = row.fetch_optional(&mut **tx).await? else { return Ok(Habits::default()) };
-    let now = app.clock.now();
-    let here = Salts::read(tx, now).await?.pseudonyms(app, &place(device, origin));
-    Ok(Habits {
+    let Some(row) = row.fetch_optional(&mut *db).await? else {
+        return Ok((Habits::default(), false));
+    };
+    let (now, address) = (app.clock.now(), row.try_get("address")?);
+    let here = Salts::read(db, now).await?.pseudonyms(app, &place(device, origin));
+    let habits = Habits {
         age: now.since(row.time("first_seen_at")?),
         since_recovery: row.try_get::<Option<i64>, _>("since_recovery")?.map(i64::unsigned_abs),
         // Once its salt is gone, nobody can tell what the last address was.
-        changed_address: Salts::reach(row.time("address_at")?, now)
-            && !here.contains(&row.try_get("address")?),
-    })
+        changed_address: Salts::reach(row.time("address_at")?, now) && !here.contains(&address),
+    };
+    Ok((habits, here[0] == address && habits.since_recovery.is_none()))
 }
 
 /// Notes that `device` is at `origin`, and has made so many more `operations`.

@@ -29,6 +29,14 @@ pub(crate) enum Target {
 }
 
 impl Target {
+    pub(crate) fn banned(self) -> Refusal {
+        let detail = match self {
+            Self::User(_) => "this account is banned; ask the master's admin",
+            Self::Relay(_) => "this relay is banned; ask the master's admin",
+        };
+        Refusal::new(403, "banned", detail)
+    }
+
     pub(crate) fn id(self) -> String {
         match self {
             Self::User(id) => id.to_string(),
@@ -128,15 +136,7 @@ pub(crate) async fn check_ban(
     target: Target,
     now: Timestamp,
 ) -> Result<(), Refusal> {
-    let detail = match target {
-        Target::User(_) => "this account is banned; ask the master's admin",
-        Target::Relay(_) => "this relay is banned; ask the master's admin",
-    };
-    if is_banned(db, target, now).await? {
-        Err(Refusal::new(403, "banned", detail))
-    } else {
-        Ok(())
-    }
+    if is_banned(db, target, now).await? { Err(target.banned()) } else { Ok(()) }
 }
 
 /// Ban a user or a relay. Its sessions are revoked, and a user's logins end.

@@ -30,19 +30,24 @@ pub(crate) fn outlasts_lockdown(path: &str) -> bool {
 }
 
 pub(crate) async fn check_lockdown(db: &mut AnyConnection) -> Result<(), Refusal> {
-    let detail = "an admin has locked this master down; try again later";
-    fact(db, LOCKDOWN)
-        .await?
-        .map_or(Ok(()), |_| Err(Refusal::new(503, "lockdown", detail).retry_after(RETRY)))
+    fact(db, LOCKDOWN).await?.map_or(Ok(()), |_| Err(locked_down()))
 }
 
 /// Refuses unless leases may be issued and renewed.
 pub(crate) async fn check_leasing(db: &mut AnyConnection) -> Result<(), Refusal> {
-    check_lockdown(db).await?;
+    let thrown = query_scalar("SELECT name FROM facts WHERE name IN ($1, $2)");
+    let thrown: Vec<String> = thrown.bind(LOCKDOWN).bind(RELAY_MODE_OFF).fetch_all(db).await?;
+    if thrown.iter().any(|name| name == LOCKDOWN) {
+        return Err(locked_down());
+    }
     let detail = "an admin has turned relaying off; try again later";
-    fact(db, RELAY_MODE_OFF).await?.map_or(Ok(()), |_| {
-        Err(Refusal::new(503, "relay_mode_disabled", detail).retry_after(RETRY))
-    })
+    let refusal = || Refusal::new(503, "relay_mode_disabled", detail).retry_after(RETRY);
+    thrown.is_empty().then_some(()).ok_or_else(refusal)
+}
+
+fn locked_down() -> Refusal {
+    let detail = "an admin has locked this master down; try again later";
+    Refusal::new(503, "lockdown", detail).retry_after(RETRY)
 }
 
 /// Throws the lockdown, and drops every device's socket. The caller writes the audit record.

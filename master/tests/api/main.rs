@@ -22,6 +22,7 @@ mod key_commands;
 mod key_login;
 mod keys;
 mod leases;
+mod load;
 mod lockout;
 mod metrics;
 mod moving;

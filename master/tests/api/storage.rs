@@ -39,8 +39,7 @@ async fn a_restart_on_the_same_ports_keeps_keys_logins_and_the_admin() {
 async fn hosts_that_a_crash_left_online_are_offline_after_a_start() {
     let world = World::new().await;
     let ada = world.user("ada").await;
-    let stale =
-        "INSERT INTO hosts SELECT user_id, 'desk', id, user_id, 'a replica', 0 FROM devices";
+    let stale = "INSERT INTO hosts SELECT user_id, 'desk', id, user_id, user_id, 0 FROM devices";
     world.db().await.execute(stale).await.unwrap();
     assert_eq!(refusal(world.restart().await.ask(&ada, "desk").await), "409 host_offline");
 }

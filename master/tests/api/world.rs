@@ -340,6 +340,10 @@ pub(crate) async fn offer(host: &mut Socket) -> wavry_protocol::SessionId {
 
 pub(crate) async fn consent(host: &mut Socket) {
     let session_id = offer(host).await;
+    consent_to(host, session_id).await;
+}
+
+pub(crate) async fn consent_to(host: &mut Socket, session_id: wavry_protocol::SessionId) {
     host.send(&DeviceMessage::Consent {
         session_id,
         session_key: HOST_KEY,

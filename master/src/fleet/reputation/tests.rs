@@ -94,8 +94,7 @@ impl Fleet {
 
     /// The addresses that a new session would be given.
     async fn offered(&self) -> Vec<String> {
-        let mut db = self.app.db.read().await.unwrap();
-        let relay = select(&self.app, &mut db, &Wish::default()).await;
+        let relay = select(&self.app, &Wish::default()).await;
         relay.map_or(Vec::new(), |relay| relay.contact().addresses)
     }
 }

@@ -1,0 +1,109 @@
+//! The relays that sessions may go to, kept for a moment when they are dear to read.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use super::choice::Candidate;
+use super::networks::Network;
+use super::{Relay, checkable};
+use crate::app::App;
+
+/// Up to this many relays and sessions since their heartbeats, each lease reads them afresh.
+const CHEAP: u64 = 100;
+const FRESH: Duration = Duration::from_secs(2);
+/// Until this age a list serves while the next is read.
+const USABLE: Duration = Duration::from_secs(10);
+
+/// A choice made from it is checked again under the write lock, so a ban never waits for it.
+#[derive(Default)]
+pub(crate) struct Roster {
+    kept: Mutex<Option<(Instant, Arc<[Entry]>)>>,
+    reading: Arc<tokio::sync::Mutex<()>>,
+}
+
+pub(super) struct Entry {
+    pub(super) relay: Arc<Relay>,
+    score: f64,
+    reachable: bool,
+    network: Option<Network>,
+    /// Sessions that this replica has sent there since it read the entry.
+    sent: AtomicU64,
+}
+
+impl Roster {
+    /// Has the next lease read the relays afresh.
+    pub(crate) fn forget(&self) {
+        self.keep(None);
+    }
+
+    fn keep(&self, list: Option<(Instant, Arc<[Entry]>)>) {
+        *self.kept.lock().unwrap_or_else(PoisonError::into_inner) = list;
+    }
+
+    fn newer_than(&self, age: Duration) -> Option<Arc<[Entry]>> {
+        let kept = self.kept.lock().unwrap_or_else(PoisonError::into_inner);
+        kept.as_ref().filter(|(at, _)| at.elapsed() < age).map(|(_, entries)| entries.clone())
+    }
+}
+
+/// The caller must hold no connection to the database.
+pub(super) async fn current(app: &Arc<App>) -> sqlx::Result<Arc<[Entry]>> {
+    let roster = &app.roster;
+    if let Some(entries) = roster.newer_than(FRESH) {
+        return Ok(entries);
+    }
+    if let Some(entries) = roster.newer_than(USABLE) {
+        if let Ok(turn) = roster.reading.clone().try_lock_owned() {
+            let shared = app.clone();
+            // If it fails, the list ages until a request meets the error itself.
+            app.tasks.spawn(async move { drop((read(&shared).await, turn)) });
+        }
+        return Ok(entries);
+    }
+    let _turn = roster.reading.lock().await;
+    match roster.newer_than(FRESH) {
+        Some(entries) => Ok(entries),
+        None => read(app).await,
+    }
+}
+
+async fn read(app: &App) -> sqlx::Result<Arc<[Entry]>> {
+    let (policy, now, began) = (app.policy(), app.clock.now(), Instant::now());
+    let relays = checkable(app, &mut *app.db.read().await?).await?;
+    let cost: u64 = relays.iter().map(|relay| 1 + relay.unreported).sum();
+    let entry = |relay: Arc<Relay>| Entry {
+        score: relay.standing.history.score(now, &policy.settings.fleet).total,
+        reachable: relay.standing.history.is_reachable(&policy.settings.fleet),
+        network: relay.ips().next().map(|ip| policy.asns.place(ip).network()),
+        sent: AtomicU64::new(0),
+        relay: relay.clone(),
+    };
+    let entries: Arc<[_]> =
+        relays.into_iter().filter(Relay::is_verified).map(Arc::new).map(entry).collect();
+    app.roster.keep((cost > CHEAP).then(|| (began, entries.clone())));
+    Ok(entries)
+}
+
+impl Entry {
+    pub(super) fn candidate(&self) -> Candidate<'_> {
+        let relay = &*self.relay;
+        Candidate {
+            id: relay.relay_id,
+            state: relay.state,
+            score: self.score,
+            reachable: self.reachable,
+            held: relay.facts().held,
+            sessions: relay.sessions + relay.unreported + self.sent.load(Ordering::Relaxed),
+            max_sessions: relay.max_sessions,
+            region: relay.region.as_deref(),
+            network: self.network,
+        }
+    }
+
+    /// Counts a session against the relay's room.
+    pub(super) fn take(&self) -> Arc<Relay> {
+        self.sent.fetch_add(1, Ordering::Relaxed);
+        self.relay.clone()
+    }
+}

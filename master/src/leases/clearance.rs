@@ -1,0 +1,88 @@
+//! The last look at a lease before it is issued.
+
+use serde_json::json;
+use sqlx::Row;
+use sqlx::any::AnyRow;
+use wavry_protocol::Role;
+use wavry_protocol::api::Peer;
+
+use super::desk::Order;
+use crate::app::App;
+use crate::db::{self, Columns, Tx};
+use crate::http::Refusal;
+use crate::switches::Target;
+use crate::{devices, shares};
+
+/// Both peers, by [`Role::index`], or `None` if the order must be decided afresh.
+type Verdict = Result<Option<[Peer; 2]>, Refusal>;
+
+/// Subqueries, unlike joins, leave the planner no choice but the indexes.
+const FACTS: &str = "SELECT
+    COALESCE((SELECT generation FROM sessions WHERE id = value->>'id' AND state = 'open'), 0)
+        AS generation,
+    (SELECT COUNT(*) FROM relays WHERE id = value->>'relay' AND draining = 0
+        AND state <> 'quarantined') AS relay_serves,
+    (SELECT COUNT(*) FROM bans WHERE target_id = value->>'relay'
+        AND (expires_at IS NULL OR expires_at > CAST(value->>'now' AS BIGINT))) AS relay_bans,
+    (SELECT COUNT(*) FROM bans WHERE target_id = value->>'client'
+        AND (expires_at IS NULL OR expires_at > CAST(value->>'now' AS BIGINT))) AS client_bans,
+    (SELECT COUNT(*) FROM bans WHERE target_id = value->>'host'
+        AND (expires_at IS NULL OR expires_at > CAST(value->>'now' AS BIGINT))) AS host_bans,
+    (SELECT COUNT(*) FROM shares WHERE owner = value->>'host' AND name_key = value->>'name'
+        AND grantee = value->>'client') AS shares,
+    (SELECT username FROM users WHERE id = value->>'client') AS client_name,
+    (SELECT username FROM users WHERE id = value->>'host') AS host_name,
+    (SELECT noise_key FROM devices WHERE user_id = value->>'client'
+        AND id = value->>'client_device') AS client_key,
+    (SELECT noise_key FROM devices WHERE user_id = value->>'host'
+        AND id = value->>'host_device') AS host_key
+    FROM batch ORDER BY n";
+
+pub(super) async fn check(app: &App, tx: &mut Tx, orders: &[Order]) -> sqlx::Result<Vec<Verdict>> {
+    let now = app.clock.now().as_millis();
+    let question = |Order { session, .. }: &Order| {
+        let ([client, host], lease) = (session.devices, &session.lease);
+        json!({
+            "id": lease.session_id, "relay": lease.relay_id, "name": session.host_name, "now": now,
+            "client": client.user, "client_device": client.id,
+            "host": host.user, "host_device": host.id,
+        })
+    };
+    let rows = db::batch(tx, FACTS, orders.iter().map(question).collect()).await?;
+    Ok(orders.iter().zip(&rows).map(|(order, facts)| judge(app, order, facts)).collect())
+}
+
+fn judge(app: &App, Order { session, arrives, asker, .. }: &Order, facts: &AnyRow) -> Verdict {
+    if facts.count("generation")? + 1 != session.generation {
+        return Ok(None);
+    }
+    if *arrives && (facts.count("relay_serves")? == 0 || facts.count("relay_bans")? > 0) {
+        app.roster.forget();
+        return Ok(None);
+    }
+    let [client, host] = session.devices.map(|device| device.user);
+    if client != host && facts.count("shares")? == 0 {
+        return Err(shares::not_shared());
+    }
+    let peer = |role: Role| {
+        let (device, [bans, name, key]) = match role {
+            Role::Client => (session.devices[0], ["client_bans", "client_name", "client_key"]),
+            Role::Host => (session.devices[1], ["host_bans", "host_name", "host_key"]),
+        };
+        match (facts.count(bans)?, facts.parse_optional(key)?) {
+            (0, Some(noise_key)) => {
+                let username = facts.try_get(name)?;
+                Ok(Peer { user_id: device.user, username, device_id: device.id, noise_key })
+            }
+            // Another user's ban is not the asker's business.
+            _ if role != *asker => {
+                let detail = "the other device has gone offline; try again later";
+                Err(Refusal::new(409, "host_offline", detail))
+            }
+            (0, None) => Err(devices::revoked()),
+            _ => Err(Target::User(device.user).banned()),
+        }
+    };
+    let (own, other) = (peer(*asker)?, peer(asker.other())?);
+    Ok(Some(if *asker == Role::Client { [own, other] } else { [other, own] }))
+}

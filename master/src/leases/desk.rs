@@ -1,0 +1,107 @@
+//! Issuing leases. Those asked for together are checked, stored and committed together.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use wavry_protocol::Role;
+use wavry_protocol::api::{Grant, Signal};
+
+use super::clearance;
+use super::sessions::{self, Session};
+use crate::accounts::history;
+use crate::app::App;
+use crate::audit::Record;
+use crate::batcher::Batcher;
+use crate::bus::{Event, Topic};
+use crate::fleet::Relay;
+use crate::http::Refusal;
+use crate::switches;
+
+/// How often a request decides afresh before it gives up.
+const ATTEMPTS: usize = 4;
+
+/// `None` if what the order was decided on has changed.
+pub(crate) type Desk = Batcher<Order, Result<Option<Grant>, Refusal>>;
+
+/// A session with its next lease, as it was decided on without the write lock.
+pub(crate) struct Order {
+    pub(super) session: Session,
+    pub(super) relay: Arc<Relay>,
+    /// Whether the session comes to the relay with this lease.
+    pub(super) arrives: bool,
+    pub(super) asker: Role,
+}
+
+pub(super) enum Decision {
+    Issue(Box<Order>),
+    Issued(Box<Grant>),
+}
+
+/// Carries out what `decide` decides, and returns the asker's copy of the lease.
+pub(super) async fn obtain<F: Future<Output = Result<Decision, Refusal>>>(
+    app: &Arc<App>,
+    decide: impl Fn() -> F,
+) -> Result<Grant, Refusal> {
+    for _ in 0..ATTEMPTS {
+        let order = match decide().await? {
+            Decision::Issue(order) => *order,
+            Decision::Issued(grant) => return Ok(*grant),
+        };
+        let shared = app.clone();
+        let work = async move |orders| issue(&shared, orders).await;
+        if let Some(grant) = app.leases.submit(order, work).await?? {
+            return Ok(grant);
+        }
+    }
+    Err(Refusal::unavailable("the session or its relay keeps changing; try again"))
+}
+
+async fn issue(
+    app: &App,
+    orders: Vec<Order>,
+) -> Result<Vec<Result<Option<Grant>, Refusal>>, Refusal> {
+    // Checked under the write lock, so that no lease slips past a switch that is being thrown
+    // or a share that is being withdrawn.
+    let mut tx = app.db.write().await?;
+    let now = app.clock.now();
+    switches::check_leasing(&mut tx).await?;
+    let key = app.keys.lease_key(&mut tx, now).await?;
+    let verdicts = clearance::check(app, &mut tx, &orders).await?;
+
+    let (mut issued, mut outcomes, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
+    for (order @ Order { session, relay, asker, .. }, verdict) in orders.iter().zip(verdicts) {
+        // Of two renewals of one session, the second was decided without the first.
+        let verdict = verdict.map(|it| it.filter(|_| seen.insert(session.lease.session_id)));
+        let Ok(Some(peers)) = verdict else {
+            outcomes.push(verdict.map(|_| None));
+            continue;
+        };
+        let token = session.lease.sign(&key).into();
+        let grant = |role: Role| {
+            session.grant(role, &token, peers[role.other().index()].clone(), relay, now)
+        };
+        for role in Role::BOTH.into_iter().filter(|role| role != asker || session.generation > 1) {
+            let signal = Signal::Grant(Box::new(grant(role)));
+            tx.publish(Topic::Device(session.devices[role.index()]), Event::Signal(signal));
+        }
+        outcomes.push(Ok(Some(grant(*asker))));
+        issued.push(order);
+    }
+    let all: Vec<_> = issued.iter().map(|order| &order.session).collect();
+    let leases: Vec<_> = all.iter().map(|session| (session.devices, &session.lease)).collect();
+    sessions::save(&mut tx, &all).await?;
+    history::note_leases(app, &mut tx, &leases).await?;
+    super::exposure::note(&mut tx, &all).await?;
+    let records = issued.iter().map(|order| record(app, order)).collect();
+    Record::write_all(app, &mut tx, records).await?;
+    tx.commit().await?;
+    issued.iter().for_each(|order| app.metrics.lease_issued(order.relay.trusted_region()));
+    Ok(outcomes)
+}
+
+fn record(app: &App, Order { session, asker, .. }: &Order) -> Record {
+    let event = if session.generation == 1 { "session_created" } else { "lease_renewed" };
+    let (lease, peer) = (&session.lease, session.devices[asker.other().index()].pseudonym(app));
+    let detail = format!("jti={} relay={} peer={peer}", lease.jti, lease.relay_id);
+    session.record(app, event, session.devices[asker.index()]).detail(detail)
+}
