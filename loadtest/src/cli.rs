@@ -1,11 +1,15 @@
 //! The command line.
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use crate::{bench, forwarder, revocation, tunnel};
+use crate::bench::Rig;
+use crate::measures::{delay, junk, presentations, sessions, workers};
+use crate::{bench, control, forwarder, remote, revocation, tunnel};
 
-/// Measures Wavry's relay beside bare forwarders and coturn. With no command, runs `bench`.
+/// Measures Wavry's relay beside bare forwarders and TURN servers. With no command, runs `bench`.
 #[derive(Parser)]
 #[command(version, args_conflicts_with_subcommands = true)]
 struct Cli {
@@ -17,8 +21,27 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Compare packets delivered per second of relay CPU time, on loopback
+    /// Compare packets delivered per second of relay CPU time
     Bench(Box<bench::Options>),
+    /// Compare one-way delay with a bare forwarder's, at half of peak load
+    Delay(Rig),
+    /// Measure memory and the cost of a packet with many live sessions
+    Sessions(sessions::Options),
+    /// Count the leases that one core checks in a second, beside a stream
+    Presentations(Rig),
+    /// Compare the cost of junk with that of a forwarded packet
+    Junk(Rig),
+    /// Show how two workers share the sessions
+    Workers(Rig),
+    /// Load a master with hosts, relays and requests for leases
+    Master(control::Options),
+    /// Find how many streams your own relay carries, from another machine
+    Remote(remote::Options),
+    /// Make a key for `remote` if there is none, and print the half that the relay needs
+    Key {
+        /// Where the key is kept
+        file: PathBuf,
+    },
     /// Time how soon a revocation or a ban stops a stream at the relay
     Revocation(revocation::Options),
     /// Measure the client library, and iperf3 through `wavry host` and `wavry connect`
@@ -32,6 +55,14 @@ pub(crate) fn run() -> Result<()> {
     let cli = Cli::parse();
     match cli.command.unwrap_or(Command::Bench(cli.bench)) {
         Command::Bench(options) => bench::run(&options),
+        Command::Delay(rig) => delay::run(&rig),
+        Command::Sessions(options) => sessions::run(&options),
+        Command::Presentations(rig) => presentations::run(&rig),
+        Command::Junk(rig) => junk::run(&rig),
+        Command::Workers(rig) => workers::run(&rig),
+        Command::Master(options) => control::run(&options),
+        Command::Remote(options) => remote::run(&options),
+        Command::Key { file } => remote::show_key(&file),
         Command::Revocation(options) => revocation::run(&options),
         Command::Tunnel(options) => tunnel::run(&options),
         Command::Forward(options) => forwarder::run(&options),

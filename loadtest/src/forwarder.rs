@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use wavry_protocol::Role;
 
-use crate::load::{MAX_SESSIONS, peer_ip};
+use crate::network::{Link, MAX_SESSIONS};
 use crate::sys::{Inbox, Outbox, Part, Read, Socket};
 
 /// The most datagrams that every kernel with GSO takes in one send.
@@ -25,6 +25,8 @@ pub(crate) struct Options {
     /// The port at which every host receives
     #[arg(long)]
     host_port: u16,
+    #[arg(long)]
+    link: Link,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -39,9 +41,10 @@ enum Mode {
 
 /// Prints its port, then forwards until it is killed.
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let host = |session| SocketAddrV4::new(peer_ip(session, Role::Host), options.host_port);
+    let host =
+        |session| SocketAddrV4::new(options.link.peer_ip(session, Role::Host), options.host_port);
     let hosts = Hosts((0..options.sessions as usize).map(host).collect());
-    let socket = Socket::on_localhost()?;
+    let socket = Socket::on(options.link.relay_ip())?;
     let offload = matches!(options.mode, Mode::Offload);
     if offload {
         socket.enable_gro()?;
@@ -112,7 +115,7 @@ mod tests {
 
     fn joins(reads: &[(usize, usize, usize)]) -> Vec<bool> {
         let mut train = Train::default();
-        let host = |session| SocketAddrV4::new(peer_ip(session, Role::Host), 1);
+        let host = |session| SocketAddrV4::new(Link::Loopback.peer_ip(session, Role::Host), 1);
         reads.iter().map(|&(to, segment, len)| train.add(host(to), segment, len)).collect()
     }
 

@@ -1,21 +1,34 @@
-//! Measures Wavry's relay beside bare forwarders and coturn, on loopback.
+//! Measures Wavry's relay beside bare forwarders and TURN servers, and its master under load.
 //!
 //! `relays` starts each subject and sets up its sessions, `load` drives packets through it, and
-//! `bench` orders the trials and reports them. `revocation` times the master's kill switches,
-//! and `tunnel` measures the client library and the tunnel.
+//! `bench` orders the trials and reports them. `measures` has the relay's other figures, `control`
+//! the master's, and `remote` sizes a relay on another machine. `revocation` times the kill
+//! switches, and `tunnel` measures the client library and the tunnel.
 
 #[cfg(target_os = "linux")]
 mod bench;
 #[cfg(target_os = "linux")]
 mod cli;
 #[cfg(target_os = "linux")]
+mod control;
+#[cfg(target_os = "linux")]
 mod deployment;
+#[cfg(target_os = "linux")]
+mod figures;
 #[cfg(target_os = "linux")]
 mod forwarder;
 #[cfg(target_os = "linux")]
 mod load;
 #[cfg(target_os = "linux")]
+mod measures;
+#[cfg(target_os = "linux")]
+mod network;
+#[cfg(target_os = "linux")]
+mod progress;
+#[cfg(target_os = "linux")]
 mod relays;
+#[cfg(target_os = "linux")]
+mod remote;
 #[cfg(target_os = "linux")]
 mod revocation;
 #[cfg(target_os = "linux")]

@@ -1,8 +1,10 @@
 //! The benchmark: packets delivered per second of relay CPU time, for several relays in one run.
 
+mod chart;
 mod machine;
 mod options;
 mod report;
+mod rig;
 mod stats;
 mod table;
 mod trial;
@@ -12,24 +14,23 @@ use std::io::{self, Write};
 
 use anyhow::{Context, Result};
 
+use self::chart::Chart;
 pub(crate) use self::machine::Machine;
 pub(crate) use self::options::Options;
 use self::report::{Method, Report, Skipped, WorkloadResult};
+pub(crate) use self::rig::Rig;
 pub(crate) use self::stats::Spread;
 use self::stats::Trial;
+pub(crate) use self::trial::{Started, Subject, compare, turns, warm_up};
 use crate::load::Workload;
+use crate::network::Network;
 use crate::relays::Relay;
-use crate::sys;
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    sys::catch_interrupts();
-    let machine = Machine::inspect(options.relay_core, options.load_core)?;
-    sys::pin(machine.load_core).context("cannot pin the load to its core")?;
-    let warnings = machine.warnings();
-    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    let (machine, network) = (options.rig.prepare()?, Network::open(options.link)?);
     let (relays, skipped) = find_relays(options, &machine)?;
-    let workloads = measure(options, &machine, &relays)?;
-    let method = Method::new(options.rounds, options.seconds);
+    let workloads = measure(options, &machine, &network, &relays)?;
+    let (method, warnings) = (Method::new(options), machine.warnings());
     let version = env!("CARGO_PKG_VERSION");
     publish(&Report { version, machine, method, relays, skipped, warnings, workloads }, options)
 }
@@ -38,7 +39,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 fn find_relays(options: &Options, machine: &Machine) -> Result<(Vec<Relay>, Vec<Skipped>)> {
     let (mut relays, mut skipped) = (Vec::new(), Vec::new());
     for kind in options.relays() {
-        match options.programs.find(kind, machine.relay_core) {
+        match options.rig.programs.find(kind, machine.relay_core) {
             Ok(relay) => relays.push(relay),
             Err(error) if options.asks_for(kind) => return Err(error),
             Err(error) => {
@@ -50,14 +51,22 @@ fn find_relays(options: &Options, machine: &Machine) -> Result<(Vec<Relay>, Vec<
     Ok((relays, skipped))
 }
 
-fn measure(options: &Options, machine: &Machine, relays: &[Relay]) -> Result<Vec<WorkloadResult>> {
+fn measure(
+    options: &Options,
+    machine: &Machine,
+    network: &Network,
+    relays: &[Relay],
+) -> Result<Vec<WorkloadResult>> {
     let mut results = Vec::new();
     for workload in options.workloads() {
         let mut trials: Vec<_> = relays.iter().map(|relay| (relay.kind, Vec::new())).collect();
-        for round in 0..options.rounds {
-            let round_trials = trial::run(relays, workload, options.seconds, machine)?;
+        for round in 0..options.rig.rounds {
+            let start = |relay| Started::new(relay, workload.shape(), network, machine);
+            let mut started = relays.iter().map(start).collect::<Result<Vec<_>>>()?;
+            let mut subjects: Vec<_> = started.iter_mut().map(|it| it.subject(machine)).collect();
+            let round_trials = compare(&mut subjects, options.rig.seconds, options.queued)?;
             for ((relay, (_, trials)), trial) in relays.iter().zip(&mut trials).zip(round_trials) {
-                show_progress(workload, (round + 1, options.rounds), relay, &trial);
+                show_progress(workload, (round + 1, options.rig.rounds), relay, &trial);
                 trials.push(trial);
             }
         }
@@ -81,11 +90,14 @@ fn show_progress(
 
 fn publish(report: &Report, options: &Options) -> Result<()> {
     let json = serde_json::to_string_pretty(report)? + "\n";
-    // Both are tried before either can fail, so that one bad destination does not waste a run.
-    let saved = options.json_file.as_ref().map_or(Ok(()), |path| {
-        fs::write(path, &json).with_context(|| format!("cannot write {}", path.display()))
+    // All are tried before any can fail, so that one bad destination does not waste a run.
+    let files = [(&options.json_file, json.clone()), (&options.chart, Chart(report).to_string())];
+    let saved = files.map(|(path, text)| {
+        path.as_ref().map_or(Ok(()), |path| {
+            fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
+        })
     });
-    let text = if options.json { json } else { report.to_string() };
+    let text = if options.rig.json { json } else { report.to_string() };
     io::stdout().write_all(text.as_bytes()).context("cannot write to standard output")?;
-    saved
+    saved.into_iter().collect()
 }

@@ -1,13 +1,13 @@
 //! The benchmark's command line.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use clap::builder::RangedU64ValueParser;
 use clap::{Args, ValueEnum};
 
+use super::Rig;
 use crate::load::Workload;
-use crate::relays::{Kind, Programs};
+use crate::network::Link;
+use crate::relays::Kind;
 
 #[derive(Args)]
 #[group(id = "bench")]
@@ -18,24 +18,17 @@ pub(crate) struct Options {
     /// Run only these relays; may be repeated
     #[arg(long, value_delimiter = ',')]
     relay: Vec<Kind>,
-    /// How many times to measure each relay on each workload
-    #[arg(long, default_value_t = 5, value_name = "N")]
-    #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=100))]
-    pub(super) rounds: usize,
-    /// How long to measure each of the three windows in a round
-    #[arg(long, default_value = "0.8", value_parser = parse_seconds)]
-    pub(super) seconds: Duration,
-    /// The core for the relay [default: the last allowed]
-    #[arg(long, value_name = "N")]
-    pub(super) relay_core: Option<usize>,
-    /// The core for the load [default: the first allowed]
-    #[arg(long, value_name = "N")]
-    pub(super) load_core: Option<usize>,
-    #[command(flatten)]
-    pub(super) programs: Programs,
-    /// Print JSON instead of tables
+    /// What lies between the load and the relays; a veth pair needs `ip` and `ethtool`
+    #[arg(long, default_value = "loopback")]
+    pub(super) link: Link,
+    /// Stop each relay while a window is sent, to show its cost when it is the bottleneck
     #[arg(long)]
-    pub(super) json: bool,
+    pub(super) queued: bool,
+    #[command(flatten)]
+    pub(super) rig: Rig,
+    /// Also draw the results in this SVG file
+    #[arg(long, value_name = "FILE", value_parser = parse_destination)]
+    pub(super) chart: Option<PathBuf>,
     /// Also write the JSON to this file
     #[arg(long, value_name = "FILE", value_parser = parse_destination)]
     pub(super) json_file: Option<PathBuf>,
@@ -47,23 +40,17 @@ impl Options {
     }
 
     pub(super) fn relays(&self) -> impl Iterator<Item = Kind> {
-        chosen(&self.relay)
+        chosen(&self.relay).filter(|&kind| kind != Kind::Baseline || self.asks_for(kind))
     }
 
     pub(super) fn asks_for(&self, kind: Kind) -> bool {
-        self.relay.contains(&kind) || self.programs.mention(kind)
+        self.relay.contains(&kind) || self.rig.programs.mention(kind)
     }
 }
 
 /// Those named, or all if none is, once each and in a fixed order.
 fn chosen<T: ValueEnum + PartialEq>(named: &[T]) -> impl Iterator<Item = T> {
     T::value_variants().iter().filter(|value| named.is_empty() || named.contains(value)).cloned()
-}
-
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    // Hosts only listen, so a whole round must end before a relay unbinds them at 60 s.
-    let seconds = text.parse().ok().filter(|seconds| (0.01..=2.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("expected a number from 0.01 to 2")
 }
 
 /// Catches a mistyped path before the run, not after it.

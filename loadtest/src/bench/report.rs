@@ -1,13 +1,13 @@
 //! Everything that a run found, in the shape of its JSON.
 
-use std::time::Duration;
-
 use serde::Serialize;
 
+use super::Options;
 use super::machine::Machine;
 use super::stats::{LOSS_LIMIT, Spread, Summary, Trial};
 use super::trial::{WINDOWS, warm_up};
 use crate::load::{Shape, Workload};
+use crate::network::Link;
 use crate::relays::{Kind, Relay};
 
 #[derive(Serialize)]
@@ -23,6 +23,8 @@ pub(super) struct Report {
 
 #[derive(Serialize)]
 pub(super) struct Method {
+    pub(super) link: Link,
+    pub(super) queued: bool,
     pub(super) rounds: usize,
     pub(super) seconds: f64,
     warm_up_seconds: f64,
@@ -31,9 +33,12 @@ pub(super) struct Method {
 }
 
 impl Method {
-    pub(super) fn new(rounds: usize, duration: Duration) -> Self {
+    pub(super) fn new(options: &Options) -> Self {
+        let duration = options.rig.seconds;
         Self {
-            rounds,
+            link: options.link,
+            queued: options.queued,
+            rounds: options.rig.rounds,
             seconds: duration.as_secs_f64(),
             warm_up_seconds: warm_up(duration).as_secs_f64(),
             windows: WINDOWS,

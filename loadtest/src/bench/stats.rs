@@ -43,7 +43,7 @@ impl Sample {
 
 /// One round of one relay.
 #[derive(Debug, Serialize)]
-pub(super) struct Trial {
+pub(crate) struct Trial {
     /// The fastest window among those under the loss limit.
     best_window: Option<usize>,
     samples: Vec<Sample>,
@@ -56,6 +56,17 @@ impl Trial {
             .filter(|sample| sample.loss < LOSS_LIMIT)
             .max_by(|a, b| a.per_cpu_second.total_cmp(&b.per_cpu_second));
         Self { best_window: best.map(|sample| sample.window), samples }
+    }
+
+    /// The CPU time for each packet, at the best window.
+    pub(crate) fn nanoseconds(&self) -> Option<f64> {
+        self.best().map(|best| 1e9 / best.per_cpu_second)
+    }
+
+    /// The most packets delivered in a second, at any window under the loss limit.
+    pub(crate) fn peak(&self) -> Option<f64> {
+        let good = self.samples.iter().filter(|sample| sample.loss < LOSS_LIMIT);
+        good.map(|sample| sample.per_wall_second).max_by(f64::total_cmp)
     }
 
     pub(super) fn best(&self) -> Option<&Sample> {

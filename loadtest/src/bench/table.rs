@@ -6,6 +6,7 @@ use std::fmt::{self, Formatter};
 use super::report::{RelayResult, Report};
 use super::stats::Spread;
 use crate::load::Shape;
+use crate::network::Link;
 
 type Row = [String; 7];
 
@@ -15,7 +16,15 @@ const HEADINGS: [&str; 7] =
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let Self { machine, method, .. } = self;
-        writeln!(f, "Thousands of packets delivered, on loopback, which flatters GSO.")?;
+        let link = match method.link {
+            Link::Loopback => "on loopback, which flatters GSO",
+            Link::Veth => "across a veth pair with offloads on, which flatters GSO",
+            Link::VethPlain => "across a veth pair with offloads off",
+        };
+        writeln!(f, "Thousands of packets delivered, {link}.")?;
+        if method.queued {
+            writeln!(f, "Each relay was stopped while a window was sent.")?;
+        }
         writeln!(
             f,
             "Median (range) of {} x {} s, each at the best of windows {:?} that lost under {}%.",

@@ -1,4 +1,4 @@
-//! One round: every relay, started afresh, under one workload at each window.
+//! One round: several relays, taking turns under load at each window.
 
 use std::time::Duration;
 
@@ -6,8 +6,9 @@ use anyhow::{Context, Result, ensure};
 
 use super::machine::Machine;
 use super::stats::{Sample, Trial};
-use crate::load::{Generator, Peers, Tally, Workload};
-use crate::relays::Relay;
+use crate::load::{Generator, Path, Peers, Shape, Tally};
+use crate::network::Network;
+use crate::relays::{Child, Relay};
 
 /// The numbers of packets in flight that are tried.
 pub(super) const WINDOWS: [usize; 3] = [64, 256, 1024];
@@ -17,44 +18,84 @@ pub(super) const WINDOWS: [usize; 3] = [64, 256, 1024];
 const TURN: Duration = Duration::from_millis(50);
 
 /// The unmeasured load before each turn, which faults in buffers and fills caches.
-pub(super) fn warm_up(duration: Duration) -> Duration {
+pub(crate) fn warm_up(duration: Duration) -> Duration {
     duration / 8
 }
 
-/// Returns a trial for each relay, in their order.
-pub(super) fn run(
-    relays: &[Relay],
-    workload: Workload,
-    duration: Duration,
-    machine: &Machine,
-) -> Result<Vec<Trial>> {
-    let shape = workload.shape();
-    let through = |relay: &Relay| format!("{workload} through {}", relay.kind);
-    let peers = relays.iter().map(|_| Peers::open(shape.sessions)).collect::<Result<Vec<_>>>()?;
-    let (mut children, mut paths) = (Vec::new(), Vec::new());
-    for (relay, peers) in relays.iter().zip(&peers) {
-        let started = relay.start(peers, machine.relay_core).context("cannot set up");
-        let (child, path) = started.with_context(|| through(relay))?;
-        children.push(child);
-        paths.push(path);
-    }
-    let generator = |(peers, path)| Generator::new(peers, path, shape, !machine.shares_a_core());
-    let mut generators: Vec<_> = peers.iter().zip(&paths).map(generator).collect();
-
+/// How many turns make up `duration`, and how long each is.
+pub(crate) fn turns(duration: Duration) -> (u32, Duration) {
     let turns = duration.div_duration_f64(TURN).ceil() as u32;
-    let mut totals = vec![[(Tally::default(), Duration::ZERO); WINDOWS.len()]; relays.len()];
+    (turns, duration / turns)
+}
+
+/// A relay that has been started afresh, with its sessions set up.
+pub(crate) struct Started {
+    name: String,
+    child: Child,
+    peers: Peers,
+    path: Path,
+    shape: Shape,
+}
+
+impl Started {
+    pub(crate) fn new(
+        relay: &Relay,
+        shape: Shape,
+        network: &Network,
+        machine: &Machine,
+    ) -> Result<Self> {
+        let (name, peers) = (relay.kind.to_string(), Peers::open(shape.sessions, network.link)?);
+        let started = network.at_relay(|| relay.start(&peers, machine.relay_core));
+        let (child, path) = started.with_context(|| format!("cannot set up {name}"))?;
+        Ok(Self { name, child, peers, path, shape })
+    }
+
+    pub(crate) fn subject(&mut self, machine: &Machine) -> Subject<'_> {
+        let load = Generator::new(&self.peers, &self.path, self.shape, !machine.shares_a_core());
+        Subject { name: &self.name, child: &mut self.child, load }
+    }
+}
+
+/// A relay, and the load on it.
+pub(crate) struct Subject<'a> {
+    pub(crate) name: &'a str,
+    pub(crate) child: &'a mut Child,
+    pub(crate) load: Generator<'a>,
+}
+
+impl Subject<'_> {
+    /// With `queued`, the relay is stopped while each window is sent.
+    fn run(&mut self, window: usize, duration: Duration, queued: bool) -> Result<Tally> {
+        if !queued {
+            return self.load.run(window, duration);
+        }
+        let mut tally = Tally::default();
+        while tally.elapsed < duration {
+            self.child.pause()?;
+            tally += self.load.queue(window, || self.child.resume())?;
+        }
+        Ok(tally)
+    }
+}
+
+/// Returns a trial for each subject, in their order.
+pub(crate) fn compare(
+    subjects: &mut [Subject<'_>],
+    duration: Duration,
+    queued: bool,
+) -> Result<Vec<Trial>> {
+    let (turns, turn) = turns(duration);
+    let mut totals = vec![[(Tally::default(), Duration::ZERO); WINDOWS.len()]; subjects.len()];
     for _ in 0..turns {
         for (position, window) in WINDOWS.into_iter().enumerate() {
-            for (index, (generator, child)) in generators.iter_mut().zip(&mut children).enumerate()
-            {
-                let (total, cpu) = &mut totals[index][position];
-                let mut turn = || {
-                    generator.run(window, warm_up(duration / turns))?;
+            for (subject, totals) in subjects.iter_mut().zip(&mut totals) {
+                let ((total, cpu), name) = (&mut totals[position], subject.name);
+                let mut take_turn = || {
+                    subject.run(window, warm_up(turn), queued)?;
                     // Nothing is in flight at either reading, so the time is these packets' alone.
-                    let before = child.cpu_time()?;
-                    let tally = generator.run(window, duration / turns)?;
-                    *cpu += child.cpu_time()?.saturating_sub(before);
-                    *total += tally;
+                    let before = subject.child.cpu_time()?;
+                    *total += subject.run(window, turn, queued)?;
+                    *cpu += subject.child.cpu_time()?.saturating_sub(before);
                     ensure!(
                         total.delivered > 0,
                         "none of {} packets was delivered ({} stray datagrams arrived)",
@@ -67,7 +108,7 @@ pub(super) fn run(
                     );
                     Ok(())
                 };
-                turn().with_context(|| through(&relays[index]))?;
+                take_turn().with_context(|| format!("load through {name}"))?;
             }
         }
     }

@@ -8,18 +8,18 @@ use wavry_protocol::{Role, random_bytes};
 
 use super::ledger::Ledger;
 use super::stamp::Stamp;
-use super::{Peers, Shape, peer_ip};
-use crate::sys::{self, BATCH, Inbox, Outbox, Part, Read};
+use super::{Peers, Shape};
+use crate::sys::{self, BATCH, Inbox, Outbox, Part};
 
 /// Silence for this long means that everything in flight is lost.
-const STALL: Duration = Duration::from_millis(100);
+pub(super) const STALL: Duration = Duration::from_millis(100);
 /// How long to wait for a relay that has delivered nothing: it may only be starved of CPU.
-const FIRST_ARRIVAL: Duration = Duration::from_secs(5);
+pub(super) const FIRST_ARRIVAL: Duration = Duration::from_secs(5);
 /// Keeps what one call sends within the processor's cache.
 const MAX_PACKETS_A_CALL: usize = 256;
 
 /// Writes the header that a relay expects.
-pub(crate) trait Framing {
+pub(crate) trait Framing: Sync {
     /// Writes over the front of a datagram from `session`'s client.
     fn frame(&self, session: usize, seq: u64, datagram: &mut [u8]);
 }
@@ -56,12 +56,13 @@ impl std::ops::AddAssign for Tally {
 }
 
 pub(crate) struct Generator<'a> {
-    peers: &'a Peers,
+    pub(super) peers: &'a Peers,
     path: &'a Path,
-    shape: Shape,
-    spin: bool,
+    pub(super) shape: Shape,
+    pub(super) spin: bool,
     trial: [u8; 8],
-    ledger: Ledger,
+    began: Instant,
+    pub(super) ledger: Ledger,
     next_session: usize,
     bursts: Vec<u8>,
     inbox: Inbox,
@@ -79,6 +80,7 @@ impl<'a> Generator<'a> {
             shape,
             spin,
             trial: random_bytes(),
+            began: Instant::now(),
             ledger: Ledger::new(shape.sessions),
             next_session: 0,
             bursts: vec![0xa5; bursts * shape.burst * shape.datagram_bytes],
@@ -105,7 +107,7 @@ impl<'a> Generator<'a> {
             }
             // The clock is read first, so that time spent descheduled is never taken for silence.
             now = Instant::now();
-            if self.receive(&mut tally)? {
+            if self.receive(&mut tally, drop)? {
                 active = Instant::now();
             } else if !refill && !self.spin && self.ledger.in_flight() > 0 {
                 self.peers.socket(Role::Host).wait(STALL)?;
@@ -123,20 +125,21 @@ impl<'a> Generator<'a> {
     }
 
     /// Sends as many whole bursts as `room` and one call allow, and says how many packets.
-    fn send(&mut self, room: usize) -> Result<u64> {
+    pub(super) fn send(&mut self, room: usize) -> Result<u64> {
         let Shape { sessions, datagram_bytes: segment, burst } = self.shape;
         let count = (room / burst).min(self.bursts.len() / (burst * segment));
         let bursts = &mut self.bursts[..count * burst * segment];
         let turns = (self.next_session..).map(|turn| turn % sessions);
+        let sent = self.began.elapsed();
         for (bytes, session) in bursts.chunks_mut(burst * segment).zip(turns.clone()) {
             for datagram in bytes.chunks_mut(segment) {
                 let seq = self.ledger.issue(session);
-                Stamp { trial: self.trial, session, seq }.write(datagram);
+                Stamp { trial: self.trial, session, seq, sent }.write(datagram);
                 self.path.framing.frame(session, seq, datagram);
             }
         }
         let parts = bursts.chunks(burst * segment).zip(turns).map(|(bytes, session)| {
-            let from = Some(peer_ip(session, Role::Client));
+            let from = Some(self.peers.ip(session, Role::Client));
             Part { to: self.path.entry, from, segment, bytes, continues: false }
         });
         self.outbox.send(self.peers.socket(Role::Client), parts).context("cannot send the load")?;
@@ -144,30 +147,35 @@ impl<'a> Generator<'a> {
         Ok((count * burst) as u64)
     }
 
-    /// Takes one batch, and says whether any of it counted.
-    fn receive(&mut self, tally: &mut Tally) -> Result<bool> {
+    /// Takes one batch, gives `note` each packet's delay, and says whether any of them counted.
+    pub(super) fn receive(
+        &mut self,
+        tally: &mut Tally,
+        mut note: impl FnMut(Duration),
+    ) -> Result<bool> {
         let before = tally.delivered;
         let len = self.shape.datagram_bytes - self.path.stripped;
         let reads = self.inbox.take(self.peers.socket(Role::Host));
+        let now = self.began.elapsed();
         for read in reads.context("cannot receive the load")? {
             for datagram in read.datagrams() {
-                let counts = Stamp::read(datagram).is_some_and(|stamp| {
+                let counted = Stamp::read(datagram).filter(|stamp| {
                     stamp.trial == self.trial
                         && datagram.len() == len
-                        && self.path.carried(&read, stamp.session)
+                        && self.path.exits.get(stamp.session) == Some(&read.from)
+                        && read.to == Some(self.peers.ip(stamp.session, Role::Host))
                         && self.ledger.arrive(stamp.session, stamp.seq)
                 });
-                *(if counts { &mut tally.delivered } else { &mut tally.stray }) += 1;
+                match counted {
+                    Some(stamp) => {
+                        tally.delivered += 1;
+                        note(now.saturating_sub(stamp.sent));
+                    }
+                    None => tally.stray += 1,
+                }
             }
         }
         Ok(tally.delivered > before)
-    }
-}
-
-impl Path {
-    /// Whether `read` came out of the relay, to the host of `session`.
-    fn carried(&self, read: &Read<'_>, session: usize) -> bool {
-        self.exits.get(session) == Some(&read.from) && read.to == Some(peer_ip(session, Role::Host))
     }
 }
 
@@ -189,7 +197,10 @@ mod tests {
 
     /// Runs `test` with a generator, and the socket that it takes for the relay.
     fn with_relay(test: impl FnOnce(Generator<'_>, &Peers, &Socket)) {
-        let (peers, relay) = (Peers::open(2).unwrap(), Socket::on_localhost().unwrap());
+        let (peers, relay) = (
+            Peers::open(2, crate::network::Link::Loopback).unwrap(),
+            Socket::on_localhost().unwrap(),
+        );
         relay.udp().set_read_timeout(Some(Duration::from_secs(60))).unwrap();
         let entry = SocketAddrV4::new(Ipv4Addr::LOCALHOST, relay.port());
         let path = Path { framing: Box::new(Unframed), entry, exits: vec![entry; 2], stripped: 0 };
@@ -215,7 +226,7 @@ mod tests {
 
             let (mut tally, start) = (Tally::default(), Instant::now());
             while tally.delivered + tally.stray < 5 && start.elapsed().as_secs() < 60 {
-                generator.receive(&mut tally).unwrap();
+                generator.receive(&mut tally, drop).unwrap();
                 thread::yield_now();
             }
             assert_eq!((tally.delivered, tally.stray), (1, 4));

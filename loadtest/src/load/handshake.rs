@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use wavry_protocol::Role;
 
-use super::{Peers, peer_ip};
+use super::Peers;
 use crate::sys::{Inbox, Outbox, Part};
 
 /// How many sessions to set up together: few enough for any relay's queues.
@@ -52,7 +52,7 @@ impl Peers {
             outbox.send(socket, [part]).with_context(|| format!("cannot send from {ip}"))
         };
         let mut pending: Vec<_> =
-            (first..).map(|session| peer_ip(session, role)).zip(handshakes).collect();
+            (first..).map(|session| self.ip(session, role)).zip(handshakes).collect();
         let start = Instant::now();
         let (mut retry_at, mut patience) = (start, FIRST_RETRY);
         while !pending.is_empty() {

@@ -3,11 +3,13 @@
 mod generator;
 mod handshake;
 mod ledger;
+mod open;
 mod peers;
 mod stamp;
 mod workload;
 
 pub(crate) use generator::{Framing, Generator, Path, Tally};
 pub(crate) use handshake::{Handshake, SESSIONS_AT_ONCE, Step};
-pub(crate) use peers::{MAX_SESSIONS, Peers, peer_ip};
+pub(crate) use peers::Peers;
+pub(crate) use stamp::Stamp;
 pub(crate) use workload::{Shape, Workload};

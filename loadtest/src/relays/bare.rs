@@ -1,6 +1,6 @@
 //! Drives the bare forwarders, which are this program run again.
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::SocketAddrV4;
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -18,12 +18,12 @@ pub(super) fn start(
 ) -> Result<(Child, Path)> {
     let mut command = Command::new(&relay.program);
     command
-        .args(["forward", mode])
+        .args(["forward", mode, "--link", &peers.link.to_string()])
         .arg(format!("--sessions={}", peers.sessions))
         .arg(format!("--host-port={}", peers.socket(Role::Host).port()));
     let mut child = Child::spawn(&mut command, core, scratch_dir()?)?;
     let port = child.first_line()?.parse().context("the forwarder did not print its port")?;
-    let entry = SocketAddrV4::new(Ipv4Addr::LOCALHOST, port);
+    let entry = SocketAddrV4::new(peers.link.relay_ip(), port);
     let exits = vec![entry; peers.sessions];
     Ok((child, Path { framing: Box::new(Indexed), entry, exits, stripped: 0 }))
 }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::TempDir;
 
 use crate::sys;
@@ -54,7 +55,7 @@ impl Child {
     }
 
     /// Runs `command` to its end, and returns what it printed.
-    pub(super) fn output_of(command: &mut Command, core: usize) -> Result<String> {
+    pub(super) fn output_of(command: &mut Command, core: Option<usize>) -> Result<String> {
         Self::spawn(command, core, scratch_dir()?)?.output()
     }
 
@@ -104,6 +105,29 @@ impl Child {
     pub(crate) fn cpu_time(&mut self) -> Result<Duration> {
         self.check()?;
         sys::cpu_time(&self.process).context("cannot read the relay's CPU clock")
+    }
+
+    pub(crate) fn resident_bytes(&mut self) -> Result<u64> {
+        self.check()?;
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
+        let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
+        Ok(kib.context("the process has no resident size")?.trim().parse::<u64>()? * 1024)
+    }
+
+    /// Stops all its threads, and waits until they have stopped.
+    pub(crate) fn pause(&mut self) -> Result<()> {
+        self.check()?;
+        let pid = Pid::from_child(&self.process);
+        kill_process(pid, Signal::STOP)?;
+        let until = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+        let stopped = waitid(WaitId::Pid(pid), until);
+        self.check()?;
+        Ok(stopped.map(drop)?)
+    }
+
+    pub(crate) fn resume(&mut self) -> Result<()> {
+        self.check()?;
+        Ok(kill_process(Pid::from_child(&self.process), Signal::CONT)?)
     }
 
     fn wait_for<T>(

@@ -1,12 +1,14 @@
 //! The relays under test: finding them, starting them and setting up their sessions.
 
 mod bare;
+mod binding;
 mod child;
 mod coturn;
 mod turn;
+mod turn_rs;
 mod wavry;
 
-use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::net::{SocketAddrV4, UdpSocket};
 use std::path::PathBuf;
 use std::{env, fmt};
 
@@ -14,14 +16,19 @@ use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use serde::Serialize;
 
+pub(crate) use self::binding::{Binding, Bound, Issuer};
 pub(crate) use self::child::{Child, scratch_dir};
+pub(crate) use self::wavry::Wavry;
 use crate::load::{Path, Peers};
+use crate::network::Link;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Kind {
     /// Wavry's relay, with every check on
     Wavry,
+    /// Another build of it, given with --baseline
+    Baseline,
     /// No checks; recvmmsg, sendmmsg, GRO and GSO
     BareOffload,
     /// No checks; recvmmsg and sendmmsg
@@ -30,6 +37,8 @@ pub(crate) enum Kind {
     BarePlain,
     /// coturn's turnserver, through a TURN channel
     Coturn,
+    /// turn-rs's turn-server, through a TURN channel
+    TurnRs,
 }
 
 impl fmt::Display for Kind {
@@ -47,6 +56,12 @@ pub(crate) struct Programs {
     /// One more argument for Wavry's relay; may be repeated
     #[arg(long, value_name = "FLAG", allow_hyphen_values = true)]
     wavry_relay_flag: Vec<String>,
+    /// Another build of Wavry's relay, to compare a change with
+    #[arg(long, value_name = "PATH")]
+    baseline: Option<PathBuf>,
+    /// turn-rs's server [default: turn-server on PATH]
+    #[arg(long, value_name = "PATH")]
+    turn_rs: Option<PathBuf>,
     /// coturn's server [default: turnserver on PATH]
     #[arg(long, value_name = "PATH")]
     coturn: Option<PathBuf>,
@@ -60,6 +75,8 @@ impl Programs {
     pub(crate) fn mention(&self, kind: Kind) -> bool {
         match kind {
             Kind::Wavry => self.wavry_relay.is_some() || !self.wavry_relay_flag.is_empty(),
+            Kind::Baseline => self.baseline.is_some(),
+            Kind::TurnRs => self.turn_rs.is_some(),
             Kind::Coturn => self.coturn.is_some() || !self.coturn_flag.is_empty(),
             Kind::BareOffload | Kind::BareBatched | Kind::BarePlain => false,
         }
@@ -73,6 +90,18 @@ impl Programs {
                 let program = our_program("wavry-relay", &self.wavry_relay)?;
                 let version = wavry::version(&program, core)?;
                 (program, self.wavry_relay_flag.clone(), version)
+            }
+            Kind::Baseline => {
+                let program = self.baseline.clone().context("give the build as --baseline")?;
+                let version = wavry::version(&program, core)?;
+                (program, Vec::new(), version)
+            }
+            Kind::TurnRs => {
+                let program = (self.turn_rs.clone().or_else(|| on_path("turn-server"))).context(
+                    "no turn-server on PATH; `cargo install turn-server` or give --turn-rs",
+                )?;
+                let version = turn_rs::version(&program, core)?;
+                (program, Vec::new(), version)
             }
             Kind::Coturn => {
                 let program = (self.coturn.clone().or_else(|| on_path("turnserver")))
@@ -103,7 +132,8 @@ impl Relay {
     /// Starts it afresh on `core`, with a session for each pair of `peers`.
     pub(crate) fn start(&self, peers: &Peers, core: usize) -> Result<(Child, Path)> {
         match self.kind {
-            Kind::Wavry => wavry::start(self, peers, core),
+            Kind::TurnRs => turn_rs::start(self, peers, core),
+            Kind::Wavry | Kind::Baseline => wavry::start(self, peers, core),
             Kind::BareOffload => bare::start(self, "offload", peers, core),
             Kind::BareBatched => bare::start(self, "batched", peers, core),
             Kind::BarePlain => bare::start(self, "plain", peers, core),
@@ -124,8 +154,8 @@ fn on_path(name: &str) -> Option<PathBuf> {
     env::split_paths(&env::var_os("PATH")?).map(|dir| dir.join(name)).find(|path| path.is_file())
 }
 
-/// A UDP address on 127.0.0.1 that was free a moment ago.
-fn free_address() -> Result<SocketAddrV4> {
-    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).context("no free UDP port")?;
-    Ok(SocketAddrV4::new(Ipv4Addr::LOCALHOST, socket.local_addr()?.port()))
+/// A UDP address for a relay that was free a moment ago.
+fn free_address(link: Link) -> Result<SocketAddrV4> {
+    let socket = UdpSocket::bind((link.relay_ip(), 0)).context("no free UDP port")?;
+    Ok(SocketAddrV4::new(link.relay_ip(), socket.local_addr()?.port()))
 }

@@ -2,6 +2,14 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
+use anyhow::{Result, bail};
+use hmac::{Hmac, KeyInit, Mac};
+use md5::{Digest, Md5};
+use sha1::Sha1;
+use wavry_protocol::random_bytes;
+
+use crate::load::{Framing, Handshake, Step};
+
 const HEADER_LEN: usize = 20;
 const MAGIC: u32 = 0x2112_a442;
 const PORT_MASK: u16 = (MAGIC >> 16) as u16;
@@ -11,9 +19,12 @@ const CHANNEL_BIND: u16 = 0x0009;
 const SUCCESS: u16 = 0x0100;
 const ERROR: u16 = 0x0110;
 
+const USERNAME: u16 = 0x0006;
+const MESSAGE_INTEGRITY: u16 = 0x0008;
 const ERROR_CODE: u16 = 0x0009;
 const CHANNEL_NUMBER: u16 = 0x000c;
 const XOR_PEER_ADDRESS: u16 = 0x0012;
+const REALM: u16 = 0x0014;
 const XOR_RELAYED_ADDRESS: u16 = 0x0016;
 const REQUESTED_TRANSPORT: u16 = 0x0019;
 
@@ -24,49 +35,73 @@ const CHANNEL: u16 = 0x4000;
 
 pub(super) const CHANNEL_HEADER_LEN: usize = 4;
 
+pub(super) struct Credentials {
+    pub(super) username: &'static str,
+    pub(super) realm: &'static str,
+    pub(super) password: &'static str,
+}
+
 pub(super) struct Request {
     method: u16,
     bytes: Vec<u8>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Outcome {
+enum Outcome {
     Granted { relayed: Option<SocketAddrV4> },
     Refused { code: u16, reason: String },
 }
 
 impl Request {
-    pub(super) fn allocate(transaction: [u8; 12]) -> Self {
-        Self::new(ALLOCATE, transaction, &[(REQUESTED_TRANSPORT, &[UDP, 0, 0, 0])])
+    pub(super) fn allocate() -> Self {
+        Self::new(ALLOCATE, &[(REQUESTED_TRANSPORT, &[UDP, 0, 0, 0])])
     }
 
-    pub(super) fn channel_bind(transaction: [u8; 12], peer: SocketAddrV4) -> Self {
+    pub(super) fn channel_bind(peer: SocketAddrV4) -> Self {
         let channel = [CHANNEL.to_be_bytes(), [0; 2]].concat();
         let port = (peer.port() ^ PORT_MASK).to_be_bytes();
         let ip = (peer.ip().to_bits() ^ MAGIC).to_be_bytes();
         let peer = [&[0, IPV4][..], &port, &ip].concat();
         let attributes = [(CHANNEL_NUMBER, &channel[..]), (XOR_PEER_ADDRESS, &peer)];
-        Self::new(CHANNEL_BIND, transaction, &attributes)
+        Self::new(CHANNEL_BIND, &attributes)
     }
 
-    /// Every value is a whole number of words, so none needs padding.
-    fn new(method: u16, transaction: [u8; 12], attributes: &[(u16, &[u8])]) -> Self {
-        let mut body = Vec::new();
-        for (name, value) in attributes {
-            body.extend(name.to_be_bytes());
-            body.extend((value.len() as u16).to_be_bytes());
-            body.extend(*value);
-        }
-        let front = [method.to_be_bytes(), (body.len() as u16).to_be_bytes()].concat();
-        Self { method, bytes: [&front[..], &MAGIC.to_be_bytes(), &transaction, &body].concat() }
+    fn new(method: u16, attributes: &[(u16, &[u8])]) -> Self {
+        let transaction: [u8; 12] = random_bytes();
+        let bytes =
+            [&method.to_be_bytes()[..], &[0; 2], &MAGIC.to_be_bytes(), &transaction].concat();
+        let mut request = Self { method, bytes };
+        attributes.iter().for_each(|(name, value)| request.append(*name, value));
+        request
     }
 
-    pub(super) fn as_bytes(&self) -> &[u8] {
-        &self.bytes
+    /// Adds long-term credentials, with no nonce.
+    pub(super) fn signed(
+        mut self,
+        Credentials { username, realm, password }: &Credentials,
+    ) -> Self {
+        self.append(USERNAME, username.as_bytes());
+        self.append(REALM, realm.as_bytes());
+        // The hash covers what comes before its attribute, whose length the header counts already.
+        let covered = self.bytes.len();
+        self.append(MESSAGE_INTEGRITY, &[0; 20]);
+        let key = Md5::digest(format!("{username}:{realm}:{password}"));
+        let hash = Hmac::<Sha1>::new_from_slice(&key).expect("HMAC takes a key of any length");
+        let hash = hash.chain_update(&self.bytes[..covered]).finalize().into_bytes();
+        self.bytes[covered + 4..].copy_from_slice(&hash);
+        self
+    }
+
+    fn append(&mut self, name: u16, value: &[u8]) {
+        self.bytes.extend([name, value.len() as u16].map(u16::to_be_bytes).as_flattened());
+        self.bytes.extend(value);
+        self.bytes.resize(self.bytes.len().next_multiple_of(4), 0);
+        let len = (self.bytes.len() - HEADER_LEN) as u16;
+        self.bytes[2..4].copy_from_slice(&len.to_be_bytes());
     }
 
     /// `None` unless `datagram` is a response to this request.
-    pub(super) fn outcome(&self, datagram: &[u8]) -> Option<Outcome> {
+    fn outcome(&self, datagram: &[u8]) -> Option<Outcome> {
         let (header, body) = datagram.split_first_chunk::<HEADER_LEN>()?;
         let (kind, len) = (word(header, 0)?, word(header, 2)?);
         if header[4..] != self.bytes[4..HEADER_LEN] || usize::from(len) != body.len() {
@@ -89,11 +124,48 @@ impl Request {
     }
 }
 
-/// Writes a ChannelData header over the front of `datagram`.
-pub(super) fn frame_channel_data(datagram: &mut [u8]) {
-    let len = (datagram.len() - CHANNEL_HEADER_LEN) as u16;
-    datagram[..2].copy_from_slice(&CHANNEL.to_be_bytes());
-    datagram[2..CHANNEL_HEADER_LEN].copy_from_slice(&len.to_be_bytes());
+/// A request on its way to being granted.
+pub(super) struct Exchange {
+    request: Request,
+    /// The address that was allocated, if one was.
+    pub(super) relayed: Option<SocketAddrV4>,
+}
+
+impl Exchange {
+    pub(super) fn new(request: Request) -> Self {
+        Self { request, relayed: None }
+    }
+}
+
+impl Handshake for Exchange {
+    fn request(&self) -> &[u8] {
+        &self.request.bytes
+    }
+
+    fn answer(&mut self, datagram: &[u8]) -> Result<Step> {
+        match self.request.outcome(datagram) {
+            None => Ok(Step::Ignored),
+            Some(Outcome::Refused { code, reason }) => {
+                let method =
+                    if self.request.method == ALLOCATE { "Allocate" } else { "ChannelBind" };
+                bail!("the TURN server refused {method}: {code} {reason:?}")
+            }
+            Some(Outcome::Granted { relayed }) => {
+                self.relayed = relayed;
+                Ok(Step::Done)
+            }
+        }
+    }
+}
+
+pub(super) struct ChannelData;
+
+impl Framing for ChannelData {
+    fn frame(&self, _: usize, _: u64, datagram: &mut [u8]) {
+        let len = (datagram.len() - CHANNEL_HEADER_LEN) as u16;
+        datagram[..2].copy_from_slice(&CHANNEL.to_be_bytes());
+        datagram[2..CHANNEL_HEADER_LEN].copy_from_slice(&len.to_be_bytes());
+    }
 }
 
 fn attribute(mut body: &[u8], wanted: u16) -> Option<&[u8]> {
@@ -131,6 +203,11 @@ mod tests {
         [kind, &[0, body.len() as u8][..], b"\x21\x12\xa4\x42", &ID, &body].concat()
     }
 
+    fn with_id(mut request: Request) -> Request {
+        request.bytes[8..HEADER_LEN].copy_from_slice(&ID);
+        request
+    }
+
     fn granted() -> Vec<u8> {
         message(b"\x01\x03", &[b"\x80\x22\x00\x05other\0\0\0", b"\x00\x16\x00\x08", ADDRESS])
     }
@@ -138,46 +215,49 @@ mod tests {
     #[test]
     fn allocate_asks_for_udp() {
         let expected = message(b"\x00\x03", &[b"\x00\x19\x00\x04\x11\0\0\0"]);
-        assert_eq!(Request::allocate(ID).as_bytes(), expected);
+        assert_eq!(with_id(Request::allocate()).bytes, expected);
     }
 
     #[test]
     fn channel_bind_names_the_channel_and_the_masked_peer() {
-        let request = Request::channel_bind(ID, "127.0.0.1:50000".parse().unwrap());
+        let request = with_id(Request::channel_bind("127.0.0.1:50000".parse().unwrap()));
         let body = [b"\x00\x0c\x00\x04\x40\0\0\0", &b"\x00\x12\x00\x08"[..], ADDRESS];
-        assert_eq!(request.as_bytes(), message(b"\x00\x09", &body));
+        assert_eq!(request.bytes, message(b"\x00\x09", &body));
     }
 
     #[test]
     fn channel_data_states_the_length_after_its_header() {
         let mut datagram = [9; 1200];
-        frame_channel_data(&mut datagram);
+        ChannelData.frame(0, 1, &mut datagram);
         assert_eq!(datagram[..5], [0x40, 0x00, 0x04, 0xac, 9]);
     }
 
     #[test]
     fn relayed_address_is_found_after_a_padded_attribute() {
         let relayed = "127.0.0.1:50000".parse().ok();
-        assert_eq!(Request::allocate(ID).outcome(&granted()), Some(Outcome::Granted { relayed }));
+        assert_eq!(
+            with_id(Request::allocate()).outcome(&granted()),
+            Some(Outcome::Granted { relayed })
+        );
     }
 
     #[test]
     fn refusal_gives_its_code_and_reason() {
         let refusal = message(b"\x01\x13", &[b"\x00\x09\x00\x10\0\0\x04\x01Unauthorized"]);
         let expected = Outcome::Refused { code: 401, reason: "Unauthorized".to_owned() };
-        assert_eq!(Request::allocate(ID).outcome(&refusal), Some(expected));
+        assert_eq!(with_id(Request::allocate()).outcome(&refusal), Some(expected));
     }
 
     #[test]
     fn response_to_another_request_is_ignored() {
-        let bind = Request::channel_bind(ID, "127.0.0.1:1".parse().unwrap());
+        let bind = with_id(Request::channel_bind("127.0.0.1:1".parse().unwrap()));
         assert_eq!(bind.outcome(&granted()), None);
-        assert_eq!(Request::allocate([0; 12]).outcome(&granted()), None);
+        assert_eq!(Request::allocate().outcome(&granted()), None);
     }
 
     #[test]
     fn damaged_response_never_panics() {
-        let (request, whole) = (Request::allocate(ID), granted());
+        let (request, whole) = (with_id(Request::allocate()), granted());
         for at in 0..whole.len() {
             assert_eq!(request.outcome(&whole[..at]), None);
             for byte in 0..=u8::MAX {

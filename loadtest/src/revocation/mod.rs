@@ -103,12 +103,14 @@ async fn throw(deployment: &Deployment, switch: Switch) -> Result<f64> {
         Switch::Lockdown => ("lockdown".into(), json!({ "enabled": true, "revoke_all": true })),
     };
     let asked = Instant::now();
-    let answer = deployment.admin(&route, &body).await?;
+    let answer = deployment.master.admin(&route, &body).await?;
     let stopped = stream.wait_for_end()?;
     match switch {
         Switch::Revoke => {}
-        Switch::BanUser | Switch::BanRelay => deployment.lift(&answer).await?,
-        Switch::Lockdown => drop(deployment.admin("lockdown", &json!({ "enabled": false })).await?),
+        Switch::BanUser | Switch::BanRelay => deployment.master.lift(&answer).await?,
+        Switch::Lockdown => {
+            drop(deployment.master.admin("lockdown", &json!({ "enabled": false })).await?)
+        }
     }
     Ok(stopped.duration_since(asked).as_secs_f64() * 1000.0)
 }

@@ -1,13 +1,17 @@
 //! The Linux calls that have no safe wrapper elsewhere. The crate's only `unsafe` is in here.
 
 mod inbox;
+mod namespace;
 mod outbox;
 mod process;
 mod socket;
 
 pub(crate) use inbox::{Inbox, Read};
+pub(crate) use namespace::{enter_network, enter_new_network, enter_user_namespace};
 pub(crate) use outbox::{Outbox, Part};
-pub(crate) use process::{catch_interrupts, check_interrupt, confine, cpu_time, pin};
+pub(crate) use process::{
+    allow_open_files, catch_interrupts, check_interrupt, confine, cpu_time, pin,
+};
 pub(crate) use socket::{SOCKET_BUFFER, Socket};
 
 /// The most messages in one `recvmmsg` or `sendmmsg`.

@@ -21,21 +21,23 @@ pub(crate) struct Socket {
 impl Socket {
     /// A socket on a free port of 127.0.0.1.
     pub(crate) fn on_localhost() -> Result<Self> {
-        Self::bind(Ipv4Addr::LOCALHOST)
+        Self::on(Ipv4Addr::LOCALHOST)
     }
 
-    /// A socket on one free port of every loopback address, which learns where each read arrived.
-    pub(crate) fn on_all_loopback() -> Result<Self> {
-        let socket = Self::bind(Ipv4Addr::UNSPECIFIED)?;
+    /// A socket on one free port of every address, which learns where each read arrived.
+    pub(crate) fn on_all_addresses(loopback_only: bool) -> Result<Self> {
+        let socket = Self::on(Ipv4Addr::UNSPECIFIED)?;
         // Only the wildcard covers 127.0.0.0/8, and only this keeps it off other interfaces.
-        SockRef::from(&socket.udp)
-            .bind_device(Some(b"lo"))
-            .context("cannot tie a socket to loopback (before Linux 5.7 that needs root)")?;
+        if loopback_only {
+            SockRef::from(&socket.udp)
+                .bind_device(Some(b"lo"))
+                .context("cannot tie a socket to loopback (before Linux 5.7 that needs root)")?;
+        }
         socket.set(libc::IPPROTO_IP, libc::IP_PKTINFO, 1).context("cannot set IP_PKTINFO")?;
         Ok(socket)
     }
 
-    fn bind(ip: Ipv4Addr) -> Result<Self> {
+    pub(crate) fn on(ip: Ipv4Addr) -> Result<Self> {
         let udp = UdpSocket::bind((ip, 0)).context("cannot open a UDP socket")?;
         SockRef::from(&udp).set_recv_buffer_size(SOCKET_BUFFER).context("cannot set SO_RCVBUF")?;
         SockRef::from(&udp).set_send_buffer_size(SOCKET_BUFFER).context("cannot set SO_SNDBUF")?;

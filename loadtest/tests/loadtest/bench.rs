@@ -1,6 +1,4 @@
-//! Very short runs of the whole program. They check that it works, never how fast.
-#![cfg(target_os = "linux")]
-#![allow(clippy::unwrap_used, reason = "only tests call these functions")]
+//! The comparison of relays.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -10,34 +8,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
-const PROGRAM: &str = env!("CARGO_BIN_EXE_wavry-loadtest");
-const SHORT: [&str; 2] = ["--rounds=1", "--seconds=0.05"];
-
-fn loadtest(args: &[&str]) -> Command {
-    let mut command = Command::new(PROGRAM);
-    command.args(args);
-    command
-}
-
-fn stdout_of(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
-}
-
-fn error_of(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(!output.status.success() && output.stdout.is_empty());
-    String::from_utf8(output.stderr).unwrap()
-}
-
-fn list(value: &Value) -> &[Value] {
-    value.as_array().unwrap()
-}
-
-fn names<'a>(items: &'a Value, key: &str) -> Vec<&'a str> {
-    list(items).iter().map(|item| item[key].as_str().unwrap()).collect()
-}
+use crate::*;
 
 /// Runs every workload through `relays`, and checks that each window delivered packets.
 fn assert_delivers(relays: &[&str], extra: &[&str]) -> Value {
@@ -89,11 +60,32 @@ fn wavry_delivers_every_workload() {
 }
 
 #[test]
-fn one_run_gives_a_table_and_json() {
+#[ignore = "needs turn-rs's turn-server on PATH"]
+fn turn_rs_delivers_every_workload() {
+    assert_delivers(&["turn-rs"], &[]);
+}
+
+#[test]
+#[ignore = "needs user namespaces, ip and ethtool"]
+fn load_crosses_a_veth_pair_with_offloads_on_and_off() {
+    for link in ["veth", "veth-plain"] {
+        assert_eq!(assert_delivers(&["bare-offload"], &["--link", link])["method"]["link"], link);
+    }
+}
+
+#[test]
+fn a_relay_that_was_stopped_delivers_what_queued_up() {
+    assert_eq!(assert_delivers(&["bare-batched"], &["--queued"])["method"]["queued"], true);
+}
+
+#[test]
+fn one_run_gives_a_table_json_and_a_chart() {
     let scratch = TempDir::new().unwrap();
-    let file = scratch.path().join("report.json");
+    let [file, chart] = ["report.json", "chart.svg"].map(|name| scratch.path().join(name));
     let mut command = loadtest(&["--relay=bare-plain", "--workload=video", "--json-file"]);
-    let table = stdout_of(command.arg(&file).args(SHORT));
+    let table = stdout_of(command.arg(&file).arg("--chart").arg(&chart).args(SHORT));
+    let chart = fs::read_to_string(chart).unwrap();
+    assert!(chart.contains(">bare-plain</text>") && chart.ends_with("</svg>\n"), "{chart}");
     assert!(table.contains("**video**") && table.contains("\n| bare-plain "), "{table}");
     let report: Value = serde_json::from_slice(&fs::read(file).unwrap()).unwrap();
     assert_eq!(names(&report["workloads"], "workload"), ["video"]);
@@ -108,7 +100,7 @@ fn missing_relays_are_left_out_and_reported() {
     let mut command = Command::new(program);
     command.args(["--json", "--workload=video"]).args(SHORT).env("PATH", alone.path());
     let report: Value = serde_json::from_str(&stdout_of(&mut command)).unwrap();
-    assert_eq!(names(&report["skipped"], "relay"), ["wavry", "coturn"]);
+    assert_eq!(names(&report["skipped"], "relay"), ["wavry", "coturn", "turn-rs"]);
 }
 
 #[test]
@@ -139,33 +131,4 @@ fn termination_leaves_no_files() {
     assert!(lines.last().unwrap().contains("interrupted"));
     assert!(!run.wait().unwrap().success());
     assert_eq!(fs::read_dir(scratch.path()).unwrap().count(), 0);
-}
-
-#[test]
-#[ignore = "needs the path of a built wavry-relay in WAVRY_RELAY_BIN, with wavry-master beside it"]
-fn every_kill_switch_is_timed() {
-    let relay = std::path::PathBuf::from(std::env::var_os("WAVRY_RELAY_BIN").unwrap());
-    let mut command = loadtest(&["revocation", "--rounds=1", "--json", "--wavry-relay"]);
-    command.arg(&relay).arg("--wavry-master").arg(relay.with_file_name("wavry-master"));
-    let report: Value = serde_json::from_str(&stdout_of(&mut command)).unwrap();
-    assert_eq!(
-        names(&report["switches"], "switch"),
-        ["revoke", "ban_user", "ban_relay", "lockdown"]
-    );
-}
-
-#[test]
-#[ignore = "needs iperf3, and WAVRY_RELAY_BIN with wavry-master and wavry beside it"]
-fn the_library_and_the_tunnel_are_measured() {
-    let relay = std::path::PathBuf::from(std::env::var_os("WAVRY_RELAY_BIN").unwrap());
-    let mut command = loadtest(&["tunnel", "--rounds=1", "--seconds=1", "--json"]);
-    for name in ["wavry", "wavry-master", "wavry-relay"] {
-        command.arg(format!("--{name}")).arg(relay.with_file_name(name));
-    }
-    let report: Value = serde_json::from_str(&stdout_of(&mut command)).unwrap();
-    assert_eq!(list(&report["cases"]).len(), 7);
-    for case in list(&report["cases"]) {
-        let is_udp = case["lost_percent"].is_object();
-        assert!(!is_udp || case["mbps"]["median"].as_f64().unwrap() > 0.0, "{case}");
-    }
 }

@@ -1,0 +1,149 @@
+//! The master under load: many hosts and relays connected, and leases asked for at a steady rate.
+
+mod fleet;
+mod hosts;
+mod pace;
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::value_parser;
+use tokio::task::JoinSet;
+use wavry_protocol::NoiseSecret;
+
+use self::hosts::PER_ACCOUNT;
+use self::pace::{Outcome, pace};
+use crate::bench::Machine;
+use crate::deployment::{Master, Placing};
+use crate::figures::{Figures, percentiles};
+use crate::relays::scratch_dir;
+use crate::sys;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// Hosts that stay connected
+    #[arg(long, default_value_t = 10_000, value_name = "N", value_parser = value_parser!(u32).range(1..=25_000))]
+    hosts: u32,
+    /// Hosts on each device; more shorten the setup, where each device's login takes a hash
+    #[arg(long, default_value_t = 1, value_name = "N", value_parser = value_parser!(u32).range(1..=10))]
+    hosts_per_device: u32,
+    /// Relays that stay connected and send heartbeats
+    #[arg(long, default_value_t = 1000, value_name = "N", value_parser = value_parser!(u32).range(1..=2000))]
+    relays: u32,
+    /// Leases asked for each second
+    #[arg(long, default_value_t = 1000, value_name = "N", value_parser = value_parser!(u32).range(1..=20_000))]
+    rate: u32,
+    /// How long new sessions, and then renewals, are asked for in each round
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..=60))]
+    seconds: u32,
+    /// How many rounds to measure, after a second of warming up
+    #[arg(long, default_value_t = 5, value_name = "N", value_parser = value_parser!(u32).range(1..=20))]
+    rounds: u32,
+    /// An empty PostgreSQL database for the master [default: SQLite]
+    #[arg(long, value_name = "URL")]
+    database_url: Option<String>,
+    /// The master [default: beside this program, else on PATH]
+    #[arg(long, value_name = "PATH")]
+    wavry_master: Option<PathBuf>,
+    /// Print JSON instead of a table
+    #[arg(long)]
+    json: bool,
+}
+
+/// The hosts and relays. One that ends has failed.
+type Crowd = JoinSet<anyhow::Error>;
+
+pub(crate) fn run(options: &Options) -> Result<()> {
+    sys::catch_interrupts();
+    sys::allow_open_files();
+    let machine = Machine::inspect(None, None)?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(measure(options))?.print(&machine, options.json)
+}
+
+async fn measure(options: &Options) -> Result<Figures> {
+    let (mut master, mut figures, mut crowd) = (start(options)?, Figures::default(), Crowd::new());
+    let hosts =
+        hosts::log_in(&master, options.hosts as usize, options.hosts_per_device as usize).await?;
+    fleet::connect(&master, options.relays as usize, &mut crowd).await?;
+    let before = master.child.resident_bytes()? as f64;
+    hosts::connect(&hosts, &mut crowd).await?;
+    let after = master.child.resident_bytes()? as f64;
+    figures.add("KB for each idle host", (after - before) / 1000.0 / f64::from(options.hosts));
+
+    let (key, mut next) = (NoiseSecret::generate().public_key(), 0);
+    for round in 0..=options.rounds {
+        let count = options.rate * if round == 0 { 1 } else { options.seconds };
+        let asks = (next..).take(count as usize).map(|turn: usize| {
+            // A stride, so that neighbours in time are of different accounts.
+            let from = turn * (PER_ACCOUNT * 10 + 1) % hosts.len();
+            let (device, name) = (hosts[from].device.clone(), hosts::neighbour(&hosts, from));
+            async move { device.ask(name, key).await.map(|grant| (device, grant.jti)) }
+        });
+        let before = master.child.cpu_time()?;
+        let mut opened = pace(options.rate, asks).await?;
+        let between = master.child.cpu_time()?;
+        let renewals = opened.answers.iter().cloned();
+        let renewals =
+            renewals.map(|(device, jti)| async move { device.renew(jti).await.map(drop) });
+        let mut renewed = pace(options.rate, renewals).await?;
+        if let Some(failure) = crowd.try_join_next() {
+            return Err(failure?.context("a host or relay was cut off"));
+        }
+        if round > 0 {
+            record(&mut figures, "new", &mut opened, between - before)?;
+            record(&mut figures, "renewed", &mut renewed, master.child.cpu_time()? - between)?;
+            eprintln!("round {round}/{}", options.rounds);
+        }
+        next += count as usize;
+    }
+    figures.add("MB resident at the end", master.child.resident_bytes()? as f64 / 1e6);
+    Ok(figures)
+}
+
+/// The master serves TLS, and takes its devices for established ones, which cause no audit record.
+fn start(options: &Options) -> Result<Master> {
+    let (dir, made) = (scratch_dir()?, rcgen::generate_simple_self_signed(["localhost".into()])?);
+    let [cert, key] = ["cert", "key"].map(|name| dir.path().join(name).display().to_string());
+    fs::write(&cert, made.cert.pem())?;
+    fs::write(&key, made.signing_key.serialize_pem())?;
+    let mut flags = vec!["--tls-cert", &cert, "--tls-key", &key, "--risk-new-device-days=0"];
+    flags.extend(["--max-connections=100000", "--max-connections-per-address=100000"]);
+    flags.push("--max-sessions-per-user=1000000");
+    flags.extend(options.database_url.iter().flat_map(|url| ["--database-url", url]));
+    Master::start(&options.wavry_master, Placing { core: None, flags })
+}
+
+fn record<T>(
+    figures: &mut Figures,
+    kind: &str,
+    outcome: &mut Outcome<T>,
+    cpu: Duration,
+) -> Result<()> {
+    let count = outcome.answers.len() as f64;
+    let [p50, p99] = percentiles(&mut outcome.times).context("no lease was granted")?;
+    figures.add(format!("{kind}: leases a second"), count / outcome.elapsed.as_secs_f64());
+    figures.add(format!("{kind}: p50, ms"), p50.as_secs_f64() * 1e3);
+    figures.add(format!("{kind}: p99, ms"), p99.as_secs_f64() * 1e3);
+    figures.add(format!("{kind}: the master's CPU for each, ms"), cpu.as_secs_f64() * 1e3 / count);
+    Ok(())
+}
+
+/// Does `work` for each of `total` things, a few at a time, and keeps their order.
+async fn each<T>(
+    what: &'static str,
+    total: usize,
+    work: impl AsyncFn(usize) -> Result<T>,
+) -> Result<Vec<T>> {
+    use futures_util::{StreamExt, TryStreamExt, stream};
+    let (mut progress, mut done) = (crate::progress::Progress::new(what, total), Vec::new());
+    let mut pending = stream::iter(0..total).map(|n| work(n)).buffered(4);
+    while let Some(outcome) = pending.try_next().await? {
+        sys::check_interrupt()?;
+        done.push(outcome);
+        progress.reach(done.len());
+    }
+    Ok(done)
+}

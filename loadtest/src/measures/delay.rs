@@ -1,0 +1,49 @@
+//! One-way delay at half of peak load, beside the bare forwarder that suits each workload.
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+
+use crate::bench::{self, Rig, Started};
+use crate::figures::{Figures, percentiles};
+use crate::load::{Tally, Workload};
+use crate::network::{Link, Network};
+use crate::relays::Kind;
+
+pub(crate) fn run(rig: &Rig) -> Result<()> {
+    let (machine, network) = (rig.prepare()?, Network::open(Link::Loopback)?);
+    let mut figures = Figures::default();
+    for &workload in Workload::value_variants() {
+        let bare = if workload == Workload::Video { Kind::BareOffload } else { Kind::BareBatched };
+        let find = |kind| rig.programs.find(kind, machine.relay_core);
+        let relays = [find(Kind::Wavry)?, find(bare)?];
+        for round in 1..=rig.rounds {
+            let start = |relay| Started::new(relay, workload.shape(), &network, &machine);
+            let mut started = [start(&relays[0])?, start(&relays[1])?];
+            let mut subjects = started.each_mut().map(|started| started.subject(&machine));
+            // Both get the same load: half of the most that Wavry delivers in a second.
+            let peak = bench::compare(&mut subjects[..1], rig.seconds / 4, false)?;
+            let rate = peak[0].peak().context("too much loss at every window")? / 2.0;
+            let ((turns, turn), mut ours) = (bench::turns(2 * rig.seconds), Tally::default());
+            let mut delays = [Vec::new(), Vec::new()];
+            for _ in 0..turns {
+                for (n, (subject, delays)) in subjects.iter_mut().zip(&mut delays).enumerate() {
+                    subject.load.pace(rate, bench::warm_up(turn), &mut Vec::new())?;
+                    delays.reserve((rate * turn.as_secs_f64()) as usize + 1024);
+                    let tally = subject.load.pace(rate, turn, delays)?;
+                    ours += if n == 0 { tally } else { Tally::default() };
+                }
+            }
+            figures.add(format!("{workload}: thousand packets a second"), rate / 1000.0);
+            let [ours_took, bare_took] = delays.map(|mut delays| percentiles(&mut delays));
+            let (ours_took, bare_took) =
+                ours_took.zip(bare_took).context("nothing was delivered")?;
+            for ((name, ours), bare) in ["p50", "p99"].into_iter().zip(ours_took).zip(bare_took) {
+                figures.add(format!("{workload}: {name}, µs"), ours.as_secs_f64() * 1e6);
+                figures.add(format!("{workload}: {name} / bare"), ours.div_duration_f64(bare));
+            }
+            figures.add(format!("{workload}: packets lost"), (ours.sent - ours.delivered) as f64);
+            eprintln!("{workload:<11} round {round}/{}", rig.rounds);
+        }
+    }
+    figures.print(&machine, rig.json)
+}
