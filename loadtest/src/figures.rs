@@ -28,7 +28,10 @@ impl Figures {
         let text = if json {
             let figure = |(name, Spread { median, min, max }, rounds)| json!({ "name": name, "median": median, "min": min, "max": max, "rounds": rounds });
             let figures: Vec<_> = spreads.map(figure).collect();
-            format!("{:#}\n", json!({ "machine": machine, "figures": figures }))
+            format!(
+                "{:#}\n",
+                json!({ "machine": machine, "warnings": machine.warnings(), "figures": figures })
+            )
         } else {
             let row = |(name, Spread { median, min, max }, rounds)| {
                 let range =
@@ -39,7 +42,11 @@ impl Figures {
                 (spreads.map(row).collect::<String>(), machine);
             format!(
                 "| Figure | Median | Range |\n|---|---|---|\n{rows}\n- {cpu}, Linux {kernel}, {cores} cores\n"
-            )
+            ) + &machine
+                .warnings()
+                .iter()
+                .flat_map(|it| ["- Warning: ", it, "\n"])
+                .collect::<String>()
         };
         io::stdout().write_all(text.as_bytes()).context("cannot write to standard output")
     }

@@ -18,6 +18,8 @@ pub(crate) struct Machine {
     pub(crate) load_core: usize,
     /// The receive buffer that the kernel grants a socket.
     pub(crate) socket_buffer_bytes: usize,
+    #[serde(skip)]
+    ticks_at_start: Option<[u64; 2]>,
 }
 
 impl Machine {
@@ -39,6 +41,7 @@ impl Machine {
             relay_core,
             load_core,
             socket_buffer_bytes: Socket::on_localhost()?.granted_buffer()?,
+            ticks_at_start: ticks(),
         })
     }
 
@@ -46,9 +49,15 @@ impl Machine {
         self.relay_core == self.load_core
     }
 
-    /// Reasons not to quote this run.
+    /// Reasons not to quote this run, so far.
     pub(crate) fn warnings(&self) -> Vec<&'static str> {
+        let is_robbed = self.ticks_at_start.zip(ticks()).is_some_and(
+            |([all, stolen], [all_now, stolen_now])| {
+                stolen_now.saturating_sub(stolen) * 50 > all_now.saturating_sub(all).max(100)
+            },
+        );
         [
+            (is_robbed, "the hypervisor took over 2% of this machine's time"),
             (cfg!(debug_assertions), "this is a debug build; measure with --release"),
             (self.shares_a_core(), "the relay and the load share one core"),
             (
@@ -60,6 +69,13 @@ impl Machine {
         .filter_map(|(applies, warning)| applies.then_some(warning))
         .collect()
     }
+}
+
+/// All cores' time since boot, and how much of that a hypervisor kept for others.
+fn ticks() -> Option<[u64; 2]> {
+    let stat = fs::read_to_string("/proc/stat").ok()?;
+    let ticks: Vec<u64> = stat.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
+    Some([ticks.iter().sum(), *ticks.get(7)?])
 }
 
 fn cpu_model() -> Option<String> {

@@ -24,20 +24,29 @@ pub(crate) fn run(rig: &Rig) -> Result<()> {
             let peak = bench::compare(&mut subjects[..1], rig.seconds / 4, false)?;
             let rate = peak[0].peak().context("too much loss at every window")? / 2.0;
             let ((turns, turn), mut ours) = (bench::turns(2 * rig.seconds), Tally::default());
-            let mut delays = [Vec::new(), Vec::new()];
+            let (mut delays, mut tails) = ([Vec::new(), Vec::new()], [Vec::new(), Vec::new()]);
             for _ in 0..turns {
                 for (n, (subject, delays)) in subjects.iter_mut().zip(&mut delays).enumerate() {
                     subject.load.pace(rate, bench::warm_up(turn), &mut Vec::new())?;
                     delays.reserve((rate * turn.as_secs_f64()) as usize + 1024);
+                    let earlier = delays.len();
                     let tally = subject.load.pace(rate, turn, delays)?;
+                    tails[n].extend(percentiles(&mut delays[earlier..]).map(|[_, p99]| p99));
                     ours += if n == 0 { tally } else { Tally::default() };
                 }
             }
             figures.add(format!("{workload}: thousand packets a second"), rate / 1000.0);
-            let [ours_took, bare_took] = delays.map(|mut delays| percentiles(&mut delays));
+            // One stall of a virtual machine can decide a whole round's p99, but not every turn's.
+            let [ours_took, bare_took] = [0, 1].map(|n| {
+                let ([p50, p99], [usual, _]) =
+                    percentiles(&mut delays[n]).zip(percentiles(&mut tails[n]))?;
+                Some([p50, p99, usual])
+            });
             let (ours_took, bare_took) =
                 ours_took.zip(bare_took).context("nothing was delivered")?;
-            for ((name, ours), bare) in ["p50", "p99"].into_iter().zip(ours_took).zip(bare_took) {
+            for ((name, ours), bare) in
+                ["p50", "p99", "median turn's p99"].into_iter().zip(ours_took).zip(bare_took)
+            {
                 figures.add(format!("{workload}: {name}, µs"), ours.as_secs_f64() * 1e6);
                 figures.add(format!("{workload}: {name} / bare"), ours.div_duration_f64(bare));
             }

@@ -46,7 +46,9 @@ impl Terms {
     /// `lease` at the rate that its client asked for, as far as the settings now go. The soft rate
     /// keeps its proportion.
     pub(super) fn at_rate(&self, lease: Lease, asked: Option<Kbps>) -> Lease {
-        let Some(hard_kbps) = asked.map(|asked| asked.min(self.max_kbps)) else { return lease };
+        // Not `asked.map(min)`: optimising that, Rust 1.95 can lose the test for `None`.
+        let Some(asked) = asked else { return lease };
+        let hard_kbps = asked.min(self.max_kbps);
         let wide = |kbps: Kbps| u64::from(kbps.get());
         let soft = wide(hard_kbps) * wide(self.soft_kbps) / wide(self.hard_kbps);
         let soft_kbps = u32::try_from(soft).ok().and_then(Kbps::new).unwrap_or(hard_kbps);
