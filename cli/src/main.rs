@@ -74,6 +74,10 @@ enum Command {
     Reference(Reference),
 }
 
+/// As in the master, which `up` runs.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[tokio::main]
 async fn main() -> ExitCode {
     wavry_service::exit_code(run(Command::parse()).await.map_err(explain::reword))

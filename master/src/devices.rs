@@ -24,6 +24,12 @@ pub(crate) struct DeviceRef {
 }
 
 impl DeviceRef {
+    /// From a row that has its `username` and `noise_key`.
+    pub(crate) fn peer(self, row: &sqlx::any::AnyRow) -> Result<Peer> {
+        let (username, noise_key) = (row.try_get("username")?, row.parse("noise_key")?);
+        Ok(Peer { user_id: self.user, username, device_id: self.id, noise_key })
+    }
+
     /// Records outlast a session by months, so they do not say in clear who spoke with whom.
     pub(crate) fn pseudonym(self, app: &App) -> String {
         app.keys.pseudonym("device", &format!("{} {}", self.user, self.id))
@@ -80,12 +86,7 @@ pub(crate) async fn peer(db: &mut AnyConnection, device: DeviceRef) -> Result<Pe
     .bind(device.id.to_string())
     .fetch_one(db)
     .await?;
-    Ok(Peer {
-        user_id: device.user,
-        username: row.try_get("username")?,
-        device_id: device.id,
-        noise_key: row.parse("noise_key")?,
-    })
+    device.peer(&row)
 }
 
 pub(crate) async fn signing_key(db: &mut AnyConnection, device: DeviceRef) -> Result<PublicKey> {

@@ -16,6 +16,10 @@ use wavry_service::systemd;
 /// Descriptors for the database, the listeners and the metrics address's connections.
 const SPARE_FILES: u64 = 128;
 
+/// With glibc's, Argon2's large blocks fragment the heap by hundreds of megabytes.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[tokio::main]
 async fn main() -> ExitCode {
     wavry_service::exit_code(run().await)

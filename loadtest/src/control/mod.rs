@@ -11,6 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::value_parser;
 use tokio::task::JoinSet;
+use wavry_link::Link;
 use wavry_protocol::NoiseSecret;
 
 use self::hosts::PER_ACCOUNT;
@@ -71,24 +72,29 @@ async fn measure(options: &Options) -> Result<Figures> {
     let before = master.child.resident_bytes()? as f64;
     hosts::connect(&hosts, &mut crowd).await?;
     let after = master.child.resident_bytes()? as f64;
+    figures.add("MB resident before the hosts connect", before / 1e6);
     figures.add("KB for each idle host", (after - before) / 1000.0 / f64::from(options.hosts));
 
     let (key, mut next) = (NoiseSecret::generate().public_key(), 0);
+    let links = pace::links(&master.link)?;
     for round in 0..=options.rounds {
         let count = options.rate * if round == 0 { 1 } else { options.seconds };
         let asks = (next..).take(count as usize).map(|turn: usize| {
             // A stride, so that neighbours in time are of different accounts.
             let from = turn * (PER_ACCOUNT * 10 + 1) % hosts.len();
             let (device, name) = (hosts[from].device.clone(), hosts::neighbour(&hosts, from));
-            async move { device.ask(name, key).await.map(|grant| (device, grant.jti)) }
+            move |link: Link| async move {
+                device.ask(&link, name, key).await.map(|grant| (device, grant.jti))
+            }
         });
         let before = master.child.cpu_time()?;
-        let mut opened = pace(options.rate, asks).await?;
+        let mut opened = pace(options.rate, &links, asks).await?;
         let between = master.child.cpu_time()?;
         let renewals = opened.answers.iter().cloned();
-        let renewals =
-            renewals.map(|(device, jti)| async move { device.renew(jti).await.map(drop) });
-        let mut renewed = pace(options.rate, renewals).await?;
+        let renewals = renewals.map(|(device, jti)| {
+            move |link: Link| async move { device.renew(&link, jti).await.map(drop) }
+        });
+        let mut renewed = pace(options.rate, &links, renewals).await?;
         if let Some(failure) = crowd.try_join_next() {
             return Err(failure?.context("a host or relay was cut off"));
         }

@@ -1,17 +1,22 @@
 //! Requests at a steady rate, whether or not earlier ones have been answered.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use tokio::sync::Semaphore;
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
+use wavry_link::Link;
 
 use crate::sys;
 
-/// Past this many, a request waits for an earlier one's answer. The wait counts in its time.
-const MAX_OPEN: usize = 256;
+/// Requests take turns on so many connections. The wait for one counts in a request's time.
+const CONNECTIONS: usize = 128;
+
+/// Each link keeps one connection open, since it carries one request at a time.
+pub(super) fn links(like: &Link) -> Result<Vec<Link>> {
+    (0..CONNECTIONS).map(|_| Ok(Link::new(like.url().clone())?)).collect()
+}
 
 pub(super) struct Outcome<T> {
     pub(super) answers: Vec<T>,
@@ -20,21 +25,24 @@ pub(super) struct Outcome<T> {
     pub(super) elapsed: Duration,
 }
 
-pub(super) async fn pace<T: Send + 'static>(
+pub(super) async fn pace<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
     rate: u32,
-    requests: impl Iterator<Item: Future<Output = Result<T>> + Send + 'static>,
+    links: &[Link],
+    requests: impl Iterator<Item: FnOnce(Link) -> F>,
 ) -> Result<Outcome<T>> {
-    let (start, places, mut open) =
-        (Instant::now(), Arc::new(Semaphore::new(MAX_OPEN)), JoinSet::new());
+    let (give_back, mut idle) = mpsc::unbounded_channel();
+    links.iter().try_for_each(|link| give_back.send(link.clone()))?;
+    let (start, mut open) = (Instant::now(), JoinSet::new());
     for (n, request) in (1..).zip(requests) {
         sys::check_interrupt()?;
         let due = start + Duration::from_secs(n) / rate;
         sleep_until(due).await;
-        let place = places.clone().acquire_owned().await?;
+        let link = idle.recv().await.context("no connection is left")?;
+        let (answer, give_back) = (request(link.clone()), give_back.clone());
         open.spawn(async move {
-            let answer = request.await;
-            drop(place);
-            answer.map(|answer| (answer, due.elapsed()))
+            let answer = answer.await;
+            give_back.send(link)?;
+            anyhow::Ok((answer?, due.elapsed()))
         });
     }
     let outcomes: Result<_> = open.join_all().await.into_iter().collect();

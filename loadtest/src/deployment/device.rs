@@ -46,17 +46,27 @@ impl Device {
         }
     }
 
-    pub(crate) async fn ask(&self, host: String, session_key: NoiseKey) -> Result<Grant> {
+    pub(crate) async fn ask(
+        &self,
+        link: &Link,
+        host: String,
+        session_key: NoiseKey,
+    ) -> Result<Grant> {
         let request = LeaseRequest { host, session_key, vantage: Default::default(), kbps: None };
-        self.post("/v1/leases", &request).await
+        self.post(link, "/v1/leases", &request).await
     }
 
-    pub(crate) async fn renew(&self, jti: Jti) -> Result<Grant> {
-        self.post(&format!("/v1/leases/{jti}/renew"), &Renew::default()).await
+    pub(crate) async fn renew(&self, link: &Link, jti: Jti) -> Result<Grant> {
+        self.post(link, &format!("/v1/leases/{jti}/renew"), &Renew::default()).await
     }
 
-    async fn post(&self, path: &str, body: &(impl serde::Serialize + Sync)) -> Result<Grant> {
-        let request = self.link.post(path).bearer(&self.token).json(body);
+    async fn post(
+        &self,
+        link: &Link,
+        path: &str,
+        body: &(impl serde::Serialize + Sync),
+    ) -> Result<Grant> {
+        let request = link.post(path).bearer(&self.token).json(body);
         Ok(request.signed(|call| Some(self.sign(call))).send().await?)
     }
 

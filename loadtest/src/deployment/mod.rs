@@ -80,8 +80,10 @@ impl Deployment {
             let vantage = Default::default();
             Ok(socket.send(&DeviceMessage::Consent { session_id, session_key, vantage }).await?)
         };
-        let (grant, ()) =
-            tokio::try_join!(device.ask(session_key.to_string(), client_key), consent)?;
+        let (grant, ()) = tokio::try_join!(
+            device.ask(&self.master.link, session_key.to_string(), client_key),
+            consent
+        )?;
         Ok((grant, keys))
     }
 }

@@ -38,7 +38,7 @@ CREATE TABLE sessions (
     FOREIGN KEY (client_user, client_device) REFERENCES devices (user_id, id) ON DELETE CASCADE,
     FOREIGN KEY (host_user, host_device) REFERENCES devices (user_id, id) ON DELETE CASCADE
 );
-CREATE INDEX sessions_by_client ON sessions (client_user, client_device);
+CREATE INDEX sessions_by_client ON sessions (client_user, state, expires_at);
 CREATE INDEX sessions_by_host ON sessions (host_user, host_device);
 CREATE INDEX sessions_by_relay ON sessions (relay_id, created_at, state);
 CREATE INDEX sessions_by_expiry ON sessions (expires_at);

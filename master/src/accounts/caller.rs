@@ -10,12 +10,12 @@ use sha2::{Digest, Sha256};
 use uuid::Uuid;
 use wavry_protocol::{DeviceId, UserId, signing};
 
-use super::logins::{self, Bonds};
-use super::{LoginId, agent};
+use super::glance::{Bonds, Glance};
+use super::{LoginId, agent, logins};
 use crate::app::App;
 use crate::db::Tx;
 use crate::devices::{self, DeviceRef};
-use crate::http::{Origin, Refusal, bearer};
+use crate::http::{Origin, Refusal};
 use crate::keys::{Claims, TokenError};
 use crate::limits::Limits;
 use crate::ring;
@@ -101,11 +101,11 @@ async fn admit(
     parts: &Parts,
     charge: fn(&Limits, Caller) -> Result<(), Refusal>,
 ) -> Result<Caller, Refusal> {
-    let (caller, Bonds { signing_key: key, has_ring, is_member, .. }) =
+    let (caller, Bonds { signing_key: key, has_ring, is_member, .. }, is_replay) =
         identify(app, parts).await?;
     let login = Some((caller.user, caller.public_id()));
     let signer = Signer { login, device: caller.device.zip(key) };
-    let signed = signer.check(app, parts).await?;
+    let signed = signer.check_knowing(app, parts, Some(is_replay)).await?;
     if signed.is_none() && must_sign(parts, caller, has_ring) {
         signatures::unsigned(app, parts, signer).await?;
     }
@@ -139,13 +139,18 @@ fn must_sign(parts: &Parts, caller: Caller, has_ring: bool) -> bool {
             || path.starts_with("/v1/leases"))
 }
 
-/// The live login whose token the request bears, and what its requests are held to.
-async fn identify(app: &App, parts: &Parts) -> Result<(Caller, Bonds), Refusal> {
+/// The live login whose token the request bears, what it is held to, and whether the nonce
+/// has been used.
+async fn identify(app: &App, parts: &Parts) -> Result<(Caller, Bonds, bool), Refusal> {
     let invalid = |detail| Refusal::new(401, "invalid_token", detail);
-    let refusal = match app.keys.read_token::<Caller>(bearer(&parts.headers), app.clock.now()) {
-        Ok((caller, _)) => match logins::bonds(app, caller.id).await? {
+    let glance = match parts.extensions.get::<Glance>() {
+        Some(glance) => Ok(glance.clone()),
+        None => Glance::take(app, &parts.headers).await?,
+    };
+    let refusal = match glance {
+        Ok(Glance { caller, bonds, is_replay, .. }) => match bonds {
             Some(bonds) if agent::fits(bonds.agent.as_deref(), &parts.headers) => {
-                return Ok((caller, bonds));
+                return Ok((caller, bonds, is_replay));
             }
             Some(_) => invalid("this login is bound to another user agent; log in again"),
             None => {

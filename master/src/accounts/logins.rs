@@ -6,10 +6,10 @@
 use std::time::Duration;
 
 use sqlx::any::AnyRow;
-use sqlx::{AnyConnection, Result, Row, query};
+use sqlx::{AnyConnection, Result, query};
 use uuid::Uuid;
 use wavry_protocol::api::Tokens;
-use wavry_protocol::{DeviceId, PublicKey, Secret, Timestamp, UserId};
+use wavry_protocol::{DeviceId, Secret, Timestamp, UserId};
 
 use super::{Caller, key_login};
 use crate::app::App;
@@ -190,38 +190,6 @@ pub(crate) async fn exists(db: &mut AnyConnection, login: LoginId, now: Timestam
         .fetch_optional(db)
         .await?;
     Ok(row.is_some())
-}
-
-/// What a live login's requests are held to.
-pub(super) struct Bonds {
-    pub(super) signing_key: Option<PublicKey>,
-    pub(super) agent: Option<String>,
-    pub(super) has_ring: bool,
-    pub(super) is_member: bool,
-}
-
-/// `None` if the login is over.
-pub(super) async fn bonds(app: &App, login: LoginId) -> Result<Option<Bonds>> {
-    let row = query(
-        "SELECT signing_key, agent, COALESCE(approved, 0) AS approved,
-             (SELECT COUNT(*) FROM rings WHERE rings.user_id = logins.user_id) AS rings
-         FROM logins
-         LEFT JOIN devices ON devices.user_id = logins.user_id AND devices.id = device_id
-         WHERE logins.id = $1 AND expires_at > $2",
-    )
-    .bind(login.to_string())
-    .bind(app.clock.now().as_millis())
-    .fetch_optional(&mut *app.db.read().await?)
-    .await?;
-    row.map(|row| {
-        Ok(Bonds {
-            signing_key: row.parse_optional("signing_key")?,
-            agent: row.try_get("agent")?,
-            has_ring: row.count("rings")? > 0,
-            is_member: row.count("approved")? == 1,
-        })
-    })
-    .transpose()
 }
 
 /// The answer to an access token whose login has ended.

@@ -7,6 +7,7 @@ mod channels;
 mod costs;
 mod directory;
 mod factors;
+mod glance;
 pub(crate) mod history;
 pub(crate) mod key_login;
 mod lockout;
@@ -30,12 +31,12 @@ use utoipa_axum::routes;
 
 pub(crate) use self::caller::{Caller, Recovering, Unmetered};
 pub(crate) use self::factors::{name as name_factors, no_factor, of as factors_of};
+pub(crate) use self::glance::Glance;
 pub(crate) use self::logins::{
     LoginId, end_all as end_logins, evict as evict_logins, exists as is_live,
 };
 pub(crate) use self::passwords::Passwords;
 pub(crate) use self::proof::prove_factor;
-pub(crate) use self::recovery_codes::are_saved as has_saved_codes;
 pub use self::settings::AccountSettings;
 pub(crate) use self::users::any;
 use crate::app::App;

@@ -111,7 +111,7 @@ pub(super) async fn count(db: &mut AnyConnection, user: UserId) -> sqlx::Result<
 }
 
 /// Whether a code is left that its user has confirmed as saved.
-pub(crate) async fn are_saved(db: &mut AnyConnection, user: UserId) -> sqlx::Result<bool> {
+pub(super) async fn are_saved(db: &mut AnyConnection, user: UserId) -> sqlx::Result<bool> {
     let saved = query("SELECT saved FROM recovery_codes WHERE user_id = $1 AND saved = 1 LIMIT 1");
     Ok(saved.bind(user.to_string()).fetch_optional(db).await?.is_some())
 }

@@ -17,7 +17,7 @@ pub(crate) use self::limited::{area, note_limited};
 pub(crate) use self::listing::{OwnEvent, events_of};
 pub(crate) use self::position::Position;
 pub(crate) use self::retention::{anonymise, sweep};
-pub(crate) use self::salts::{Salts, pseudonym};
+pub(crate) use self::salts::{Salts, day, pseudonym};
 use crate::app::App;
 use crate::db::{self, Tx};
 use crate::http::{Origin, Routes};

@@ -1,6 +1,7 @@
 //! Pseudonyms that last a day.
 
-use sqlx::{AnyConnection, Result, query, query_as, query_scalar};
+use sqlx::any::AnyRow;
+use sqlx::{AnyConnection, Result, Row, query, query_scalar};
 use wavry_protocol::{Secret, Timestamp};
 
 use crate::app::App;
@@ -32,11 +33,16 @@ pub(crate) struct Salts([Option<String>; 2]);
 
 impl Salts {
     pub(crate) async fn read(db: &mut AnyConnection, now: Timestamp) -> Result<Self> {
-        let both = query_as(
-            "SELECT (SELECT salt FROM daily_salts WHERE day = $1),
-                 (SELECT salt FROM daily_salts WHERE day = $1 - 1)",
+        let both = query(
+            "SELECT (SELECT salt FROM daily_salts WHERE day = $1) AS today,
+                 (SELECT salt FROM daily_salts WHERE day = $1 - 1) AS yesterday",
         );
-        Ok(Self(<(_, _)>::into(both.bind(day(now)).fetch_one(db).await?)))
+        Self::of(&both.bind(day(now)).fetch_one(db).await?)
+    }
+
+    /// From a row that has the salts as `today` and `yesterday`.
+    pub(crate) fn of(row: &AnyRow) -> Result<Self> {
+        Ok(Self([row.try_get("today")?, row.try_get("yesterday")?]))
     }
 
     /// Whether a pseudonym that was made `when` can still be found.
@@ -60,6 +66,6 @@ async fn salt(db: &mut AnyConnection, day: i64) -> Result<Option<String>> {
     query_scalar("SELECT salt FROM daily_salts WHERE day = $1").bind(day).fetch_optional(db).await
 }
 
-fn day(when: Timestamp) -> i64 {
+pub(crate) fn day(when: Timestamp) -> i64 {
     when.as_millis() / DAY.as_millis() as i64
 }

@@ -36,7 +36,8 @@ impl Db {
         } else {
             "BEGIN"
         };
-        let mut snapshot = self.readers.begin_with(begin).await?;
+        let mut db = self.read().await?;
+        let mut snapshot = sqlx::Connection::begin_with(&mut *db, begin).await?;
         let schema =
             migrate::version(&mut snapshot).await.context("no master has used this database")?;
         let (mut sha256, mut rows) = (Sha256::new(), 0);

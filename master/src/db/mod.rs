@@ -5,17 +5,19 @@ mod backup;
 mod batch;
 mod migrate;
 mod notices;
+mod readers;
 mod row;
 
 use std::fs::File;
 use std::ops::{Deref, DerefMut};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use sqlx::any::AnyPoolOptions;
-use sqlx::pool::PoolConnection;
+
 use sqlx::{Any, AnyConnection, AnyPool, Executor, Row, Transaction};
 use uuid::Uuid;
 use wavry_protocol::Secret;
@@ -23,14 +25,13 @@ use wavry_service::files;
 
 pub(crate) use self::batch::batch;
 pub(crate) use self::notices::Notices;
+use self::readers::{Reader, Readers};
 pub(crate) use self::row::{Columns, to_json};
 use crate::Settings;
 use crate::bus::{Bus, Event, Topic};
 
 const READERS: u32 = 8;
 const WAIT: Duration = Duration::from_secs(10);
-/// A connection that has been idle for longer is tested before it is used.
-const TRUSTED_IDLE: Duration = Duration::from_millis(20);
 
 /// Writers take turns across all replicas, as SQLite's do, so one body of code is right on both.
 /// The time-out frees the lock from a replica that has frozen or been cut off. The lock's number
@@ -41,7 +42,7 @@ const BEGIN_POSTGRES: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
 
 #[derive(Clone)]
 pub(crate) struct Db {
-    readers: AnyPool,
+    readers: Arc<Readers>,
     /// There is one writer at a time. Waiting for a single connection is fair, where SQLite's own
     /// lock has the waiters poll.
     writer: AnyPool,
@@ -78,6 +79,7 @@ impl Db {
             Location::Sqlite(path) => sqlite_file(&path)?,
         };
         let connect = async {
+            let pool = |size| AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
             // A pool would retry a refused connection, and then report only that time ran out.
             let mut first = <AnyConnection as sqlx::Connection>::connect(url.expose()).await?;
             if !shared {
@@ -89,12 +91,15 @@ impl Db {
                     if !shared {
                         // Otherwise a key that is deleted stays in the file's free space.
                         db.execute("PRAGMA secure_delete = ON").await?;
+                        // A statement that writes many rows keeps a journal of its own, in a file unless told.
+                        db.execute("PRAGMA temp_store = MEMORY; PRAGMA cache_size = -32768")
+                            .await?;
                     }
                     Ok(())
                 })
             });
             Ok::<_, sqlx::Error>((
-                pool(READERS).connect_lazy(url.expose())?,
+                Readers::new(pool(READERS).connect_lazy(url.expose())?),
                 writer.connect_lazy(url.expose())?,
             ))
         };
@@ -111,7 +116,9 @@ impl Db {
             ensure!(path.exists(), "there is no database at {}; {ADVICE}", path.display());
         }
         let db = Self::connect(settings, Bus::default()).await?;
-        let root_key = db.readers.fetch_one("SELECT value FROM facts WHERE name = 'root_key'");
+        let root_key = async {
+            db.read().await?.fetch_one("SELECT value FROM facts WHERE name = 'root_key'").await
+        };
         if let Err(error) = root_key.await {
             db.close().await;
             bail!("no master has used this database ({error}); {ADVICE}");
@@ -140,7 +147,7 @@ impl Db {
     }
 
     /// A connection for reading. Let it go before waiting for anything else.
-    pub(crate) async fn read(&self) -> sqlx::Result<PoolConnection<Any>> {
+    pub(crate) async fn read(&self) -> sqlx::Result<Reader> {
         self.readers.acquire().await
     }
 
@@ -157,8 +164,14 @@ impl Db {
 
     /// A connection for one statement that needs no lock but its rows'. On PostgreSQL it waits for
     /// no change in progress.
-    pub(crate) async fn write_one(&self) -> sqlx::Result<PoolConnection<Any>> {
-        if self.is_shared() { &self.readers } else { &self.writer }.acquire().await
+    pub(crate) async fn write_one(
+        &self,
+    ) -> sqlx::Result<Box<dyn DerefMut<Target = AnyConnection> + Send>> {
+        Ok(if self.is_shared() {
+            Box::new(self.read().await?)
+        } else {
+            Box::new(self.writer.acquire().await?)
+        })
     }
 
     /// Publishes, on every replica, an event that tells of no change.
@@ -218,18 +231,6 @@ impl Location {
             None => Self::Sqlite(settings.folder()?.join("master.db")),
         })
     }
-}
-
-fn pool(size: u32) -> AnyPoolOptions {
-    let options = AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
-    options.test_before_acquire(false).before_acquire(|db, since| {
-        Box::pin(async move {
-            if since.idle_for > TRUSTED_IDLE {
-                sqlx::Connection::ping(db).await?;
-            }
-            Ok(true)
-        })
-    })
 }
 
 fn with_password(url: &str, file: Option<&Path>) -> anyhow::Result<Secret> {

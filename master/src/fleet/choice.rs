@@ -107,7 +107,8 @@ fn shortlist(
     most: usize,
     rng: &mut Rng,
 ) -> Vec<Ticket> {
-    let (mut tickets, mut places) = (Vec::new(), HashMap::with_capacity(candidates.len()));
+    let volunteers = candidates.iter().filter(|relay| relay.network.is_some()).count();
+    let (mut tickets, mut places) = (Vec::new(), HashMap::with_capacity(volunteers));
     // In the order in which they were met, so that a seed decides the outcome.
     let mut networks = Vec::<Vec<Ticket>>::new();
     for (index, relay) in candidates.iter().enumerate() {

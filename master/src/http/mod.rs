@@ -97,11 +97,16 @@ async fn around(State(app): State<Arc<App>>, mut request: Request, next: Next) -
 async fn admit(app: &App, request: &mut Request) -> Result<(), Refusal> {
     Origin::attach(request, &app.policy().settings)?;
     peek::hold(request);
-    if !switches::outlasts_lockdown(request.uri().path()) {
-        switches::check_lockdown(&mut *app.db.read().await?).await?;
+    app.keys.learn_key_of(bearer(request.headers()), &app.db).await?;
+    if switches::outlasts_lockdown(request.uri().path()) {
+        return Ok(());
     }
-    let token = bearer(request.headers());
-    Ok(app.keys.learn_key_of(token, &app.db).await?)
+    let Ok(glance) = accounts::Glance::take(app, request.headers()).await? else {
+        return switches::check_lockdown(&mut *app.db.read().await?).await;
+    };
+    glance.thrown.check_lockdown()?;
+    request.extensions_mut().insert(glance);
+    Ok(())
 }
 
 async fn unknown_route(State(app): State<Arc<App>>, origin: Origin) -> Refusal {

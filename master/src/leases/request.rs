@@ -2,22 +2,22 @@
 
 use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use axum::{Extension, Json};
 use wavry_protocol::api::{EndReason, Grant, LeaseRequest, Signal};
 use wavry_protocol::{Role, SessionId};
 
 use super::desk::{self, Decision, Order};
 use super::sessions::{self, Session, SessionState};
-use crate::accounts::Caller;
+use crate::accounts::{Caller, Glance};
 use crate::app::App;
 use crate::bus::{Event, Topic};
 
 use crate::fleet::{self, Wish};
 use crate::http::{Body, Origin, Refusal};
 use crate::step_up::{self, Operation};
-use crate::{devices, shares, signalling, switches};
+use crate::{shares, signalling};
 
 /// Ask a host for a session. The answer comes once the host has consented.
 #[utoipa::path(post, path = "/v1/leases", security(("user" = [])), request_body = LeaseRequest,
@@ -26,23 +26,26 @@ pub(super) async fn request_lease(
     State(app): State<Arc<App>>,
     origin: Origin,
     caller: Caller,
+    Extension(glance): Extension<Glance>,
     Body(request): Body<LeaseRequest>,
 ) -> Result<(StatusCode, Json<Grant>), Refusal> {
     let (policy, client) = (app.policy(), caller.device()?);
     let kbps = request.kbps.map(|kbps| policy.terms.allow(kbps)).transpose()?;
-    let mut db = app.db.read().await?;
-    switches::check_leasing(&mut db).await?;
+    glance.thrown.check_leasing()?;
+    let (mut db, operation) = (app.db.read().await?, Operation::Lease { kbps: request.kbps });
     let (host, name) = shares::find_host(&mut db, client.user, &request.host).await?;
-    let active = sessions::count_active_of(&mut db, client.user, app.clock.now()).await?;
-    let peer = devices::peer(&mut db, client).await?;
+    let (peer, active) = sessions::asker(&mut db, client, app.clock.now()).await?;
+    let is_routine = step_up::is_routine(&app, &mut db, caller, origin, operation).await?;
     drop(db);
     // What cannot succeed neither troubles the host nor uses up the user's allowance.
     fleet::check_room(&app).await?;
-    if active >= i64::from(policy.settings.max_sessions_per_user) {
+    if active >= u64::from(policy.settings.max_sessions_per_user) {
         let detail = "this account has as many sessions as it may; end one first";
         return Err(Refusal::new(403, "too_many_sessions", detail));
     }
-    step_up::guard(&app, caller, origin, Operation::Lease { kbps: request.kbps }).await?;
+    if !is_routine {
+        step_up::guard(&app, caller, origin, operation).await?;
+    }
     policy.limits.leases.charge(&app, client.user).await?;
 
     let session_id = SessionId::random();

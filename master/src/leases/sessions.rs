@@ -5,7 +5,7 @@ use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_scalar};
 use wavry_protocol::api::{Grant, Peer, Signal};
 use wavry_protocol::lease::Lease;
-use wavry_protocol::{Jti, Kbps, Role, Secret, Timestamp, UserId};
+use wavry_protocol::{Jti, Kbps, Role, Secret, Timestamp};
 
 use crate::app::App;
 use crate::audit::{Class, Record};
@@ -169,19 +169,23 @@ pub(crate) async fn count_active(db: &mut AnyConnection, now: Timestamp) -> Resu
         .await
 }
 
-pub(super) async fn count_active_of(
+/// The device as a host is told of it, and how many live sessions its user has asked for.
+pub(super) async fn asker(
     db: &mut AnyConnection,
-    client: UserId,
+    device: DeviceRef,
     now: Timestamp,
-) -> Result<i64> {
-    query_scalar(
-        "SELECT COUNT(*) FROM sessions
-         WHERE client_user = $1 AND state = 'open' AND expires_at > $2",
+) -> Result<(Peer, u64)> {
+    let row = query(
+        "SELECT username, noise_key, (SELECT COUNT(*) FROM sessions
+             WHERE client_user = $1 AND state = 'open' AND expires_at > $3) AS active
+         FROM devices JOIN users ON users.id = user_id WHERE user_id = $1 AND devices.id = $2",
     )
-    .bind(client.to_string())
+    .bind(device.user.to_string())
+    .bind(device.id.to_string())
     .bind(now.as_millis())
     .fetch_one(db)
-    .await
+    .await?;
+    Ok((device.peer(&row)?, row.count("active")?))
 }
 
 pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> Result<()> {

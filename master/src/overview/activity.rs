@@ -69,7 +69,7 @@ async fn sample(app: &App) -> Result<()> {
     let sessions = leases::count_active(&mut *app.db.read().await?, now).await?;
     if sessions > 0 || failed_logins > 0 {
         let sample = Sample { sessions, failed_logins, ..Sample::default() };
-        sample.add(&mut *app.db.write_one().await?, now.as_millis()).await?;
+        sample.add(&mut **app.db.write_one().await?, now.as_millis()).await?;
         app.metrics.unsaved_failures.fetch_sub(failed_logins, Relaxed);
     }
     Ok(())

@@ -30,6 +30,16 @@ pub(crate) struct Signed {
 impl Signer {
     /// `None` if the request has no signature.
     pub(crate) async fn check(self, app: &App, parts: &Parts) -> Result<Option<Signed>, Refusal> {
+        self.check_knowing(app, parts, None).await
+    }
+
+    /// The same, for a caller who may have looked up [`nonce_in`] already.
+    pub(crate) async fn check_knowing(
+        self,
+        app: &App,
+        parts: &Parts,
+        is_spent: Option<bool>,
+    ) -> Result<Option<Signed>, Refusal> {
         let origin = Origin::of(parts)?;
         let proof = match read(&parts.headers) {
             Ok(Some(proof)) => proof,
@@ -56,7 +66,10 @@ impl Signer {
                 app.clock.now().whole_seconds()
             );
             Refusal::new(403, "signature_expired", detail)
-        } else if nonces::is_spent(app, &signed.nonce()).await? {
+        } else if match is_spent {
+            Some(is_spent) => is_spent,
+            None => nonces::is_spent(app, &nonce(&proof)).await?,
+        } {
             // Asked before any charge, so that replays cannot use up the device's allowances.
             replayed()
         } else {
@@ -71,14 +84,19 @@ impl Signed {
     pub(crate) async fn spend(self, app: &App, is_outside: bool) -> Result<(), Refusal> {
         let user = self.signer.login.map(|(user, _)| user);
         app.policy().limits.signed.charge((user, is_outside.then_some(self.proof.device)))?;
-        let (nonce, expires_at) = (self.nonce(), self.proof.time + FRESHNESS);
+        let (nonce, expires_at) = (nonce(&self.proof), self.proof.time + FRESHNESS);
         let is_first = nonces::spend_now(app, nonce, expires_at).await?;
         if is_first { Ok(()) } else { Err(refuse(app, self.origin, self.signer, replayed()).await) }
     }
+}
 
-    fn nonce(&self) -> String {
-        crate::keys::digest(&format!("{} {}", self.proof.device, self.proof.nonce))
-    }
+/// The nonce that the headers claim, as the database would have it.
+pub(crate) fn nonce_in(headers: &HeaderMap) -> Option<String> {
+    read(headers).ok()?.as_ref().map(nonce)
+}
+
+fn nonce(proof: &Proof) -> String {
+    crate::keys::digest(&format!("{} {}", proof.device, proof.nonce))
 }
 
 /// Decides on a request that should have been signed.

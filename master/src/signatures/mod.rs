@@ -8,7 +8,7 @@ pub(crate) mod nonces;
 use clap::ValueEnum;
 use utoipa_axum::routes;
 
-pub(crate) use self::check::{Signer, refuse, required, unsigned};
+pub(crate) use self::check::{Signer, nonce_in, refuse, required, unsigned};
 use crate::http::Routes;
 
 /// What becomes of a request that lacks the signature that it should have.

@@ -35,7 +35,7 @@ pub(crate) async fn spend_now(
     expires_at: Timestamp,
 ) -> Result<bool, Refusal> {
     let db = app.db.clone();
-    let work = async move |nonces| Ok(spend_all(&mut *db.write_one().await?, nonces).await?);
+    let work = async move |nonces| Ok(spend_all(&mut **db.write_one().await?, nonces).await?);
     app.nonces.submit((id, expires_at.as_millis()), work).await
 }
 
@@ -52,7 +52,7 @@ async fn spend_all(db: &mut AnyConnection, nonces: Vec<(String, i64)>) -> Result
 pub(crate) async fn sweep(app: &App) -> Result<()> {
     query("DELETE FROM nonces WHERE expires_at < $1")
         .bind((app.clock.now() - MARGIN).as_millis())
-        .execute(&mut *app.db.write_one().await?)
+        .execute(&mut **app.db.write_one().await?)
         .await
         .map(drop)
 }

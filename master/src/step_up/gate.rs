@@ -4,7 +4,7 @@ use std::fmt;
 
 use sqlx::AnyConnection;
 
-use super::risk::{self, Circumstances, Habits, Risk};
+use super::risk::{self, Risk};
 use super::{habits, proof};
 use crate::accounts::{self, Caller};
 use crate::app::App;
@@ -20,6 +20,19 @@ pub(crate) enum Operation {
     Ring,
 }
 
+/// Whether [`guard`] would pass the request and write nothing: its risk is low, and its device has
+/// been at this address today.
+pub(crate) async fn is_routine(
+    app: &App,
+    db: &mut AnyConnection,
+    caller: Caller,
+    origin: Origin,
+    operation: Operation,
+) -> sqlx::Result<bool> {
+    let (risk, is_noted) = weigh(app, db, caller, origin, operation).await?;
+    Ok(is_noted && !risk.is_high)
+}
+
 /// Refuses a risky request, unless its login has stepped up or its user has nothing to step up with.
 /// It commits by itself, since a refusal's record must outlast the request.
 pub(crate) async fn guard(
@@ -28,12 +41,6 @@ pub(crate) async fn guard(
     origin: Origin,
     operation: Operation,
 ) -> Result<(), Refusal> {
-    // Most requests are of low risk and from today's address, and so need no write.
-    let (risk, is_noted) =
-        weigh(app, &mut *app.db.read().await?, caller, origin, operation).await?;
-    if is_noted && !risk.is_high {
-        return Ok(());
-    }
     let (mut tx, device) = (caller.write(app).await?, caller.device().ok());
     let (risk, _) = weigh(app, &mut tx, caller, origin, operation).await?;
     if risk.is_high {
@@ -75,15 +82,8 @@ async fn weigh(
     origin: Origin,
     operation: Operation,
 ) -> sqlx::Result<(Risk, bool)> {
-    let (device, is_noted) = match caller.device() {
-        Ok(device) => habits::read(app, db, device, origin).await?,
-        Err(_) => (Habits::default(), true),
-    };
-    let circumstances = Circumstances {
-        device,
-        kbps: if let Operation::Lease { kbps } = operation { kbps } else { None },
-        codes_saved: accounts::has_saved_codes(db, caller.user).await?,
-    };
+    let kbps = if let Operation::Lease { kbps } = operation { kbps } else { None };
+    let (circumstances, is_noted) = habits::read(app, db, caller, origin, kbps).await?;
     Ok((risk::assess(circumstances, &app.policy().settings), is_noted))
 }
 

@@ -2,7 +2,8 @@
 
 use sqlx::{AnyConnection, Result, Row, query};
 
-use super::risk::Habits;
+use super::risk::{Circumstances, Habits};
+use crate::accounts::Caller;
 use crate::app::App;
 use crate::audit::{self, Salts};
 use crate::db::{Columns, Tx};
@@ -13,23 +14,39 @@ use crate::http::Origin;
 pub(super) async fn read(
     app: &App,
     db: &mut AnyConnection,
-    device: DeviceRef,
+    caller: Caller,
     origin: Origin,
-) -> Result<(Habits, bool)> {
-    let row = query("SELECT * FROM device_habits WHERE user_id = $1 AND device_id = $2");
-    let row = row.bind(device.user.to_string()).bind(device.id.to_string());
-    let Some(row) = row.fetch_optional(&mut *db).await? else {
-        return Ok((Habits::default(), false));
+    kbps: Option<u32>,
+) -> Result<(Circumstances, bool)> {
+    let (now, device) = (app.clock.now(), caller.device().ok());
+    let row = query(
+        "SELECT first_seen_at, address, address_at, since_recovery,
+             (SELECT COUNT(*) FROM recovery_codes WHERE user_id = $1 AND saved = 1) AS saved,
+             (SELECT salt FROM daily_salts WHERE day = $3) AS today,
+             (SELECT salt FROM daily_salts WHERE day = $3 - 1) AS yesterday
+         FROM (SELECT 1) AS one LEFT JOIN device_habits ON user_id = $1 AND device_id = $2",
+    )
+    .bind(caller.user.to_string())
+    .bind(device.map(|device| device.id.to_string()).unwrap_or_default())
+    .bind(audit::day(now))
+    .fetch_one(db)
+    .await?;
+    let unknown =
+        Circumstances { device: Habits::default(), kbps, codes_saved: row.count("saved")? > 0 };
+    let Some((device, address)) = device.zip(row.try_get::<Option<String>, _>("address")?) else {
+        return Ok((unknown, false));
     };
-    let (now, address) = (app.clock.now(), row.try_get("address")?);
-    let here = Salts::read(db, now).await?.pseudonyms(app, &place(device, origin));
+    let here = Salts::of(&row)?.pseudonyms(app, &place(device, origin));
     let habits = Habits {
         age: now.since(row.time("first_seen_at")?),
         since_recovery: row.try_get::<Option<i64>, _>("since_recovery")?.map(i64::unsigned_abs),
         // Once its salt is gone, nobody can tell what the last address was.
         changed_address: Salts::reach(row.time("address_at")?, now) && !here.contains(&address),
     };
-    Ok((habits, here[0] == address && habits.since_recovery.is_none()))
+    Ok((
+        Circumstances { device: habits, ..unknown },
+        here[0] == address && habits.since_recovery.is_none(),
+    ))
 }
 
 /// Notes that `device` is at `origin`, and has made so many more `operations`.

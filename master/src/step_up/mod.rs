@@ -8,7 +8,7 @@ mod settings;
 
 use utoipa_axum::routes;
 
-pub(crate) use self::gate::{Operation, guard};
+pub(crate) use self::gate::{Operation, guard, is_routine};
 pub(crate) use self::habits::note_recovery;
 pub(crate) use self::proof::note_login;
 pub use self::settings::RiskSettings;

@@ -7,7 +7,7 @@ mod modes;
 use utoipa_axum::routes;
 
 pub(crate) use self::bans::{Target, check_ban, is_banned, sweep};
-pub(crate) use self::modes::{check_leasing, check_lockdown, lock_down, outlasts_lockdown};
+pub(crate) use self::modes::{Thrown, check_leasing, check_lockdown, lock_down, outlasts_lockdown};
 use crate::http::Routes;
 
 pub(crate) fn routes() -> Routes {

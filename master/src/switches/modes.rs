@@ -6,6 +6,7 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
+use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, query, query_scalar};
 use tracing::warn;
 use utoipa::ToSchema;
@@ -14,7 +15,7 @@ use wavry_protocol::api::KEY_DOCUMENT_PATH;
 use crate::admin::Admin;
 use crate::app::App;
 use crate::bus::{Event, Topic};
-use crate::db::Tx;
+use crate::db::{Columns, Tx};
 use crate::http::{Body, Refusal};
 use crate::leases::{self, Scope};
 use crate::names;
@@ -29,25 +30,54 @@ pub(crate) fn outlasts_lockdown(path: &str) -> bool {
     path.starts_with("/v1/admin/") || path.starts_with("/v1/relays/") || path == KEY_DOCUMENT_PATH
 }
 
-pub(crate) async fn check_lockdown(db: &mut AnyConnection) -> Result<(), Refusal> {
-    fact(db, LOCKDOWN).await?.map_or(Ok(()), |_| Err(locked_down()))
+/// Which of the two switches are thrown.
+#[derive(Clone, Copy)]
+pub(crate) struct Thrown {
+    lockdown: bool,
+    relay_mode_off: bool,
 }
 
-/// Refuses unless leases may be issued and renewed.
-pub(crate) async fn check_leasing(db: &mut AnyConnection) -> Result<(), Refusal> {
-    let thrown = query_scalar("SELECT name FROM facts WHERE name IN ($1, $2)");
-    let thrown: Vec<String> = thrown.bind(LOCKDOWN).bind(RELAY_MODE_OFF).fetch_all(db).await?;
-    if thrown.iter().any(|name| name == LOCKDOWN) {
-        return Err(locked_down());
+impl Thrown {
+    pub(crate) const FACTS: [&str; 2] = [LOCKDOWN, RELAY_MODE_OFF];
+
+    /// From a row that has a count of each fact, under its name.
+    pub(crate) fn read(row: &AnyRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            lockdown: row.count(LOCKDOWN)? > 0,
+            relay_mode_off: row.count(RELAY_MODE_OFF)? > 0,
+        })
     }
-    let detail = "an admin has turned relaying off; try again later";
-    let refusal = || Refusal::new(503, "relay_mode_disabled", detail).retry_after(RETRY);
-    thrown.is_empty().then_some(()).ok_or_else(refusal)
+
+    async fn look_up(db: &mut AnyConnection) -> sqlx::Result<Self> {
+        let names = query_scalar("SELECT name FROM facts WHERE name IN ($1, $2)");
+        let names: Vec<String> = names.bind(LOCKDOWN).bind(RELAY_MODE_OFF).fetch_all(db).await?;
+        let [lockdown, relay_mode_off] =
+            Self::FACTS.map(|fact| names.iter().any(|name| name == fact));
+        Ok(Self { lockdown, relay_mode_off })
+    }
+
+    pub(crate) fn check_lockdown(self) -> Result<(), Refusal> {
+        let detail = "an admin has locked this master down; try again later";
+        (!self.lockdown)
+            .then_some(())
+            .ok_or_else(|| Refusal::new(503, "lockdown", detail).retry_after(RETRY))
+    }
+
+    /// Refuses unless leases may be issued and renewed.
+    pub(crate) fn check_leasing(self) -> Result<(), Refusal> {
+        self.check_lockdown()?;
+        let detail = "an admin has turned relaying off; try again later";
+        let refusal = || Refusal::new(503, "relay_mode_disabled", detail).retry_after(RETRY);
+        (!self.relay_mode_off).then_some(()).ok_or_else(refusal)
+    }
 }
 
-fn locked_down() -> Refusal {
-    let detail = "an admin has locked this master down; try again later";
-    Refusal::new(503, "lockdown", detail).retry_after(RETRY)
+pub(crate) async fn check_lockdown(db: &mut AnyConnection) -> Result<(), Refusal> {
+    Thrown::look_up(db).await?.check_lockdown()
+}
+
+pub(crate) async fn check_leasing(db: &mut AnyConnection) -> Result<(), Refusal> {
+    Thrown::look_up(db).await?.check_leasing()
 }
 
 /// Throws the lockdown, and drops every device's socket. The caller writes the audit record.

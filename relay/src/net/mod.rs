@@ -7,6 +7,8 @@ mod linux;
 mod listen;
 mod outbox;
 mod portable;
+#[allow(unsafe_code)]
+mod prefetch;
 #[cfg(test)]
 mod tests;
 
@@ -15,6 +17,7 @@ use std::sync::Arc;
 
 pub(crate) use self::listen::{Features, Listeners};
 use self::outbox::Outbox;
+pub(crate) use self::prefetch::prefetch;
 use crate::engine::{Outlet, Path};
 
 /// Reads in one batch.
@@ -93,16 +96,18 @@ impl Io {
         }
     }
 
-    /// Reads what is waiting on one socket, has `decide` judge every datagram, and sends the
-    /// results. It never waits for a batch to fill. Returns how many reads there were.
+    /// Reads what is waiting on one socket, and never waits for a batch to fill.
     #[inline]
-    pub(crate) fn relay(
-        &mut self,
-        socket: usize,
-        mut decide: impl FnMut(&Path, &mut [u8], Place<'_>),
-    ) -> usize {
+    pub(crate) fn receive(&mut self, socket: usize) -> impl Iterator<Item = &[u8]> {
         self.reads.clear();
         self.calls.receive(socket, &mut self.buffer, &mut self.reads);
+        self.reads.iter().map(|read| &self.buffer[read.start..read.start + read.len])
+    }
+
+    /// Has `decide` judge every datagram that was received, and sends the results. Returns how
+    /// many reads there were.
+    #[inline]
+    pub(crate) fn relay(&mut self, mut decide: impl FnMut(&Path, &mut [u8], Place<'_>)) -> usize {
         for read in &self.reads {
             let (mut start, end) = (read.start, read.start + read.len);
             if read.segment < read.len {

@@ -31,7 +31,8 @@ fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
 fn relay(io: &mut Io, count: usize, mut route: impl FnMut(&Path, &[u8]) -> Option<Path>) {
     let (mut judged, began) = (0, Instant::now());
     while judged < count {
-        io.relay(0, |from, datagram, place| {
+        io.receive(0).for_each(drop);
+        io.relay(|from, datagram, place| {
             judged += 1;
             if let Some(to) = route(from, datagram) {
                 place.send(&to, datagram.len());

@@ -10,7 +10,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::{Clock, Inbox, Surroundings};
 use crate::engine::{Command, Effect, Forwarder};
 use crate::metrics::WorkerMetrics;
-use crate::net::{BATCH, Io, Socket};
+use crate::net::{BATCH, Io, Socket, prefetch};
 
 /// Commands that may wait before the clerk does.
 const COMMANDS: usize = 256;
@@ -115,10 +115,14 @@ impl Worker {
     fn forward(&mut self, socket: usize) {
         let mut reads = 0;
         while reads < BATCH {
+            // The kernel's work evicts the sessions from the cache. Fetched together, they wait once.
+            self.io
+                .receive(socket)
+                .filter_map(|read| self.forwarder.state_for(read))
+                .for_each(prefetch);
             self.forwarder.begin_batch(self.clock.now());
-            let read = self.io.relay(socket, |from, datagram, place| {
-                self.forwarder.handle(from, datagram, place)
-            });
+            let read =
+                self.io.relay(|from, datagram, place| self.forwarder.handle(from, datagram, place));
             self.forwarder.end_batch();
             if read == 0 {
                 return;

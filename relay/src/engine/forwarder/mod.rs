@@ -9,7 +9,7 @@ use std::collections::BinaryHeap;
 use std::sync::Arc;
 
 use wavry_protocol::SessionId;
-use wavry_protocol::packet::{CloseCode, Content, Header, Kind, Packet};
+use wavry_protocol::packet::{CloseCode, Content, HEADER_LEN, Header, Kind, Packet};
 
 use self::session::Session;
 use self::strangers::LimitedSources;
@@ -70,6 +70,13 @@ impl Forwarder {
         if spent > 0 {
             self.shared.spend(self.now, spent, &self.limits);
         }
+    }
+
+    /// The memory that [`Self::handle`] is likely to read for a datagram that begins like this.
+    #[inline]
+    pub(crate) fn state_for(&self, datagram: &[u8]) -> Option<&impl Sized> {
+        let &id = datagram.first_chunk::<HEADER_LEN>()?.last_chunk()?;
+        self.sessions.get(&SessionId::from_bytes(id)).map(Box::as_ref)
     }
 
     /// Decides what becomes of one datagram.
