@@ -48,7 +48,8 @@ impl Glance {
                  (SELECT COUNT(*) FROM nonces WHERE nonces.id = $3) AS uses,
                  (SELECT COUNT(*) FROM facts WHERE facts.name = $4) AS lockdown,
                  (SELECT COUNT(*) FROM facts WHERE facts.name = $5) AS relay_mode_off
-             FROM (SELECT 1) AS one LEFT JOIN logins ON logins.id = $1 AND expires_at > $2
+             FROM (SELECT 1) AS one
+             LEFT JOIN logins ON logins.id = CAST($1 AS TEXT) AND expires_at > $2
              LEFT JOIN devices ON devices.user_id = logins.user_id AND devices.id = device_id",
         )
         .bind(caller.id.to_string())

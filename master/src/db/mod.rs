@@ -1,5 +1,8 @@
 //! The database: SQLite for one master, PostgreSQL for several. What is peculiar to either is in
 //! this module; every query elsewhere is SQL that both read, over TEXT and BIGINT columns.
+//!
+//! SQLite plans a join or a sort afresh at every run if a bare parameter is a key in it. The queries
+//! that every lease makes therefore `CAST` theirs.
 
 mod backup;
 mod batch;

@@ -58,7 +58,8 @@ impl Session {
     ) -> Result<Option<(Self, Timestamp)>> {
         let row = query(
             "SELECT sessions.*, leases.expires_at AS lease_expires_at
-             FROM leases JOIN sessions ON sessions.id = leases.session_id WHERE leases.jti = $1",
+             FROM leases JOIN sessions ON sessions.id = leases.session_id
+             WHERE leases.jti = CAST($1 AS TEXT)",
         )
         .bind(jti.to_string())
         .fetch_optional(db)
@@ -177,8 +178,10 @@ pub(super) async fn asker(
 ) -> Result<(Peer, u64)> {
     let row = query(
         "SELECT username, noise_key, (SELECT COUNT(*) FROM sessions
-             WHERE client_user = $1 AND state = 'open' AND expires_at > $3) AS active
-         FROM devices JOIN users ON users.id = user_id WHERE user_id = $1 AND devices.id = $2",
+             WHERE client_user = CAST($1 AS TEXT) AND state = 'open'
+             AND expires_at > CAST($3 AS BIGINT)) AS active
+         FROM devices JOIN users ON users.id = user_id
+         WHERE user_id = CAST($1 AS TEXT) AND devices.id = CAST($2 AS TEXT)",
     )
     .bind(device.user.to_string())
     .bind(device.id.to_string())

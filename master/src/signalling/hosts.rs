@@ -34,7 +34,7 @@ impl Host {
         let row = query(
             "SELECT device_id, replica, CASE WHEN replicas.heard_at > $3 THEN socket_id END AS socket_id
          FROM hosts LEFT JOIN replicas ON replicas.id = hosts.replica
-         WHERE user_id = $1 AND name_key = $2",
+         WHERE user_id = CAST($1 AS TEXT) AND name_key = CAST($2 AS TEXT)",
         )
         .bind(user.to_string())
         .bind(name.to_lowercase())

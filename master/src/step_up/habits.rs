@@ -21,10 +21,12 @@ pub(super) async fn read(
     let (now, device) = (app.clock.now(), caller.device().ok());
     let row = query(
         "SELECT first_seen_at, address, address_at, since_recovery,
-             (SELECT COUNT(*) FROM recovery_codes WHERE user_id = $1 AND saved = 1) AS saved,
+             (SELECT COUNT(*) FROM recovery_codes WHERE user_id = CAST($1 AS TEXT) AND saved = 1)
+                 AS saved,
              (SELECT salt FROM daily_salts WHERE day = $3) AS today,
              (SELECT salt FROM daily_salts WHERE day = $3 - 1) AS yesterday
-         FROM (SELECT 1) AS one LEFT JOIN device_habits ON user_id = $1 AND device_id = $2",
+         FROM (SELECT 1) AS one LEFT JOIN device_habits
+         ON user_id = CAST($1 AS TEXT) AND device_id = CAST($2 AS TEXT)",
     )
     .bind(caller.user.to_string())
     .bind(device.map(|device| device.id.to_string()).unwrap_or_default())
