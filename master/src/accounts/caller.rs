@@ -15,7 +15,7 @@ use super::{LoginId, agent, logins};
 use crate::app::App;
 use crate::db::Tx;
 use crate::devices::{self, DeviceRef};
-use crate::http::{Origin, Refusal};
+use crate::http::{Origin, Refusal, peek_body};
 use crate::keys::{Claims, TokenError};
 use crate::limits::Limits;
 use crate::ring;
@@ -101,6 +101,11 @@ async fn admit(
     parts: &Parts,
     charge: fn(&Limits, Caller) -> Result<(), Refusal>,
 ) -> Result<Caller, Refusal> {
+    // A signature covers the body, whose sender decides how long it takes to come.
+    let is_live = parts.extensions.get::<Glance>().is_some_and(|glance| glance.bonds.is_some());
+    if is_live && signatures::nonce_in(&parts.headers).is_some() {
+        peek_body(app, parts).await?;
+    }
     let (caller, Bonds { signing_key: key, has_ring, is_member, .. }, is_replay) =
         identify(app, parts).await?;
     let login = Some((caller.user, caller.public_id()));
@@ -143,7 +148,7 @@ fn must_sign(parts: &Parts, caller: Caller, has_ring: bool) -> bool {
 /// has been used.
 async fn identify(app: &App, parts: &Parts) -> Result<(Caller, Bonds, bool), Refusal> {
     let invalid = |detail| Refusal::new(401, "invalid_token", detail);
-    let glance = match parts.extensions.get::<Glance>() {
+    let glance = match parts.extensions.get::<Glance>().filter(|glance| glance.is_fresh()) {
         Some(glance) => Ok(glance.clone()),
         None => Glance::take(app, &parts.headers).await?,
     };

@@ -1,5 +1,7 @@
 //! All that admitting a user's request needs from the database, read in one statement.
 
+use std::time::{Duration, Instant};
+
 use axum::http::HeaderMap;
 use sqlx::{Row, query};
 use wavry_protocol::PublicKey;
@@ -12,6 +14,9 @@ use crate::keys::TokenError;
 use crate::signatures;
 use crate::switches::Thrown;
 
+/// A request whose body takes longer than this is looked at again.
+const LIFE: Duration = Duration::from_millis(50);
+
 /// It decides nothing. The router takes it, and leaves it in the request for the extractors.
 #[derive(Clone)]
 pub(crate) struct Glance {
@@ -21,6 +26,7 @@ pub(crate) struct Glance {
     pub(super) bonds: Option<Bonds>,
     /// Whether the nonce in the request's headers has been used.
     pub(super) is_replay: bool,
+    taken: Instant,
 }
 
 /// What a live login's requests are held to.
@@ -33,6 +39,10 @@ pub(super) struct Bonds {
 }
 
 impl Glance {
+    pub(super) fn is_fresh(&self) -> bool {
+        self.taken.elapsed() < LIFE
+    }
+
     /// It reads nothing unless the headers have a good access token.
     pub(crate) async fn take(
         app: &App,
@@ -72,6 +82,7 @@ impl Glance {
             thrown: Thrown::read(&row)?,
             bonds: row.try_get::<Option<String>, _>("id")?.map(|_| bonds),
             is_replay: row.count("uses")? > 0,
+            taken: Instant::now(),
         }))
     }
 }

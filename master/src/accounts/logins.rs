@@ -193,7 +193,7 @@ pub(crate) async fn exists(db: &mut AnyConnection, login: LoginId, now: Timestam
 }
 
 /// The answer to an access token whose login has ended.
-pub(super) fn over() -> Refusal {
+pub(crate) fn over() -> Refusal {
     Refusal::new(401, "invalid_token", "this login is over; log in again")
 }
 

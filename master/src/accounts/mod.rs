@@ -33,7 +33,7 @@ pub(crate) use self::caller::{Caller, Recovering, Unmetered};
 pub(crate) use self::factors::{name as name_factors, no_factor, of as factors_of};
 pub(crate) use self::glance::Glance;
 pub(crate) use self::logins::{
-    LoginId, end_all as end_logins, evict as evict_logins, exists as is_live,
+    LoginId, end_all as end_logins, evict as evict_logins, exists as is_live, over as login_over,
 };
 pub(crate) use self::passwords::Passwords;
 pub(crate) use self::proof::prove_factor;

@@ -132,7 +132,16 @@ impl Relay {
     }
 
     pub(crate) fn has_room(&self) -> bool {
-        has_room(self.sessions + self.unreported, self.max_sessions, self.enrolled)
+        self.has_room_for(1)
+    }
+
+    pub(crate) fn has_room_for(&self, more: u64) -> bool {
+        self.would_have_room((self.sessions + self.unreported + more).saturating_sub(1))
+    }
+
+    /// Whether it would take another if it had `sessions`.
+    pub(crate) fn would_have_room(&self, sessions: u64) -> bool {
+        has_room(sessions, self.max_sessions, self.enrolled)
     }
 
     /// The advertised addresses that are still to be verified.

@@ -1,6 +1,6 @@
 //! The relays that sessions may go to, kept for a moment when they are dear to read.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -14,11 +14,15 @@ const CHEAP: u64 = 100;
 const FRESH: Duration = Duration::from_secs(2);
 /// Until this age a list serves while the next is read.
 const USABLE: Duration = Duration::from_secs(10);
+/// A list that has no relay for a session is believed only up to this age.
+const CONCLUSIVE: Duration = Duration::from_millis(200);
 
 /// A choice made from it is checked again under the write lock, so a ban never waits for it.
 #[derive(Default)]
 pub(crate) struct Roster {
     kept: Mutex<Option<(Instant, Arc<[Entry]>)>>,
+    /// Whether the last list was worth keeping. If so, requests take turns to read the next.
+    is_dear: AtomicBool,
     reading: Arc<tokio::sync::Mutex<()>>,
 }
 
@@ -47,8 +51,18 @@ impl Roster {
     }
 }
 
-/// The caller must hold no connection to the database.
-pub(super) async fn current(app: &Arc<App>) -> sqlx::Result<Arc<[Entry]>> {
+/// What `look` finds among the relays. The caller must hold no connection to the database.
+pub(super) async fn find<T>(
+    app: &Arc<App>,
+    look: impl Fn(&[Entry]) -> Option<T>,
+) -> sqlx::Result<Option<T>> {
+    match look(&current(app).await?) {
+        None if app.roster.is_dear.load(Ordering::Relaxed) => Ok(look(&recent(app).await?)),
+        found => Ok(found),
+    }
+}
+
+async fn current(app: &Arc<App>) -> sqlx::Result<Arc<[Entry]>> {
     let roster = &app.roster;
     if let Some(entries) = roster.newer_than(FRESH) {
         return Ok(entries);
@@ -61,15 +75,23 @@ pub(super) async fn current(app: &Arc<App>) -> sqlx::Result<Arc<[Entry]>> {
         }
         return Ok(entries);
     }
-    let _turn = roster.reading.lock().await;
-    match roster.newer_than(FRESH) {
+    recent(app).await
+}
+
+async fn recent(app: &App) -> sqlx::Result<Arc<[Entry]>> {
+    if !app.roster.is_dear.load(Ordering::Relaxed) {
+        return read(app).await;
+    }
+    let turn = tokio::time::timeout(USABLE, app.roster.reading.lock()).await;
+    let _turn = turn.map_err(|_| sqlx::Error::PoolTimedOut)?;
+    match app.roster.newer_than(CONCLUSIVE) {
         Some(entries) => Ok(entries),
         None => read(app).await,
     }
 }
 
 async fn read(app: &App) -> sqlx::Result<Arc<[Entry]>> {
-    let (policy, now, began) = (app.policy(), app.clock.now(), Instant::now());
+    let (policy, now) = (app.policy(), app.clock.now());
     let relays = checkable(app, &mut *app.db.read().await?).await?;
     let cost: u64 = relays.iter().map(|relay| 1 + relay.unreported).sum();
     let entry = |relay: Arc<Relay>| Entry {
@@ -81,7 +103,8 @@ async fn read(app: &App) -> sqlx::Result<Arc<[Entry]>> {
     };
     let entries: Arc<[_]> =
         relays.into_iter().filter(Relay::is_verified).map(Arc::new).map(entry).collect();
-    app.roster.keep((cost > CHEAP).then(|| (began, entries.clone())));
+    app.roster.is_dear.store(cost > CHEAP, Ordering::Relaxed);
+    app.roster.keep((cost > CHEAP).then(|| (Instant::now(), entries.clone())));
     Ok(entries)
 }
 

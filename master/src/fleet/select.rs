@@ -7,9 +7,10 @@ use sqlx::{AnyConnection, query};
 use wavry_protocol::RelayId;
 use wavry_protocol::api::Vantage;
 
+use super::Relay;
 use super::choice::choose;
 use super::relays::silence;
-use super::{Relay, roster};
+use super::roster::{self, Entry};
 use crate::app::App;
 use crate::db::Columns;
 use crate::http::Refusal;
@@ -25,18 +26,21 @@ pub(crate) struct Wish {
 
 /// The caller must hold no connection to the database.
 pub(crate) async fn select(app: &Arc<App>, wish: &Wish) -> Result<Arc<Relay>, Refusal> {
-    let (entries, rules) = (roster::current(app).await?, &app.policy().settings.fleet);
-    let allowed: Vec<_> =
-        entries.iter().filter(|entry| !wish.avoid.contains(&entry.relay.relay_id)).collect();
-    let candidates: Vec<_> = allowed.iter().map(|entry| entry.candidate()).collect();
-    let chosen = choose(&candidates, &wish.vantages, rules, &mut fastrand::Rng::new());
-    chosen.map(|index| allowed[index].take()).ok_or_else(no_relay)
+    let rules = &app.policy().settings.fleet;
+    let draw = |entries: &[Entry]| {
+        let allowed: Vec<_> =
+            entries.iter().filter(|entry| !wish.avoid.contains(&entry.relay.relay_id)).collect();
+        let candidates: Vec<_> = allowed.iter().map(|entry| entry.candidate()).collect();
+        let chosen = choose(&candidates, &wish.vantages, rules, &mut fastrand::Rng::new());
+        chosen.map(|index| allowed[index].take())
+    };
+    roster::find(app, draw).await?.ok_or_else(no_relay)
 }
 
 /// Refuses if [`select`] would find no relay.
 pub(crate) async fn check_room(app: &Arc<App>) -> Result<(), Refusal> {
-    let entries = roster::current(app).await?;
-    entries.iter().any(|entry| entry.candidate().will_do()).then_some(()).ok_or_else(no_relay)
+    let any = |entries: &[Entry]| entries.iter().any(|it| it.candidate().will_do()).then_some(());
+    roster::find(app, any).await?.ok_or_else(no_relay)
 }
 
 fn no_relay() -> Refusal {

@@ -1,5 +1,7 @@
 //! The last look at a lease before it is issued.
 
+use std::collections::HashMap;
+
 use serde_json::json;
 use sqlx::Row;
 use sqlx::any::AnyRow;
@@ -8,10 +10,13 @@ use wavry_protocol::api::Peer;
 
 use super::desk::Order;
 use crate::app::App;
-use crate::db::{self, Columns, Tx};
+use crate::db::{self, Columns, Tx, to_json};
 use crate::http::Refusal;
 use crate::switches::Target;
-use crate::{devices, shares};
+use crate::{accounts, devices, fleet, shares};
+
+/// More sessions than come to one relay between its being listed and their commit.
+const MARGIN: u64 = 1000;
 
 /// Both peers, by [`Role::index`], or `None` if the order must be decided afresh.
 type Verdict = Result<Option<[Peer; 2]>, Refusal>;
@@ -20,8 +25,13 @@ type Verdict = Result<Option<[Peer; 2]>, Refusal>;
 const FACTS: &str = "SELECT
     COALESCE((SELECT generation FROM sessions WHERE id = value->>'id' AND state = 'open'), 0)
         AS generation,
-    (SELECT COUNT(*) FROM relays WHERE id = value->>'relay' AND draining = 0
-        AND state <> 'quarantined') AS relay_serves,
+    (SELECT COUNT(*) FROM logins WHERE id = value->>'login'
+        AND expires_at > CAST(value->>'now' AS BIGINT)) AS logins,
+    (SELECT noise_key || addresses FROM relays WHERE id = value->>'relay' AND draining = 0
+        AND state <> 'quarantined' AND heard_at > CAST(value->>'alive' AS BIGINT)) AS relay,
+    COALESCE((SELECT relays.sessions + (SELECT COUNT(*) FROM sessions WHERE relay_id = relays.id
+            AND sessions.created_at >= relays.heard_at AND sessions.state = 'open')
+        FROM relays WHERE id = value->>'crowded_relay'), 0) AS relay_sessions,
     (SELECT COUNT(*) FROM bans WHERE target_id = value->>'relay'
         AND (expires_at IS NULL OR expires_at > CAST(value->>'now' AS BIGINT))) AS relay_bans,
     (SELECT COUNT(*) FROM bans WHERE target_id = value->>'client'
@@ -39,26 +49,46 @@ const FACTS: &str = "SELECT
     FROM batch ORDER BY n";
 
 pub(super) async fn check(app: &App, tx: &mut Tx, orders: &[Order]) -> sqlx::Result<Vec<Verdict>> {
-    let now = app.clock.now().as_millis();
-    let question = |Order { session, .. }: &Order| {
+    let now = app.clock.now();
+    let alive = now - fleet::silence(&app.policy().settings);
+    let question = |Order { session, relay, arrives, login, .. }: &Order| {
         let ([client, host], lease) = (session.devices, &session.lease);
         json!({
-            "id": lease.session_id, "relay": lease.relay_id, "name": session.host_name, "now": now,
+            "id": lease.session_id, "name": session.host_name, "login": login,
             "client": client.user, "client_device": client.id,
             "host": host.user, "host_device": host.id,
+            "relay": lease.relay_id, "now": now.as_millis(), "alive": alive.as_millis(),
+            // Counting a large relay's sessions is dear, and matters only near its limit.
+            "crowded_relay": (*arrives && !relay.has_room_for(MARGIN)).then_some(lease.relay_id),
         })
     };
     let rows = db::batch(tx, FACTS, orders.iter().map(question).collect()).await?;
-    Ok(orders.iter().zip(&rows).map(|(order, facts)| judge(app, order, facts)).collect())
+    let mut arrivals = HashMap::new();
+    let verdict = |(order, facts): (&Order, &AnyRow)| {
+        let earlier = arrivals.entry(order.relay.relay_id).or_insert(0);
+        let verdict = judge(app, order, facts, *earlier);
+        *earlier += u64::from(order.arrives && matches!(verdict, Ok(Some(_))));
+        verdict
+    };
+    Ok(orders.iter().zip(&rows).map(verdict).collect())
 }
 
-fn judge(app: &App, Order { session, arrives, asker, .. }: &Order, facts: &AnyRow) -> Verdict {
+/// `earlier` is how many sessions of this batch have gone to the same relay.
+fn judge(app: &App, order: &Order, facts: &AnyRow, earlier: u64) -> Verdict {
+    let Order { session, relay, arrives, asker, .. } = order;
     if facts.count("generation")? + 1 != session.generation {
         return Ok(None);
     }
-    if *arrives && (facts.count("relay_serves")? == 0 || facts.count("relay_bans")? > 0) {
-        app.roster.forget();
-        return Ok(None);
+    if *arrives {
+        let listed = relay.advertised();
+        let listed = format!("{}{}", listed.noise_key, to_json(&listed.addresses)?);
+        if facts.try_get::<Option<String>, _>("relay")? != Some(listed)
+            || facts.count("relay_bans")? > 0
+            || !relay.would_have_room(facts.count("relay_sessions")? + earlier)
+        {
+            app.roster.forget();
+            return Ok(None);
+        }
     }
     let [client, host] = session.devices.map(|device| device.user);
     if client != host && facts.count("shares")? == 0 {
@@ -84,5 +114,8 @@ fn judge(app: &App, Order { session, arrives, asker, .. }: &Order, facts: &AnyRo
         }
     };
     let (own, other) = (peer(*asker)?, peer(asker.other())?);
+    if facts.count("logins")? == 0 {
+        return Err(accounts::login_over());
+    }
     Ok(Some(if *asker == Role::Client { [own, other] } else { [other, own] }))
 }

@@ -8,7 +8,7 @@ use wavry_protocol::api::{Grant, Signal};
 
 use super::clearance;
 use super::sessions::{self, Session};
-use crate::accounts::history;
+use crate::accounts::{LoginId, history};
 use crate::app::App;
 use crate::audit::Record;
 use crate::batcher::Batcher;
@@ -30,6 +30,7 @@ pub(crate) struct Order {
     /// Whether the session comes to the relay with this lease.
     pub(super) arrives: bool,
     pub(super) asker: Role,
+    pub(super) login: LoginId,
 }
 
 pub(super) enum Decision {

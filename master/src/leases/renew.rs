@@ -12,7 +12,7 @@ use wavry_protocol::{Jti, Role, Timestamp};
 use super::desk::{self, Decision, Order};
 use super::sessions::{Session, SessionState};
 use super::{LeaseId, moving, terms, unknown_lease};
-use crate::accounts::Unmetered;
+use crate::accounts::{LoginId, Unmetered};
 use crate::app::App;
 use crate::clock::DAY;
 use crate::devices::{self, DeviceRef};
@@ -45,7 +45,7 @@ pub(super) async fn renew_lease(
         }
         let relay = Relay::find(&mut db, session.lease.relay_id).await?.ok_or_else(ended)?;
         drop(db);
-        next_lease(&app, session, role, relay, jti, &request).await
+        next_lease(&app, session, (role, caller.id), relay, jti, &request).await
     };
     Ok(Json(desk::obtain(&app, decide).await?))
 }
@@ -53,7 +53,7 @@ pub(super) async fn renew_lease(
 async fn next_lease(
     app: &Arc<App>,
     mut session: Session,
-    asker: Role,
+    (asker, login): (Role, LoginId),
     relay: Relay,
     held: Jti,
     request: &Renew,
@@ -71,7 +71,7 @@ async fn next_lease(
     session.lease = terms.at_rate(terms.after(&session.lease, now), session.kbps);
     session.lease.relay_id = relay.relay_id;
     session.generation += 1;
-    Ok(Decision::Issue(Box::new(Order { session, relay, arrives, asker })))
+    Ok(Decision::Issue(Box::new(Order { session, relay, arrives, asker, login })))
 }
 
 /// `None` unless `device` is a peer of the lease's session.

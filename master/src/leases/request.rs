@@ -53,16 +53,23 @@ pub(super) async fn request_lease(
     let wish = Wish { vantages: vec![request.vantage, host_vantage], avoid: Vec::new() };
     let decide = || async {
         let (relay, keys) = (fleet::select(&app, &wish).await?, [request.session_key, host_key]);
-        let lease = policy.terms.first(session_id, relay.relay_id, keys, app.clock.now());
+        let terms = &app.policy().terms;
+        let lease = terms.first(session_id, relay.relay_id, keys, app.clock.now());
         let session = Session {
             state: SessionState::Open,
             devices: [client, host.device],
             host_name: name.clone(),
             generation: 1,
             kbps,
-            lease: policy.terms.at_rate(lease, kbps),
+            lease: terms.at_rate(lease, kbps),
         };
-        Ok(Decision::Issue(Box::new(Order { session, relay, arrives: true, asker: Role::Client })))
+        Ok(Decision::Issue(Box::new(Order {
+            session,
+            relay,
+            arrives: true,
+            asker: Role::Client,
+            login: caller.id,
+        })))
     };
     let opened = desk::obtain(&app, decide).await;
     if opened.is_err() {

@@ -101,6 +101,36 @@ async fn a_then_b_then_a_is_a_replay_even_after_a_restart_and_nonces_are_swept_l
     assert_eq!(ada.send(&world, CHANGE, b).await, "signature_expired");
 }
 
+#[tokio::test]
+async fn a_request_is_judged_by_how_things_stand_once_its_body_has_come() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    let world = World::strict().await;
+    let (ada, body) = (
+        world.signer("ada").await,
+        json!({ "host": "desk", "session_key": CLIENT_KEY }).to_string(),
+    );
+    let proof =
+        ada.sign(&world, Call { method: "POST", target: "/v1/leases", body: body.as_bytes() });
+    let signature: String =
+        proof.headers().into_iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+    let head = format!(
+        "POST /v1/leases HTTP/1.1\r\nAuthorization: Bearer {}\r\n{signature}Connection: close\r\n\
+         Content-Type: application/json\r\nContent-Length: {}\r\nExpect: 100-continue\r\n\r\n",
+        ada.tokens.access_token.expose(),
+        body.len()
+    );
+    let mut stream = tokio::net::TcpStream::connect(world.master.local_addr()).await.unwrap();
+    stream.write_all(head.as_bytes()).await.unwrap();
+    stream.read_exact(&mut [0; 12]).await.unwrap();
+    world.logout(&ada.tokens).await.unwrap();
+    // Longer than the master trusts its first look.
+    tokio::time::sleep(SECOND / 10).await;
+    stream.write_all(body.as_bytes()).await.unwrap();
+    let mut answer = String::new();
+    stream.read_to_string(&mut answer).await.unwrap();
+    assert!(answer.contains("invalid_token"), "{answer}");
+}
+
 async fn race(ada: &Signer, worlds: [&World; 2]) {
     let proof = Some(ada.sign(worlds[0], READ));
     let copies = (0..8).map(|n| ada.send(worlds[n % 2], READ, proof));

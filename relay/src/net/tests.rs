@@ -94,6 +94,14 @@ fn a_send_that_fails_or_draws_an_icmp_error_costs_no_other_packet() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn the_sockets_forbid_fragmentation_and_ignore_icmp() {
+    use rustix::net::sockopt::{Ipv4PathMtuDiscovery, ip_mtu_discover};
+    let (listeners, _) = open("127.0.0.1:0", FAST);
+    assert_eq!(ip_mtu_discover(&listeners.workers[0][0].udp).unwrap(), Ipv4PathMtuDiscovery::PROBE);
+}
+
+#[test]
 fn a_port_that_another_relay_holds_is_an_error() {
     let first = Listeners::open(&["127.0.0.1:0".parse().unwrap()], 2, 4096, FAST).unwrap();
     let error = Listeners::open(&first.addresses, 2, 4096, FAST).err().unwrap();
