@@ -67,6 +67,10 @@ impl Master {
         let server = app.tasks.spawn(http::serve(app.clone(), listener, endpoint.clone(), router));
         app.tasks.spawn(crate::overview::run(app.clone()));
         app.tasks.spawn(admin::warn_of_expiry(app.clone()));
+        app.tasks.spawn({
+            let app = app.clone();
+            async move { app.stop.run_until_cancelled(app.db.tend_log()).await }
+        });
         app.tasks.spawn(crate::evidence::run(app.clone()));
         let vital =
             [server, app.tasks.spawn(upkeep.run()), app.tasks.spawn(sweep::run(app.clone()))];

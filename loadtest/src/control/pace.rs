@@ -31,7 +31,9 @@ pub(super) async fn pace<T: Send + 'static, F: Future<Output = Result<T>> + Send
     requests: impl Iterator<Item: FnOnce(Link) -> F>,
 ) -> Result<Outcome<T>> {
     let (give_back, mut idle) = mpsc::unbounded_channel();
-    links.iter().try_for_each(|link| give_back.send(link.clone()))?;
+    for link in links {
+        give_back.send(link.clone())?;
+    }
     let (start, mut open) = (Instant::now(), JoinSet::new());
     for (n, request) in (1..).zip(requests) {
         sys::check_interrupt()?;

@@ -6,6 +6,7 @@
 
 mod backup;
 mod batch;
+mod log;
 mod migrate;
 mod notices;
 mod readers;
@@ -21,7 +22,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail, ensure};
 use sqlx::any::AnyPoolOptions;
 
-use sqlx::{Any, AnyConnection, AnyPool, Executor, Row, Transaction};
+use sqlx::{Any, AnyConnection, AnyPool, Executor, Transaction};
 use uuid::Uuid;
 use wavry_protocol::Secret;
 use wavry_service::files;
@@ -53,12 +54,13 @@ pub(crate) struct Db {
     postgres_url: Option<Secret>,
 }
 
-/// How events reach this replica's bus and, on PostgreSQL, the others'.
+/// Who hears of a commit: this replica's bus, and the other replicas or else the log's keeper.
 #[derive(Clone)]
 struct Post {
     bus: Bus,
     replica: Uuid,
     shared: bool,
+    log: Arc<log::Log>,
 }
 
 impl Db {
@@ -94,9 +96,7 @@ impl Db {
                     if !shared {
                         // Otherwise a key that is deleted stays in the file's free space.
                         db.execute("PRAGMA secure_delete = ON").await?;
-                        // A statement that writes many rows keeps a journal of its own, in a file unless told.
-                        db.execute("PRAGMA temp_store = MEMORY; PRAGMA cache_size = -32768")
-                            .await?;
+                        db.execute(log::WRITER_SETTINGS).await?;
                     }
                     Ok(())
                 })
@@ -108,7 +108,7 @@ impl Db {
         };
         let (readers, writer) =
             connect.await.map_err(|error| anyhow!("cannot open the database {place}: {error}"))?;
-        let post = Post { bus, replica: Uuid::new_v4(), shared };
+        let post = Post { bus, replica: Uuid::new_v4(), shared, log: Arc::default() };
         Ok(Self { readers, writer, post, postgres_url: shared.then_some(url) })
     }
 
@@ -127,16 +127,6 @@ impl Db {
             bail!("no master has used this database ({error}); {ADVICE}");
         }
         Ok(db)
-    }
-
-    /// Empties SQLite's write-ahead log, which holds earlier versions of rows. Returns false if a
-    /// reader was in the way.
-    pub(crate) async fn empty_log(&self) -> sqlx::Result<bool> {
-        if self.is_shared() {
-            return Ok(true);
-        }
-        let outcome = self.writer.fetch_one("PRAGMA wal_checkpoint(TRUNCATE)").await?;
-        Ok(outcome.try_get::<i64, _>("busy")? == 0)
     }
 
     /// Whether other replicas may be using it too.
@@ -285,6 +275,9 @@ impl Tx {
                 notices::send(&mut self.inner, self.post.replica, &self.events).await?;
             }
             self.inner.commit().await?;
+            if !self.post.shared {
+                self.post.log.grown.notify_one();
+            }
             for (topic, event) in self.events {
                 self.post.bus.publish(topic, event);
             }

@@ -112,7 +112,7 @@ async fn a_request_is_judged_by_how_things_stand_once_its_body_has_come() {
     let proof =
         ada.sign(&world, Call { method: "POST", target: "/v1/leases", body: body.as_bytes() });
     let signature: String =
-        proof.headers().into_iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        proof.headers().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
     let head = format!(
         "POST /v1/leases HTTP/1.1\r\nAuthorization: Bearer {}\r\n{signature}Connection: close\r\n\
          Content-Type: application/json\r\nContent-Length: {}\r\nExpect: 100-continue\r\n\r\n",
