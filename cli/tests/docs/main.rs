@@ -57,7 +57,7 @@ fn every_link_between_pages_leads_somewhere() {
         kept.replace(|c: char| !c.is_alphanumeric() && !" -_".contains(c), "").replace(' ', "-")
     };
     for (page, text) in files("md") {
-        let targets = text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
+        let targets = text.split("](").skip(1).map(|rest| rest.split([')', ' ']).next().unwrap());
         for target in targets.filter(|target| !target.contains("://")) {
             let (file, wanted) = target.split_once('#').unwrap_or((target, ""));
             let path = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
