@@ -128,7 +128,7 @@ async fn a_scheduled_job_runs_on_one_replica_only() {
 async fn a_host_on_a_dead_replica_is_offline_and_its_name_is_free() {
     let one = World::new().await;
     let ada = one.user("ada").await;
-    let dead = "INSERT INTO replicas VALUES ('dead', 1); INSERT INTO hosts SELECT user_id, 'desk', id, user_id, 'dead', 0 FROM devices";
+    let dead = "INSERT INTO replicas SELECT id, 1 FROM users; INSERT INTO hosts SELECT user_id, 'desk', id, user_id, user_id, 0 FROM devices";
     one.db().await.execute(dead).await.unwrap();
     assert_eq!(refusal(one.ask(&ada, "desk").await), "409 host_offline");
     let _host = one.host(&one.device("ada").await, "desk").await;
