@@ -4,10 +4,10 @@ use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use serde_json::json;
 use wavry_client::{Client, DeviceInfo, Devices, Error, Removal};
-use wavry_protocol::{DeviceId, RingId};
+use wavry_protocol::{DeviceId, RingId, printable};
 
 use crate::step_up;
-use crate::terminal::{printable, report, table};
+use crate::terminal::{report, table};
 
 #[derive(Args)]
 pub(crate) struct Options {

@@ -4,10 +4,11 @@ use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::json;
 use wavry_client::{ReachableHost, RingId, Share};
+use wavry_protocol::printable;
 
 use crate::account::shell_word;
 use crate::step_up;
-use crate::terminal::{printable, report, table};
+use crate::terminal::{report, table};
 
 #[derive(Args)]
 pub(crate) struct Options {

@@ -3,6 +3,7 @@
 use std::io::{ErrorKind, Write, stdout};
 
 use anyhow::{Context, Result};
+use wavry_protocol::printable;
 
 /// A column is padded to at most this; a longer cell is still shown whole.
 const MAX_WIDTH: usize = 100;
@@ -17,13 +18,6 @@ pub(crate) fn print(text: &str) -> Result<()> {
 
 pub(crate) fn report(json: bool, value: serde_json::Value, text: &str) -> Result<()> {
     print(&if json { format!("{value}\n") } else { format!("{text}\n") })
-}
-
-/// Others' text, without the characters that move the cursor or reorder a line.
-pub(crate) fn printable(text: &str) -> String {
-    let hidden =
-        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.replace(hidden, "\u{fffd}")
 }
 
 pub(crate) fn table<const N: usize>(

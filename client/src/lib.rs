@@ -55,3 +55,11 @@ pub use wavry_link::{LinkError, MasterUrl};
 pub use wavry_protocol::api::{Factor, Peer, ReachableHost, Share};
 pub use wavry_protocol::ring::RingError;
 pub use wavry_protocol::{DeviceId, RingId, Secret};
+
+/// The fuzz target for what the other device sends.
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    tunnel::fuzz(input);
+    session::fuzz::run(input);
+}

@@ -89,7 +89,7 @@ const MAX_RETRY_AFTER_SECS: u64 = 3600;
 
 /// Keeps a server's text from moving a terminal's cursor or forging a log line.
 fn printable(text: &str) -> String {
-    text.chars().take(1000).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect()
+    wavry_protocol::printable(&text.chars().take(1000).collect::<String>())
 }
 
 #[cfg(test)]

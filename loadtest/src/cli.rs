@@ -7,6 +7,7 @@ use clap::{Parser, Subcommand};
 
 use crate::bench::Rig;
 use crate::measures::{delay, junk, presentations, sessions, workers};
+use crate::trials::{crashes, master_flood, relay_flood, restart, soak};
 use crate::{bench, control, forwarder, remote, revocation, tunnel};
 
 /// Measures Wavry's relay beside bare forwarders and TURN servers. With no command, runs `bench`.
@@ -46,6 +47,16 @@ enum Command {
     Revocation(revocation::Options),
     /// Measure the client library, and iperf3 through `wavry host` and `wavry connect`
     Tunnel(tunnel::Options),
+    /// Kill a master at random moments, and check that all that it acknowledged is kept
+    Crashes(crashes::Options),
+    /// Restart a master under many hosts, and time their return
+    Restart(restart::Options),
+    /// Flood a relay with junk, HELLOs, replays and forged leases, under streams
+    FloodRelay(relay_flood::Options),
+    /// Flood a master with logins, slow requests and WebSockets that never read
+    FloodMaster(master_flood::Options),
+    /// Run with churn, key rotations and relay restarts, and check that nothing grows
+    Soak(soak::Options),
     /// Run a forwarder that checks nothing
     #[command(hide = true)]
     Forward(forwarder::Options),
@@ -65,6 +76,11 @@ pub(crate) fn run() -> Result<()> {
         Command::Key { file } => remote::show_key(&file),
         Command::Revocation(options) => revocation::run(&options),
         Command::Tunnel(options) => tunnel::run(&options),
+        Command::Crashes(options) => crashes::run(&options),
+        Command::Restart(options) => restart::run(&options),
+        Command::FloodRelay(options) => relay_flood::run(&options),
+        Command::FloodMaster(options) => master_flood::run(&options),
+        Command::Soak(options) => soak::run(&options),
         Command::Forward(options) => forwarder::run(&options),
     }
 }

@@ -3,7 +3,8 @@
 //! `relays` starts each subject and sets up its sessions, `load` drives packets through it, and
 //! `bench` orders the trials and reports them. `measures` has the relay's other figures, `control`
 //! the master's, and `remote` sizes a relay on another machine. `revocation` times the kill
-//! switches, and `tunnel` measures the client library and the tunnel.
+//! switches, and `tunnel` measures the client library and the tunnel. `trials` has the faults,
+//! the floods and the soak.
 
 #[cfg(target_os = "linux")]
 mod bench;
@@ -32,8 +33,12 @@ mod remote;
 #[cfg(target_os = "linux")]
 mod revocation;
 #[cfg(target_os = "linux")]
+mod scrape;
+#[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 mod sys;
+#[cfg(target_os = "linux")]
+mod trials;
 #[cfg(target_os = "linux")]
 mod tunnel;
 

@@ -185,10 +185,12 @@ impl SharedLimiter {
         let caller = app
             .keys
             .pseudonym(&format!("{} {} {day}", self.name, self.per_minute), &caller.to_string());
+        // One that is whole only in over two minutes dates from before the clock was set back.
         let charged = query(
             "INSERT INTO allowances (caller, whole_at) VALUES ($1, $2 + $3)
-             ON CONFLICT (caller) DO UPDATE SET whole_at = GREATEST(allowances.whole_at, $2) + $3
-             WHERE allowances.whole_at + $3 <= $2 + $4",
+             ON CONFLICT (caller) DO UPDATE SET whole_at = $3 +
+                CASE WHEN allowances.whole_at BETWEEN $2 AND $2 + 2 * $4 THEN allowances.whole_at ELSE $2 END
+             WHERE allowances.whole_at + $3 <= $2 + $4 OR allowances.whole_at > $2 + 2 * $4",
         )
         .bind(caller)
         .bind(now.as_millis() * 1000)

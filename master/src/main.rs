@@ -6,15 +6,12 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{FromArgMatches, Subcommand};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tracing::{error, info, warn};
+use tracing::{error, info};
 use wavry_master::{Command, Master, Settings};
 use wavry_service::reference::Reference;
 use wavry_service::settings::Source;
 use wavry_service::signals::{Signal, Signals};
 use wavry_service::systemd;
-
-/// Descriptors for the database, the listeners and the metrics address's connections.
-const SPARE_FILES: u64 = 128;
 
 /// With glibc's, Argon2's large blocks fragment the heap by hundreds of megabytes.
 #[global_allocator]
@@ -40,7 +37,7 @@ async fn run() -> Result<()> {
     if matches.subcommand().is_some() {
         return Command::from_arg_matches(&matches)?.run(settings).await;
     }
-    allow_open_files(u64::from(settings.max_connections) + SPARE_FILES);
+    allow_open_files();
 
     let mut signals = Signals::install()?;
     let master = Master::start(settings).await?;
@@ -71,11 +68,8 @@ async fn run() -> Result<()> {
 }
 
 /// The usual soft limit of 1,024 descriptors is far below what the master's sockets need.
-fn allow_open_files(wanted: u64) {
+fn allow_open_files() {
     let maximum = getrlimit(Resource::Nofile).maximum;
-    // Whether it worked shows in the limit that is read back.
+    // The master reads the limit back, and says if it is too low.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    if let Some(limit) = getrlimit(Resource::Nofile).current.filter(|&limit| limit < wanted) {
-        warn!(limit, wanted, "too few open files for max_connections; raise `ulimit -n`");
-    }
 }

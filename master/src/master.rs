@@ -6,16 +6,17 @@ use std::path::Path;
 use std::sync::{Arc, PoisonError, RwLock};
 
 use anyhow::{Context, Result, bail};
-use tokio::net::TcpListener;
+
 use tokio::task::JoinHandle;
 use tokio_util::sync::DropGuard;
 use tracing::{info, warn};
 use wavry_link::MasterUrl;
 use wavry_protocol::{PublicKey, Secret};
-use wavry_service::files;
+use wavry_service::files::{self, KeysMark};
 use wavry_service::monitor::{Monitor, Monitored};
 
 use crate::app::App;
+use crate::db::Db;
 use crate::http::{self, Endpoint};
 use crate::{
     Clock, Settings, accounts, admin, dashboard, keys, recovery, replicas, sweep, vouchers,
@@ -40,16 +41,22 @@ impl Master {
     }
 
     /// As [`Master::start`], by a clock that the caller can move.
+    #[doc(hidden)]
     pub async fn start_with_clock(settings: Settings, clock: Clock) -> Result<Self> {
-        let listener = TcpListener::bind(settings.listen)
-            .await
+        let listener = http::listen(settings.listen)
             .with_context(|| format!("cannot listen on {} (listen)", settings.listen))?;
         let address = listener.local_addr()?;
         let folder = settings.folder()?;
         files::create_private_dir(&folder)?;
         let folder_lock = lock(&folder)?;
 
+        let mark = KeysMark::of(&folder);
+        if let Some(warning) = mark.warning() {
+            Db::connect_existing(&settings).await.context(warning)?.close().await;
+        }
         let app = App::open(settings.clone(), clock).await?;
+        app.db.check_pages().await?;
+        mark.leave()?;
         let upkeep = keys::Upkeep::start(&app).await?;
         let endpoint = Endpoint::new(&settings, address, &app.keys.certificate())?;
         admin::make_first(&app, &folder.join(admin::TOKEN_FILE)).await?;

@@ -9,7 +9,7 @@ use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
 };
 use wavry_protocol::Timestamp;
-use wavry_service::monitor::Monitored;
+use wavry_service::monitor::{self, Monitored};
 
 use crate::app::App;
 use crate::fleet::{self, RelayState};
@@ -39,6 +39,7 @@ pub(crate) struct Metrics {
     signing_key_handover: IntGauge,
     canary_last_trip: IntGauge,
     root_key_needed: IntGauge,
+    tasks: IntGauge,
     pub(crate) canary_trips: IntCounter,
     pub(crate) connections: IntGauge,
     pub(crate) password_hashes: IntCounter,
@@ -73,7 +74,7 @@ impl Metrics {
             sessions_active: gauge("sessions_active", "Open sessions with an unexpired lease")?,
             relays_by_state: add(&registry, IntGaugeVec::new(relays, &["state"])?)?,
             relays_trusted: add(&registry, IntGaugeVec::new(trusted, &["link"])?)?,
-            database_up: gauge("database_up", "1 if this scrape could read the database and keys")?,
+            database_up: gauge("database_up", "1 if this scrape could use the database and keys")?,
             request_time: add(
                 &registry,
                 Histogram::with_opts(request_time.buckets(REQUEST_TIMES.into()))?,
@@ -94,6 +95,7 @@ impl Metrics {
                 "root_key_needed_timestamp_seconds",
                 "When the root key must have signed more keys; 0 while it is online",
             )?,
+            tasks: gauge("tasks", "Asynchronous tasks that are alive")?,
             canary_trips: counter("canary_trips_total", "Uses of a canary token")?,
             connections: gauge("connections", "Open connections, WebSockets included")?,
             password_hashes: counter("password_hashes_total", "Argon2id hashes computed")?,
@@ -133,6 +135,7 @@ impl Metrics {
 }
 
 async fn read_gauges(app: &App) -> sqlx::Result<()> {
+    app.db.check_writes(app.clock.now()).await?;
     let keys = keys::Status::read(app).await?;
     let seconds = |time: Option<Timestamp>| time.map_or(0, |time| time.as_millis() / 1000);
     app.metrics.signing_key_expiry.set(seconds(keys.signing_expires));
@@ -162,6 +165,7 @@ impl Monitored for App {
         // With the database away the gauges keep their last values.
         let read = tokio::time::timeout(GAUGE_PATIENCE, read_gauges(self)).await;
         self.metrics.database_up.set(matches!(read, Ok(Ok(()))).into());
+        self.metrics.tasks.set(monitor::live_tasks());
         self.metrics.registry.gather()
     }
 
@@ -172,7 +176,8 @@ impl Monitored for App {
         if !self.keys.can_sign(self.clock.now()) {
             return Err("the signing key is not valid at this time");
         }
-        crate::accounts::any(&self.db).await.map(drop).map_err(|_| "the database does not answer")
+        crate::accounts::any(&self.db).await.map_err(|_| "the database does not answer")?;
+        self.db.check_writes(self.clock.now()).await.map_err(|_| "the database takes no writes")
     }
 }
 

@@ -133,8 +133,8 @@ pub struct Settings {
     #[arg(value_parser = value_parser!(u64).range(10..=120))]
     pub read_timeout_secs: u64,
 
-    /// Open connections, WebSockets included
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = positive())]
+    /// Open connections, of which nine in ten may be WebSockets
+    #[arg(long, value_name = "N", default_value_t = 16_384, value_parser = positive())]
     pub max_connections: u32,
 
     /// Open connections from one address that is not a trusted proxy

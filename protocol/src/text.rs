@@ -8,6 +8,14 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 #[error("expected {0}")]
 pub struct ParseError(pub(crate) &'static str);
 
+/// Another party's text, with U+FFFD for whatever could move a terminal's cursor, forge a line or
+/// reorder one.
+pub fn printable(text: &str) -> String {
+    let acts =
+        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.replace(acts, "\u{fffd}")
+}
+
 pub(crate) fn encode(bytes: &[u8]) -> String {
     URL_SAFE_NO_PAD.encode(bytes)
 }

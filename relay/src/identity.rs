@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 use wavry_protocol::{NoiseKey, NoiseSecret, RelayId, SigningKey};
-use wavry_service::files::{self, Stored};
+use wavry_service::files::{self, KeysMark, Stored};
 
 /// The keys that make a relay the same relay from one start to the next.
 #[derive(Debug, Clone)]
@@ -24,8 +24,10 @@ impl Stored for Keys {
 impl Identity {
     /// Reads the keys in `data_dir`, making them only if there are none.
     pub fn open(data_dir: &Path) -> Result<Self> {
-        let path = data_dir.join("identity.json");
+        let (path, mark) = (data_dir.join("identity.json"), KeysMark::of(data_dir));
         if let Some(keys) = Keys::load(&path)? {
+            // The keys may have been put here, and the folder may be read-only.
+            let _ = mark.leave();
             return Ok(Self(keys));
         }
         files::create_private_dir(data_dir)?;
@@ -34,9 +36,16 @@ impl Identity {
         if let Some(keys) = Keys::load(&path)? {
             return Ok(Self(keys));
         }
+        if let Some(warning) = mark.warning() {
+            bail!(
+                "{} is missing, and {warning}; restore the one or remove the other",
+                path.display()
+            );
+        }
         let keys =
             Keys { signing_key: SigningKey::generate(), noise_secret: NoiseSecret::generate() };
         keys.save(&path)?;
+        mark.leave()?;
         Ok(Self(keys))
     }
 

@@ -17,3 +17,10 @@ pub mod status;
 pub use identity::Identity;
 pub use relay::Relay;
 pub use settings::Settings;
+
+/// The fuzz target for the engine.
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    engine::fuzz::run(input);
+}

@@ -17,6 +17,7 @@ pub(crate) struct Metrics {
     pub(crate) registry: Registry,
     pub(crate) sessions: IntGauge,
     pub(crate) draining: IntGauge,
+    pub(crate) tasks: IntGauge,
     pub(crate) kernel_drops: IntCounter,
     pub(crate) master_configured: IntGauge,
     pub(crate) master_connected: IntGauge,
@@ -56,6 +57,7 @@ impl Metrics {
         Ok(Self {
             sessions: gauge("sessions_active", "Sessions with a peer bound.")?,
             draining: gauge("draining", "1 while the relay is stopping.")?,
+            tasks: gauge("tasks", "Asynchronous tasks that are alive.")?,
             kernel_drops: counter(
                 "kernel_drops_total",
                 "Reads that the kernel dropped before the relay saw them.",

@@ -329,6 +329,7 @@ impl Monitored for Core {
         let _one_at_a_time = self.scrape.lock().await;
         let metrics = &self.metrics;
         metrics.sessions.set(self.shared.sessions().into());
+        metrics.tasks.set(wavry_service::monitor::live_tasks());
         metrics.master_configured.set(self.master.is_some().into());
         let unseen = self.listeners.kernel_drops().wrapping_sub(metrics.kernel_drops.get() as u32);
         metrics.kernel_drops.inc_by(unseen.into());

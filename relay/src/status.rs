@@ -164,10 +164,3 @@ impl MasterStatus {
         }
     }
 }
-
-/// Keeps another's text from moving a terminal's cursor, forging a line or reordering one.
-pub fn printable(text: &str) -> String {
-    let acts =
-        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.chars().map(|c| if acts(c) { '\u{fffd}' } else { c }).collect()
-}

@@ -96,6 +96,31 @@ pub fn write_private(path: &Path, contents: &[u8]) -> Result<()> {
     write().with_context(|| format!("cannot write {}", path.display()))
 }
 
+/// An empty file which says that a data folder has had keys, so that their loss is not taken for
+/// a first start.
+#[derive(Debug)]
+pub struct KeysMark(PathBuf);
+
+impl KeysMark {
+    /// The one in `folder`, whether or not it is there.
+    pub fn of(folder: &Path) -> Self {
+        Self(folder.join("has-keys"))
+    }
+
+    /// If it is there, what to say when the keys are not.
+    pub fn warning(&self) -> Option<String> {
+        self.0.exists().then(|| {
+            let mark = self.0.display();
+            format!("no new keys are made while {mark} says that there were some")
+        })
+    }
+
+    /// Leaves it, once the keys are safely stored.
+    pub fn leave(&self) -> Result<()> {
+        if self.0.exists() { Ok(()) } else { write_private(&self.0, &[]) }
+    }
+}
+
 /// A JSON file that a program keeps for itself, marked with its format's version.
 pub trait Stored: Serialize + DeserializeOwned {
     /// The version that this release reads and writes.

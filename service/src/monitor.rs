@@ -77,6 +77,11 @@ impl Drop for Monitor {
     }
 }
 
+/// How many tasks this thread's runtime has.
+pub fn live_tasks() -> i64 {
+    tokio::runtime::Handle::current().metrics().num_alive_tasks() as i64
+}
+
 /// Renders metrics in Prometheus's text format.
 pub fn render(families: &[MetricFamily]) -> String {
     prometheus::TextEncoder::new().encode_to_string(families).unwrap_or_default()
@@ -87,8 +92,8 @@ pub fn sample(text: &str, series: &str) -> Option<f64> {
     text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
 }
 
-/// Asks the monitor that listens on `address` for its status, and waits for the answer's body.
-pub fn fetch_status(mut address: SocketAddr) -> Result<String> {
+/// Asks the monitor that listens on `address` for `path`, and waits for the answer's body.
+pub fn fetch(mut address: SocketAddr, path: &str) -> Result<String> {
     if address.ip().is_unspecified() {
         address.set_ip(match address {
             SocketAddr::V4(_) => Ipv4Addr::LOCALHOST.into(),
@@ -98,7 +103,7 @@ pub fn fetch_status(mut address: SocketAddr) -> Result<String> {
     let (mut stream, mut answer) =
         (TcpStream::connect_timeout(&address, STATUS_TIMEOUT)?, String::new());
     stream.set_read_timeout(Some(STATUS_TIMEOUT))?;
-    stream.write_all(b"GET /status HTTP/1.0\r\n\r\n")?;
+    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
     stream.take(MAX_STATUS).read_to_string(&mut answer).context("no answer came")?;
     Ok(answer.split_once("\r\n\r\n").context("the answer is not HTTP")?.1.to_owned())
 }

@@ -4,9 +4,9 @@ use std::fmt::Display;
 
 use serde::Serialize;
 use serde_json::{Map, Value, json};
+use wavry_protocol::printable;
 
 use crate::explain::explain;
-use crate::terminal::printable;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]

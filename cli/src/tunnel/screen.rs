@@ -109,5 +109,5 @@ fn columns() -> usize {
 }
 
 fn printable(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() && c != '\n' { '\u{fffd}' } else { c }).collect()
+    text.split('\n').map(wavry_protocol::printable).collect::<Vec<_>>().join("\n")
 }

@@ -2,18 +2,9 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
 
 use wavry_master::Master;
 use wavry_relay::Relay;
-
-fn scrape(address: SocketAddr) -> String {
-    let (mut stream, mut text) = (TcpStream::connect(address).unwrap(), String::new());
-    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-    stream.read_to_string(&mut text).unwrap();
-    text
-}
 
 /// What is in backticks in the first column of the table whose heading holds `title`.
 fn listed(page: &str, title: &str) -> BTreeSet<String> {
@@ -55,7 +46,8 @@ async fn the_page_of_metrics_lists_what_is_served_and_no_more() {
     let relay = Relay::start(relay).await.unwrap();
 
     let page = fs::read_to_string(crate::root().join("docs/metrics.md")).unwrap();
-    let (master, relay) = (scrape(master.metrics_addr()), scrape(relay.metrics_addr()));
+    let [master, relay] = [master.metrics_addr(), relay.metrics_addr()]
+        .map(|it| wavry_service::monitor::fetch(it, "/metrics").unwrap());
     for (text, prefix) in [(&master, "wavry_master_"), (&relay, "wavry_relay_")] {
         assert_eq!(listed(&page, prefix), served(text, prefix));
     }

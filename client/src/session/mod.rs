@@ -28,6 +28,8 @@ use wavry_protocol::packet::{BODY_OFFSET, Content, Kind, Packet};
 use wavry_protocol::{Jti, NoiseSecret, RelayId, SessionId, random_bytes};
 
 use self::binding::Binding;
+#[cfg(feature = "fuzz")]
+pub(crate) use self::channel::fuzz;
 use self::channel::{Carrier, Channel, Heard};
 use self::cover::Cover;
 use self::echo::Echoes;

@@ -27,6 +27,8 @@ pub use self::client::{Forwarder, offered};
 pub use self::host::serve;
 pub use self::ports::{Ports, Protocol};
 pub use self::wire::Refusal;
+#[cfg(feature = "fuzz")]
+pub(crate) use self::wire::fuzz;
 
 /// The only addresses at which either end listens or connects, in the order in which it tries them.
 const LOOPBACKS: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];

@@ -105,6 +105,13 @@ pub(super) fn decode_list(list: &[u8]) -> Option<Ports> {
     (rest.is_empty() && list.len() <= MAX_LIST).then(|| ranges.collect())
 }
 
+#[cfg(feature = "fuzz")]
+pub(crate) fn fuzz(input: &[u8]) {
+    if let Some(ports) = decode_list(input) {
+        assert_eq!(decode_list(&encode_list(&ports)), Some(ports));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

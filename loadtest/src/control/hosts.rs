@@ -8,8 +8,9 @@ use wavry_link::Socket;
 use wavry_protocol::api::{DeviceMessage, Signal};
 use wavry_protocol::{NoiseKey, NoiseSecret};
 
-use super::{Crowd, each};
+use super::Crowd;
 use crate::deployment::{Device, Master};
+use crate::progress::each;
 
 pub(super) const PER_ACCOUNT: usize = 10;
 

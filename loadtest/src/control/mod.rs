@@ -4,7 +4,6 @@ mod fleet;
 mod hosts;
 mod pace;
 
-use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -19,7 +18,6 @@ use self::pace::{Outcome, pace};
 use crate::bench::Machine;
 use crate::deployment::{Master, Placing};
 use crate::figures::{Figures, percentiles};
-use crate::relays::scratch_dir;
 use crate::sys;
 
 #[derive(clap::Args)]
@@ -111,15 +109,11 @@ async fn measure(options: &Options) -> Result<Figures> {
 
 /// The master serves TLS, and takes its devices for established ones, which cause no audit record.
 fn start(options: &Options) -> Result<Master> {
-    let (dir, made) = (scratch_dir()?, rcgen::generate_simple_self_signed(["localhost".into()])?);
-    let [cert, key] = ["cert", "key"].map(|name| dir.path().join(name).display().to_string());
-    fs::write(&cert, made.cert.pem())?;
-    fs::write(&key, made.signing_key.serialize_pem())?;
-    let mut flags = vec!["--tls-cert", &cert, "--tls-key", &key, "--risk-new-device-days=0"];
+    let mut flags = vec!["--risk-new-device-days=0"];
     flags.extend(["--max-connections=100000", "--max-connections-per-address=100000"]);
     flags.push("--max-sessions-per-user=1000000");
     flags.extend(options.database_url.iter().flat_map(|url| ["--database-url", url]));
-    Master::start(&options.wavry_master, Placing { core: None, flags })
+    Master::start(&options.wavry_master, Placing { flags, tls: true, ..Placing::default() })
 }
 
 fn record<T>(
@@ -135,21 +129,4 @@ fn record<T>(
     figures.add(format!("{kind}: p99, ms"), p99.as_secs_f64() * 1e3);
     figures.add(format!("{kind}: the master's CPU for each, ms"), cpu.as_secs_f64() * 1e3 / count);
     Ok(())
-}
-
-/// Does `work` for each of `total` things, a few at a time, and keeps their order.
-async fn each<T>(
-    what: &'static str,
-    total: usize,
-    work: impl AsyncFn(usize) -> Result<T>,
-) -> Result<Vec<T>> {
-    use futures_util::{StreamExt, TryStreamExt, stream};
-    let (mut progress, mut done) = (crate::progress::Progress::new(what, total), Vec::new());
-    let mut pending = stream::iter(0..total).map(|n| work(n)).buffered(4);
-    while let Some(outcome) = pending.try_next().await? {
-        sys::check_interrupt()?;
-        done.push(outcome);
-        progress.reach(done.len());
-    }
-    Ok(done)
 }

@@ -46,6 +46,39 @@ impl Device {
         }
     }
 
+    /// Gets a session with itself. Returns both ends' keys too.
+    pub(crate) async fn session(&self, link: &Link) -> Result<(Grant, [NoiseSecret; 2])> {
+        let keys = [(); 2].map(|()| NoiseSecret::generate());
+        let [client_key, session_key] = keys.each_ref().map(NoiseSecret::public_key);
+        let mut socket = self.host(&session_key.to_string()).await?;
+        let consent = async {
+            // Word of its earlier sessions may come first.
+            let session_id = loop {
+                if let Signal::Offer { session_id, .. } = socket.recv().await? {
+                    break session_id;
+                }
+            };
+            let vantage = Default::default();
+            Ok(socket.send(&DeviceMessage::Consent { session_id, session_key, vantage }).await?)
+        };
+        let (grant, ()) =
+            tokio::try_join!(self.ask(link, session_key.to_string(), client_key), consent)?;
+        Ok((grant, keys))
+    }
+
+    /// The bytes that open a socket, for a caller with a connection of its own.
+    pub(crate) fn socket_request(&self) -> String {
+        let proof = self.sign(Call { method: "GET", target: "/v1/ws", body: &[] });
+        let proof: String =
+            proof.headers().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        format!(
+            "GET /v1/ws HTTP/1.1\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\
+             Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\
+             Authorization: Bearer {}\r\n{proof}\r\n",
+            self.token.expose()
+        )
+    }
+
     pub(crate) async fn ask(
         &self,
         link: &Link,

@@ -1,21 +1,28 @@
 //! A real master, with its limits on callers lifted.
 
 use std::fs;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
+use wavry_client::{Client, Credentials, Options};
 use wavry_link::Link;
-use wavry_protocol::Secret;
 use wavry_protocol::api::{Register, Registered};
+use wavry_protocol::{Secret, UserId};
+use wavry_service::files::read_secret;
 
-use super::{ANYWHERE, Placing};
+use super::Placing;
 use crate::relays::{Child, our_program, scratch_dir};
+use crate::scrape::Scrape;
+
+const LISTENING: &str = "service=api address=";
 
 pub(crate) struct Master {
     pub(crate) link: Link,
     pub(crate) child: Child,
+    command: Command,
     /// Every user's.
     pub(super) password: Secret,
     admin_token: Secret,
@@ -23,26 +30,89 @@ pub(crate) struct Master {
 
 impl Master {
     pub(crate) fn start(program: &Option<PathBuf>, placing: Placing<'_>) -> Result<Self> {
-        let dir = scratch_dir()?;
-        let admin_token_file = dir.path().join("admin.token");
-        let mut command = Command::new(our_program("wavry-master", program)?);
-        command.args(ANYWHERE).args(["--registration", "open", "--probing", "false"]);
+        let (child, command) = Self::spawn(program, placing)?;
+        Self::once_serving(child, command)
+    }
+
+    /// Does not wait for it.
+    pub(crate) fn spawn(
+        program: &Option<PathBuf>,
+        placing: Placing<'_>,
+    ) -> Result<(Child, Command)> {
+        let (dir, mut command) =
+            (scratch_dir()?, Command::new(our_program("wavry-master", program)?));
+        placing.apply(&mut command);
+        command.arg("--registration=open").arg(format!("--probing={}", placing.probing));
         for limit in ["auth", "leases", "api", "signed", "relay-calls", "unauthenticated"] {
             command.arg(format!("--{limit}-per-minute=1000000"));
         }
-        command.args(placing.flags).arg("--data-dir").arg(dir.path());
-        let mut child = Child::spawn(&mut command, placing.core, dir)?;
-        let address = child.logged("service=api address=")?;
-        let link = Link::new(child.logged(&format!("{address} url="))?.parse()?)?;
-        let admin_token = fs::read_to_string(admin_token_file)
-            .context("the master made no admin; is its database empty?")?;
-        Ok(Self { link, child, password: Secret::random(), admin_token: admin_token.trim().into() })
+        if placing.tls {
+            let made = rcgen::generate_simple_self_signed(["localhost".into()])?;
+            for (name, pem) in
+                [("cert", made.cert.pem()), ("key", made.signing_key.serialize_pem())]
+            {
+                fs::write(dir.path().join(name), pem)?;
+                command.arg(format!("--tls-{name}")).arg(dir.path().join(name));
+            }
+        }
+        command.arg("--data-dir").arg(dir.path());
+        Ok((Child::spawn(&mut command, placing.core, dir)?, command))
     }
 
-    pub(crate) async fn register(&self, username: &str) -> Result<()> {
+    pub(crate) fn once_serving(mut child: Child, command: Command) -> Result<Self> {
+        let address = child.logged(LISTENING)?;
+        let link = Link::new(child.logged(&format!("{address} url="))?.parse()?)?;
+        let admin_token = read_secret(&child.folder().join("admin.token"))
+            .context("the master made no admin; is its database empty?")?;
+        Ok(Self { link, child, command, password: Secret::random(), admin_token })
+    }
+
+    /// Kills it if it runs, and waits until it is back.
+    pub(crate) fn restart(&mut self) -> Result<()> {
+        self.child.respawn(&mut self.command)?;
+        self.address()?;
+        self.reconnect()
+    }
+
+    /// Makes the next call open a connection.
+    pub(crate) fn reconnect(&mut self) -> Result<()> {
+        self.link = Link::new(self.link.url().clone())?;
+        Ok(())
+    }
+
+    pub(crate) fn address(&mut self) -> Result<SocketAddr> {
+        Ok(self.child.logged(LISTENING)?.parse()?)
+    }
+
+    pub(crate) fn scrape(&mut self) -> Result<Scrape> {
+        Scrape::of(self.child.logged("service=metrics address=")?.parse()?)
+    }
+
+    pub(crate) fn credentials(&self, username: &str) -> Credentials {
+        Credentials::new(&email(username), self.password.clone())
+    }
+
+    /// A new device of the user's, whose sessions stay on their relays.
+    pub(crate) async fn client(&self, username: &str) -> Result<Client> {
+        let device = wavry_client::Device::generate("load");
+        let client = Client::login(self.link.url(), &self.credentials(username), device).await?;
+        Ok(client.with_options(Options::relay_only()))
+    }
+
+    pub(crate) async fn look(&self, route: &str) -> Result<Value> {
+        Ok(self.link.get(&format!("/v1/admin/{route}")).bearer(&self.admin_token).send().await?)
+    }
+
+    pub(crate) async fn register(&self, username: &str) -> Result<UserId> {
         let (email, password) = (email(username), self.password.clone());
         let user = Register { email, username: username.into(), password, invite: None };
-        Ok(self.link.post("/v1/auth/register").json(&user).send().await.map(|_: Registered| ())?)
+        Ok(self
+            .link
+            .post("/v1/auth/register")
+            .json(&user)
+            .send()
+            .await
+            .map(|Registered { user_id }| user_id)?)
     }
 
     pub(crate) async fn enroll_token(&self) -> Result<Secret> {

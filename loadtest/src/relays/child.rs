@@ -43,15 +43,33 @@ impl Child {
                 command.env_remove(key);
             }
         }
-        command
-            .stdin(Stdio::null())
-            .stdout(File::create(dir.path().join("stdout"))?)
-            .stderr(File::create(dir.path().join("stderr"))?)
-            // Out of reach of the terminal's Ctrl-C, which would look like a crash.
-            .process_group(0);
+        // Out of reach of the terminal's Ctrl-C, which would look like a crash.
+        command.stdin(Stdio::null()).process_group(0);
         sys::confine(command, core.into());
-        let process = command.spawn().with_context(|| format!("cannot run {name}"))?;
-        Ok(Self { process, name, dir })
+        Ok(Self { process: launch(command, dir.path())?, name, dir })
+    }
+
+    /// Kills it, and runs the `command` that it was spawned with again, in the same folder.
+    pub(crate) fn respawn(&mut self, command: &mut Command) -> Result<()> {
+        self.kill();
+        self.process = launch(command, self.dir.path())?;
+        Ok(())
+    }
+
+    /// With SIGKILL, because a relay that is asked to stop drains first.
+    pub(crate) fn kill(&mut self) {
+        if self.process.kill().is_ok() {
+            self.process.wait().ok();
+        }
+    }
+
+    /// The borrow keeps it from being reaped, so the id is still its own.
+    pub(crate) fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.process), signal)?)
+    }
+
+    pub(crate) fn folder(&self) -> &Path {
+        self.dir.path()
     }
 
     /// Runs `command` to its end, and returns what it printed.
@@ -108,10 +126,25 @@ impl Child {
     }
 
     pub(crate) fn resident_bytes(&mut self) -> Result<u64> {
+        Ok(self.status("VmRSS:")? * 1024)
+    }
+
+    pub(crate) fn peak_bytes(&mut self) -> Result<u64> {
+        Ok(self.status("VmHWM:")? * 1024)
+    }
+
+    pub(crate) fn descriptors(&mut self) -> Result<usize> {
+        self.check()?;
+        Ok(fs::read_dir(format!("/proc/{}/fd", self.process.id()))?.count())
+    }
+
+    /// A number from its `/proc` status.
+    pub(crate) fn status(&mut self, field: &str) -> Result<u64> {
         self.check()?;
         let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
-        Ok(kib.context("the process has no resident size")?.trim().parse::<u64>()? * 1024)
+        let value =
+            status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next());
+        Ok(value.with_context(|| format!("the process has no {field}"))?.parse()?)
     }
 
     /// Stops all its threads, and waits until they have stopped.
@@ -127,7 +160,7 @@ impl Child {
 
     pub(crate) fn resume(&mut self) -> Result<()> {
         self.check()?;
-        Ok(kill_process(Pid::from_child(&self.process), Signal::CONT)?)
+        self.signal(Signal::CONT)
     }
 
     fn wait_for<T>(
@@ -146,24 +179,29 @@ impl Child {
         }
     }
 
-    fn printed(&self, stream: &str) -> String {
+    pub(crate) fn printed(&self, stream: &str) -> String {
         let bytes = fs::read(self.dir.path().join(stream)).unwrap_or_default();
         String::from_utf8_lossy(&bytes).into_owned()
     }
 
     fn ended(&self, status: ExitStatus) -> anyhow::Error {
         let printed = self.printed("stderr") + &self.printed("stdout");
-        let quote: String =
-            printed.lines().take(QUOTED_LINES).flat_map(|line| ["\n    ", line]).collect();
+        let quote: String = printed
+            .lines()
+            .skip(printed.lines().count().saturating_sub(QUOTED_LINES))
+            .flat_map(|line| ["\n    ", line])
+            .collect();
         anyhow!("{} ended ({status}){quote}", self.name)
     }
 }
 
 impl Drop for Child {
     fn drop(&mut self) {
-        // SIGKILL, because a relay that is asked to stop drains first.
-        if self.process.kill().is_ok() {
-            self.process.wait().ok();
-        }
+        self.kill();
     }
+}
+
+fn launch(command: &mut Command, dir: &Path) -> Result<process::Child> {
+    command.stdout(File::create(dir.join("stdout"))?).stderr(File::create(dir.join("stderr"))?);
+    command.spawn().with_context(|| format!("cannot run {}", command.get_program().display()))
 }

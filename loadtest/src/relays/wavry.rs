@@ -1,7 +1,6 @@
 //! Drives Wavry's relay: binds both peers of each session and tags every packet.
 
-use std::io::{Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpListener, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpListener};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -13,6 +12,7 @@ use super::child::{Child, scratch_dir};
 use super::{Relay, free_address};
 use crate::load::{Framing, Path, Peers, SESSIONS_AT_ONCE};
 use crate::progress::Progress;
+use crate::scrape::Scrape;
 
 /// A third of the silence after which a relay unbinds a peer.
 const KEEP_ALIVE: Duration = Duration::from_secs(20);
@@ -132,13 +132,7 @@ impl Wavry {
 
     /// The value of a series, named without its `wavry_relay_`.
     pub(crate) fn metric(&self, series: &str) -> Result<f64> {
-        let (mut stream, mut text) = (TcpStream::connect(self.metrics)?, String::new());
-        stream.set_read_timeout(Some(Duration::from_secs(20)))?;
-        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
-        stream.read_to_string(&mut text)?;
-        let name = format!("wavry_relay_{series} ");
-        let value = text.lines().find_map(|line| line.strip_prefix(&name)?.parse().ok());
-        value.with_context(|| format!("the relay's metrics have no {series}"))
+        Scrape::of(self.metrics)?.value(series)
     }
 }
 

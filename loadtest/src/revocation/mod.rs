@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use self::stream::Stream;
 use crate::bench::{Machine, Spread};
-use crate::deployment::{Deployment, Placing, Programs};
+use crate::deployment::{Deployment, Device, Placing, Programs, USER};
 use crate::sys;
 
 #[derive(clap::Args)]
@@ -71,8 +71,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 
 async fn measure(options: &Options, machine: &Machine) -> Result<Vec<Timing>> {
     let flags = options.database_url.iter().flat_map(|url| ["--database-url", url]).collect();
-    let master = Placing { core: Some(machine.load_core), flags };
-    let relay = Placing { core: Some(machine.relay_core), flags: Vec::new() };
+    let master = Placing { core: Some(machine.load_core), flags, ..Placing::default() };
+    let relay = Placing { core: Some(machine.relay_core), ..Placing::default() };
     let (deployment, mut timings) =
         (Deployment::start(&options.programs, master, relay).await?, Vec::new());
     for switch in [Switch::Revoke, Switch::BanUser, Switch::BanRelay, Switch::Lockdown] {
@@ -92,7 +92,8 @@ async fn measure(options: &Options, machine: &Machine) -> Result<Vec<Timing>> {
 
 /// Starts a stream, throws the switch and puts it back. Returns the time in milliseconds.
 async fn throw(deployment: &Deployment, switch: Switch) -> Result<f64> {
-    let (grant, keys) = deployment.session().await?;
+    let (grant, keys) =
+        Device::log_in(&deployment.master, USER).await?.session(&deployment.master.link).await?;
     let stream = Stream::start(&grant, keys)?;
     let ban =
         |kind, id: Value| json!({ "target_type": kind, "target_id": id, "reason": "benchmark" });

@@ -38,6 +38,14 @@ pub(crate) fn confine(command: &mut Command, core: Option<usize>) {
     unsafe { command.pre_exec(prepare) };
 }
 
+/// Makes allocations fail once `command` has `megabytes` of heap, stacks and data together.
+pub(crate) fn cap_memory(command: &mut Command, megabytes: u64) {
+    let bytes = Some(megabytes * 1_000_000);
+    let cap = move || Ok(setrlimit(Resource::Data, Rlimit { current: bytes, maximum: bytes })?);
+    // SAFETY: `cap` only makes a system call.
+    unsafe { command.pre_exec(cap) };
+}
+
 /// The user and system time of all of a child's threads. It is exact while they sleep.
 pub(crate) fn cpu_time(child: &Child) -> io::Result<Duration> {
     let mut clock = 0;

@@ -5,7 +5,9 @@
 mod bench;
 mod measures;
 mod remote;
+mod trials;
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -44,4 +46,11 @@ fn names<'a>(items: &'a Value, key: &str) -> Vec<&'a str> {
 fn built(name: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("WAVRY_RELAY_BIN").expect("WAVRY_RELAY_BIN names the relay"))
         .with_file_name(name)
+}
+
+/// Each figure's median.
+fn figures(command: &mut Command) -> HashMap<String, f64> {
+    let report: Value = serde_json::from_str(&stdout_of(command.arg("--json"))).unwrap();
+    let medians = list(&report["figures"]).iter().map(|figure| figure["median"].as_f64().unwrap());
+    names(&report["figures"], "name").into_iter().map(String::from).zip(medians).collect()
 }

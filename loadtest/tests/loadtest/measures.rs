@@ -1,15 +1,6 @@
 //! The commands that measure Wavry alone.
 
-use std::collections::HashMap;
-
 use crate::*;
-
-/// Each figure's median.
-fn figures(command: &mut Command) -> HashMap<String, f64> {
-    let report: Value = serde_json::from_str(&stdout_of(command.arg("--json"))).unwrap();
-    let medians = list(&report["figures"]).iter().map(|figure| figure["median"].as_f64().unwrap());
-    names(&report["figures"], "name").into_iter().map(String::from).zip(medians).collect()
-}
 
 fn of_relay(args: &[&str]) -> HashMap<String, f64> {
     figures(loadtest(args).args(SHORT).arg("--wavry-relay").arg(built("wavry-relay")))

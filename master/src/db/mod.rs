@@ -6,28 +6,32 @@
 
 mod backup;
 mod batch;
+mod health;
+mod keepalive;
+mod location;
 mod log;
 mod migrate;
 mod notices;
 mod readers;
 mod row;
 
-use std::fs::File;
+use std::io::{self, ErrorKind};
 use std::ops::{Deref, DerefMut};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use sqlx::any::AnyPoolOptions;
+use sqlx::postgres::PgConnectOptions;
 
 use sqlx::{Any, AnyConnection, AnyPool, Executor, Transaction};
+use tokio::time::timeout;
+use tracing::warn;
 use uuid::Uuid;
 use wavry_protocol::Secret;
-use wavry_service::files;
 
 pub(crate) use self::batch::batch;
+use self::location::{Location, sqlite_file};
 pub(crate) use self::notices::Notices;
 use self::readers::{Reader, Readers};
 pub(crate) use self::row::{Columns, to_json};
@@ -84,30 +88,29 @@ impl Db {
             Location::Sqlite(path) => sqlite_file(&path)?,
         };
         let connect = async {
-            let pool = |size| AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
+            let port = shared.then(|| url.expose().parse::<PgConnectOptions>()).transpose()?;
+            let port = port.map(|options| options.get_port());
+            let pool = |size, writes| {
+                let pool = AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
+                pool.after_connect(move |db, _| Box::pin(prepare(db, port, writes)))
+            };
             // A pool would retry a refused connection, and then report only that time ran out.
             let mut first = <AnyConnection as sqlx::Connection>::connect(url.expose()).await?;
             if !shared {
                 first.execute("PRAGMA journal_mode = WAL").await?;
             }
             sqlx::Connection::close(first).await?;
-            let writer = pool(1).after_connect(move |db, _| {
-                Box::pin(async move {
-                    if !shared {
-                        // Otherwise a key that is deleted stays in the file's free space.
-                        db.execute("PRAGMA secure_delete = ON").await?;
-                        db.execute(log::WRITER_SETTINGS).await?;
-                    }
-                    Ok(())
-                })
-            });
+
             Ok::<_, sqlx::Error>((
-                Readers::new(pool(READERS).connect_lazy(url.expose())?),
-                writer.connect_lazy(url.expose())?,
+                Readers::new(pool(READERS, false).connect_lazy(url.expose())?),
+                pool(1, true).connect_lazy(url.expose())?,
             ))
         };
+        let connect = timeout(WAIT, connect)
+            .await
+            .unwrap_or(Err(io::Error::from(ErrorKind::TimedOut).into()));
         let (readers, writer) =
-            connect.await.map_err(|error| anyhow!("cannot open the database {place}: {error}"))?;
+            connect.map_err(|error| anyhow!("cannot open the database {place}: {error}"))?;
         let post = Post { bus, replica: Uuid::new_v4(), shared, log: Arc::default() };
         Ok(Self { readers, writer, post, postgres_url: shared.then_some(url) })
     }
@@ -124,7 +127,7 @@ impl Db {
         };
         if let Err(error) = root_key.await {
             db.close().await;
-            bail!("no master has used this database ({error}); {ADVICE}");
+            bail!("no master has used this database, or it is damaged ({error}); {ADVICE}");
         }
         Ok(db)
     }
@@ -201,52 +204,19 @@ impl Db {
     }
 }
 
-enum Location {
-    Postgres(Secret),
-    Sqlite(PathBuf),
-}
-
-impl Location {
-    fn of(settings: &Settings) -> anyhow::Result<Self> {
-        let given = settings.database_url.as_ref().map(|url| url.expose().trim());
-        let password_file = settings.database_password_file.as_deref();
-        Ok(match given.map(|url| (url, url.split_once(':'))) {
-            Some((url, Some(("postgres" | "postgresql", _)))) => {
-                Self::Postgres(with_password(url, password_file)?)
-            }
-            _ if password_file.is_some() => {
-                bail!("database_password_file goes with a database_url that begins postgres://")
-            }
-            Some((_, Some(("sqlite", path)))) => {
-                Self::Sqlite(path.strip_prefix("//").unwrap_or(path).into())
-            }
-            Some(_) => bail!("database_url must begin postgres:// or sqlite://"),
-            None => Self::Sqlite(settings.folder()?.join("master.db")),
-        })
-    }
-}
-
-fn with_password(url: &str, file: Option<&Path>) -> anyhow::Result<Secret> {
-    let Some(file) = file else { return Ok(url.into()) };
-    let mut url = url::Url::parse(url).context("database_url")?;
-    url.query_pairs_mut().append_pair("password", files::read_secret(file)?.expose());
-    Ok(String::from(url).into())
-}
-
-/// The file's URL, its name for messages, and that it is not shared.
-fn sqlite_file(path: &Path) -> anyhow::Result<(Secret, String, bool)> {
-    let open = || {
-        path.parent().into_iter().try_for_each(files::create_private_dir)?;
-        // SQLite would make it readable by all, and its other files copy this one's mode. One that
-        // exists is left alone: closing it here would drop SQLite's locks in this process.
-        if !path.exists() {
-            File::options().create(true).append(true).mode(0o600).open(path)?;
+/// Sets up a new connection. Only PostgreSQL has a `port`.
+async fn prepare(db: &mut AnyConnection, port: Option<u16>, writes: bool) -> sqlx::Result<()> {
+    if let Some(port) = port {
+        let watch = tokio::task::spawn_blocking(move || keepalive::watch_connections_to(port));
+        if let Ok(Err(error)) = watch.await {
+            warn!(%error, "cannot set a keep-alive, so a lost database may go unnoticed");
         }
-        url::Url::from_file_path(path.canonicalize()?)
-            .map_err(|()| anyhow!("its path cannot be written as a URL"))
-    };
-    let url = open().with_context(|| format!("cannot open the database {}", path.display()))?;
-    Ok((format!("sqlite://{}", url.path()).into(), path.display().to_string(), false))
+    } else if writes {
+        // Otherwise a key that is deleted stays in the file's free space.
+        db.execute("PRAGMA secure_delete = ON").await?;
+        db.execute(log::WRITER_SETTINGS).await?;
+    }
+    Ok(())
 }
 
 async fn uncancelled<T: Send + 'static>(

@@ -28,7 +28,7 @@ pub(crate) use self::origin::Origin;
 pub(crate) use self::page::{Page, Paging};
 pub(crate) use self::peek::{Head, peek_body};
 pub(crate) use self::refusal::Refusal;
-pub(crate) use self::server::serve;
+pub(crate) use self::server::{listen, serve};
 pub(crate) use self::socket::{Socket, Step, Upgrade};
 use crate::app::App;
 use crate::{accounts, admin, audit, fleet, keys, leases, shares, signalling, switches, vouchers};

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt::Display;
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
 use axum::Json;
@@ -9,6 +10,7 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use tracing::error;
 use wavry_protocol::api::Problem;
+use wavry_service::wall_clock;
 
 pub(super) const MEDIA_TYPE: &str = "application/problem+json";
 
@@ -58,7 +60,12 @@ impl From<sqlx::Error> for Refusal {
         {
             return Self::internal(error);
         }
-        error!(cause = error.to_string(), "the database failed");
+        // Every request fails alike, so one line a second says it all.
+        static LOGGED: AtomicI64 = AtomicI64::new(0);
+        let second = wall_clock().as_millis() / 1000;
+        if LOGGED.swap(second, Ordering::Relaxed) != second {
+            error!(cause = error.to_string(), "the database failed");
+        }
         Self::unavailable("the master cannot use its database just now")
     }
 }

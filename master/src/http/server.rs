@@ -1,5 +1,7 @@
 //! Accepting connections and serving them.
 
+use std::io;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
@@ -10,8 +12,9 @@ use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::time::{sleep, timeout};
+use tracing::warn;
 
 use super::Endpoint;
 use super::admission::{Admission, Connection};
@@ -23,6 +26,21 @@ const MAX_AGE: Duration = Duration::from_secs(10 * 60);
 /// For the request in hand at that age, which may be waiting for a host's consent.
 const AGE_GRACE: Duration = Duration::from_secs(30);
 const STOP_GRACE: Duration = Duration::from_secs(2);
+/// Connections that wait to be accepted, as when every host returns after a restart.
+const BACKLOG: u32 = 4096;
+/// What the kernel holds for a peer that does not read. Left alone, it would hold megabytes.
+#[cfg(target_os = "linux")]
+const MAX_UNSENT: u32 = 16 << 10;
+
+pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    // Connections inherit it.
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
 
 pub(crate) async fn serve(
     app: Arc<App>,
@@ -31,6 +49,10 @@ pub(crate) async fn serve(
     router: Router,
 ) {
     let admission = Admission::new(app.metrics.connections.clone());
+    let most = admission.most(&app.policy().settings);
+    if most < app.policy().settings.max_connections.into() {
+        warn!(most, "too few open files for max_connections; raise `ulimit -n`");
+    }
     while let Some(accepted) = app.stop.run_until_cancelled(listener.accept()).await {
         let Ok((stream, peer)) = accepted else {
             // Usually the process is out of descriptors, which retrying at once would not cure.
@@ -45,8 +67,9 @@ pub(crate) async fn serve(
         // Only a connection that is gone already refuses this.
         let _ = stream.set_nodelay(true);
         let patience = Duration::from_secs(settings.read_timeout_secs);
+        let displaced = connection.displaced.clone();
         let exchange = Exchange { app: app.clone(), router: router.clone(), connection, patience };
-        app.tasks.spawn(async move {
+        app.tasks.spawn(displaced.run_until_cancelled_owned(async move {
             let Some(tls) = tls else {
                 return exchange.run(stream).await;
             };
@@ -54,7 +77,7 @@ pub(crate) async fn serve(
             if let Some(Ok(Ok(stream))) = exchange.app.stop.run_until_cancelled(handshake).await {
                 exchange.run(stream).await;
             }
-        });
+        }));
     }
 }
 

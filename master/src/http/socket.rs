@@ -53,7 +53,11 @@ impl Upgrade {
             Refusal::new(429, "too_many_sockets", detail).retry_after(interval)
         })?;
         let stop = app.stop.clone();
-        let counted = (app.tasks.token(), self.connection);
+        let berth = self.connection.berth(&app.policy().settings).ok_or_else(|| {
+            Refusal::new(503, "busy", "the master has no room for another socket")
+                .retry_after(interval)
+        })?;
+        let counted = (app.tasks.token(), berth);
         let upgrade = self
             .upgrade
             .read_buffer_size(READ_BUFFER)

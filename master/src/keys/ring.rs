@@ -99,7 +99,9 @@ impl Ring {
 
     /// Whether [`Self::keep_up`] has anything to do.
     pub(super) fn is_behind(&self, schedule: Schedule, now: Timestamp) -> bool {
-        self.signers.has_spent(schedule, now)
+        self.signers.is_postdated(now)
+            || self.tokens.current.since > now + DAY
+            || self.signers.has_spent(schedule, now)
             || self.signers.is_due(schedule, now)
             || self.tokens.has_spent(now)
             || self.tokens.is_due(schedule, now)
@@ -112,6 +114,8 @@ impl Ring {
         now: Timestamp,
     ) -> Result<Vec<&'static str>, KeyError> {
         let mut rotated = Vec::new();
+        self.signers.redate(schedule, now)?;
+        self.tokens.redate(schedule, now);
         self.signers.drop_spent(schedule, now)?;
         self.tokens.drop_spent(now);
         if self.signers.is_due(schedule, now) {

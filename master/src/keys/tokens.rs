@@ -10,6 +10,7 @@ use wavry_protocol::{Secret, Timestamp, random_bytes};
 
 use super::ring::{KeyError, Schedule};
 use super::{Keys, sealing};
+use crate::clock::DAY;
 use crate::db::Db;
 
 const MAX_RETIRED: usize = 64;
@@ -78,6 +79,16 @@ impl TokenKeys {
 
     pub(super) fn is_due(&self, schedule: Schedule, now: Timestamp) -> bool {
         now >= self.current.since + schedule.period && self.retired.len() < MAX_RETIRED
+    }
+
+    /// Undoes what a clock that was ahead did to the schedule.
+    pub(super) fn redate(&mut self, schedule: Schedule, now: Timestamp) {
+        if self.current.since > now + DAY {
+            self.current.since = now;
+            for (_, until) in &mut self.retired {
+                *until = (now + schedule.token_overlap).min(*until);
+            }
+        }
     }
 
     pub(super) fn has_spent(&self, now: Timestamp) -> bool {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use wavry_protocol::lease::{Lease, MAX_LIFE};
+use wavry_protocol::lease::{Lease, MAX_LIFE, MAX_SKEW};
 use wavry_protocol::{Kbps, NoiseKey, RelayId, SessionId, Timestamp, WindowSize};
 
 use crate::Settings;
@@ -72,18 +72,21 @@ impl Terms {
     }
 
     /// A relay follows the lease that ends last, so this one ends after `previous` whatever has
-    /// happened to the clock or the settings.
+    /// happened to the clock or the settings, unless it could then not be used yet.
     pub(super) fn after(&self, previous: &Lease, now: Timestamp) -> Lease {
         let lease = self.first(previous.session_id, previous.relay_id, previous.peers, now);
+        if previous.exp > now + MAX_LIFE + MAX_SKEW / 2 {
+            return lease;
+        }
         let exp = lease.exp.max(previous.exp + Duration::from_millis(1));
         let start = now.max(exp - MAX_LIFE);
         Lease { iat: start, nbf: start, exp, ..lease }
     }
 }
 
-/// Whether over a fifth of the lease's life is left, so that its holder would not renew it yet.
+/// Whether the lease has begun and has over a fifth left, so that its holder would not renew it yet.
 pub(super) fn is_fresh(lease: &Lease, now: Timestamp) -> bool {
-    lease.exp.since(now) * 5 > lease.exp.since(lease.iat)
+    lease.nbf <= now + MAX_SKEW / 2 && lease.exp.since(now) * 5 > lease.exp.since(lease.iat)
 }
 
 #[cfg(test)]

@@ -89,21 +89,27 @@ pub(super) async fn claim(app: &App, host: &Host, name: &str) -> Result<(), Refu
 }
 
 async fn make_room(tx: &mut Tx, user: UserId) -> Result<(), Refusal> {
-    let online: i64 =
-        query_scalar("SELECT COUNT(*) FROM hosts WHERE user_id = $1 AND socket_id IS NOT NULL")
-            .bind(user.to_string())
-            .fetch_one(&mut **tx)
-            .await?;
+    let online: i64 = query_scalar(
+        "SELECT COUNT(*) FROM hosts JOIN replicas ON replicas.id = hosts.replica
+         WHERE user_id = $1 AND socket_id IS NOT NULL AND heard_at > $2",
+    )
+    .bind(user.to_string())
+    .bind(replicas::alive_since().as_millis())
+    .fetch_one(&mut **tx)
+    .await?;
     if online >= MAX_PER_USER {
         let detail = format!("an account may have {MAX_PER_USER} hosts online; stop one first");
         return Err(Refusal::new(403, "too_many_hosts", detail));
     }
     query(
-        "DELETE FROM hosts WHERE user_id = $1 AND socket_id IS NULL AND name_key NOT IN
+        "DELETE FROM hosts WHERE user_id = $1
+         AND (socket_id IS NULL OR replica NOT IN (SELECT id FROM replicas WHERE heard_at > $3))
+         AND name_key NOT IN
          (SELECT name_key FROM hosts WHERE user_id = $1 ORDER BY seen_at DESC LIMIT $2)",
     )
     .bind(user.to_string())
     .bind(MAX_PER_USER)
+    .bind(replicas::alive_since().as_millis())
     .execute(&mut **tx)
     .await?;
     Ok(())

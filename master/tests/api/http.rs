@@ -106,3 +106,23 @@ async fn an_open_websocket_counts_against_the_limit_on_connections() {
     drop(socket);
     until(true, async || exchange(&world, request).await.contains("200 OK")).await;
 }
+
+#[tokio::test]
+async fn slow_requests_and_sockets_cannot_keep_a_newcomer_out() {
+    let mut world = World::new().await;
+    let ada = world.user("ada").await;
+    world.reload(|s| (s.max_connections, s.read_timeout_secs) = (10, 120));
+    let mut sockets = Vec::new();
+    for _ in 0..9 {
+        sockets.push(world.socket(&ada).await);
+    }
+    assert_eq!(refusal(world.link.socket("/v1/ws", &ada.access_token).await), "503 busy");
+    let mut slow = TcpStream::connect(world.master.local_addr()).await.unwrap();
+    slow.write_all(b"GET /v1/me HTTP/1.1\r\n").await.unwrap();
+
+    let request = b"GET /openapi.json HTTP/1.1\r\nConnection: close\r\n\r\n";
+    assert!(exchange(&world, request).await.contains("200 OK"));
+    let end = tokio::time::timeout(PATIENCE, slow.read(&mut [0])).await.unwrap();
+    assert_eq!(end.unwrap_or(0), 0);
+    assert_eq!(claim(&mut sockets[0], "desk").await, Ok(()));
+}

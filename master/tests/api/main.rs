@@ -10,6 +10,7 @@ mod backup;
 mod broken_master;
 mod canaries;
 mod circle;
+mod clocks;
 mod credentials;
 mod daemon;
 mod dashboard;

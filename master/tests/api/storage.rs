@@ -162,3 +162,48 @@ async fn what_has_run_out_is_deleted() {
     let events = world.restart().await.column("SELECT event FROM audit").await;
     assert_eq!(events, ["keys_rotated"]);
 }
+
+#[tokio::test]
+async fn a_lost_or_emptied_database_is_not_taken_for_a_first_start() {
+    let World { master, mut settings, folder, .. } = World::new().await;
+    let (root_key, file) = (master.root_key(), folder.path().join("master.db"));
+    master.shutdown().await;
+    match crate::database::fresh().await {
+        Some(empty) => settings.database_url = Some(empty),
+        None => fs::write(&file, "").unwrap(),
+    }
+    assert!(failure(&settings).await.contains("no new keys are made"));
+    settings.database_url = None;
+    let _ = fs::remove_file(&file);
+    assert!(failure(&settings).await.contains("there is no database") && !file.exists());
+
+    fs::remove_file(folder.path().join("has-keys")).unwrap();
+    assert_ne!(Master::start(settings).await.unwrap().root_key(), root_key);
+}
+
+#[tokio::test]
+async fn a_damaged_page_or_a_cut_file_stops_the_master_and_is_left_as_it_is() {
+    let world = World::with(|s| s.database_url = None).await;
+    let page = "SELECT CAST(rootpage AS TEXT) FROM sqlite_schema WHERE name = 'bans'";
+    let mut db = world.db().await;
+    let page: String = sqlx::query_scalar(page).fetch_one(&mut db).await.unwrap();
+    sqlx::Connection::close(db).await.unwrap();
+    world.master.shutdown().await;
+    let file = world.folder.path().join("master.db");
+    let whole = fs::read(&file).unwrap();
+    let spoil = |page: usize| {
+        let mut bytes = whole.clone();
+        bytes[(page - 1) * 4096..][..4096].fill(0xa5);
+        bytes
+    };
+    for (bytes, cause) in [
+        (spoil(1), "not a database"),
+        (spoil(page.parse().unwrap()), "damaged"),
+        (whole[..whole.len() / 2].to_vec(), "malformed"),
+    ] {
+        fs::write(&file, &bytes).unwrap();
+        let said = failure(&world.settings).await;
+        assert!(said.contains(cause), "{said}");
+        assert!(fs::read(&file).unwrap() == bytes);
+    }
+}

@@ -8,7 +8,8 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 use wavry_link::Link;
 use wavry_protocol::api::{Agreement, AgreementAnswer};
-use wavry_relay::status::printable;
+
+use wavry_protocol::printable;
 use wavry_relay::{Identity, Settings};
 
 #[derive(Subcommand)]

@@ -1,15 +1,16 @@
 //! `wavry-relay status`.
 
 use anyhow::{Context, Result};
+use wavry_protocol::printable;
 use wavry_relay::Settings;
-use wavry_relay::status::{MasterStatus, Status, UpdateStatus, printable};
+use wavry_relay::status::{MasterStatus, Status, UpdateStatus};
 use wavry_service::{monitor, wall_clock};
 
 type Row = (&'static str, String);
 
 pub(super) fn ask(settings: &Settings, json: bool) -> Result<String> {
     let address = settings.metrics_listen;
-    let answer = monitor::fetch_status(address).with_context(|| {
+    let answer = monitor::fetch(address, "/status").with_context(|| {
         format!(
             "no relay is running at {address}; start it, or give its --config or --metrics-listen"
         )

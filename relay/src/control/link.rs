@@ -15,7 +15,7 @@ use wavry_protocol::api::{
     Acceptance, Challenge, ChallengeRequest, Heartbeat, HeartbeatAnswer, KEY_DOCUMENT_PATH,
     RelayInfo, RelayPush, RelayRegistration, RelayToken,
 };
-use wavry_protocol::{Secret, Timestamp};
+use wavry_protocol::{Secret, Timestamp, printable};
 use wavry_service::files::Stored;
 use wavry_service::wall_clock;
 
@@ -23,7 +23,7 @@ use super::Memory;
 use crate::Identity;
 use crate::engine::Order;
 use crate::relay::Core;
-use crate::status::{CLOCK_WARNING_SECS, MasterStatus, printable};
+use crate::status::{CLOCK_WARNING_SECS, MasterStatus};
 
 const PULL_INTERVAL: Duration = Duration::from_secs(30);
 const MAX_REASONS: usize = 16;

@@ -7,6 +7,8 @@
 mod budget;
 mod door;
 mod forwarder;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
 mod lanes;
 mod limits;
 mod messages;
@@ -14,6 +16,10 @@ mod moment;
 mod offenders;
 mod path;
 mod registry;
+#[cfg(any(test, feature = "fuzz"))]
+#[allow(clippy::panic, clippy::unwrap_used, reason = "only tests and the fuzzer use it")]
+#[cfg_attr(not(test), allow(dead_code))]
+mod rig;
 mod shared;
 #[cfg(test)]
 pub(crate) mod tests;

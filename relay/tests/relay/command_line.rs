@@ -28,6 +28,10 @@ fn identity_is_made_once_kept_private_and_never_silently_replaced() {
     std::fs::write(&file, "{").unwrap();
     assert!(failure(&mut identity).contains("identity.json is damaged"));
     assert_eq!(std::fs::read(&file).unwrap(), b"{");
+    std::fs::remove_file(&file).unwrap();
+    assert!(failure(&mut identity).contains("identity.json is missing") && !file.exists());
+    std::fs::remove_file(file.with_file_name("has-keys")).unwrap();
+    assert!(identity.output().unwrap().status.success() && file.exists());
 }
 
 #[test]

@@ -40,12 +40,13 @@ int setsockopt(int fd, int level, int name, const void *value, socklen_t length)
     return syscall(SYS_setsockopt, fd, level, name, value, length);
 }
 
-/* CLOCK_OFF moves the wall clock by that many seconds. */
+/* CLOCK_OFF moves the wall clock by that many seconds, or by as many as a link of that name says. */
 int clock_gettime(clockid_t clock, struct timespec *time) {
     const char *offset = getenv("CLOCK_OFF");
     int result = syscall(SYS_clock_gettime, clock, time);
     if (result == 0 && clock == CLOCK_REALTIME && offset != NULL) {
-        time->tv_sec += atoi(offset);
+        char target[32] = {0};
+        time->tv_sec += atoi(readlink(offset, target, sizeof target - 1) > 0 ? target : offset);
     }
     return result;
 }

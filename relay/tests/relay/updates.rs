@@ -350,3 +350,14 @@ fn a_new_release_goes_on_reporting_to_systemd() {
     notices.is_fed();
     assert_eq!(notices.count("STOPPING"), 0);
 }
+
+#[test]
+fn the_first_format_of_the_history_still_holds_a_release_back() {
+    let publisher = Publisher::new();
+    let mut relay = publisher.relay("");
+    relay.kill();
+    relay.write("data/update.json", include_str!("../../../compat/1/relay/update.json"));
+    publisher.publish(&script("9.0.0", "exit 0"), "9.0.0", &[]);
+    relay.start();
+    publisher.assert_refused(&relay, "waiting for a release after 9.0.0");
+}

@@ -216,3 +216,25 @@ async fn a_wrong_clock_is_named_at_the_first_heartbeat() {
         (deployment.relay.metric("clock_offset_seconds") < -200.0).then_some(())
     });
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stream_outlasts_steps_of_the_relays_clock_and_is_renewed_once_it_is_right() {
+    let mut deployment = Deployment::prepare(|_| {}).await;
+    deployment.relay = with_fault(deployment.relay, "CLOCK_OFF", "offset");
+    let mut deployment = deployment.with_relay("");
+    let ((client, host), link) =
+        (deployment.connect().await, deployment.relay.folder.path().join("offset"));
+    for (seconds, refusal) in [("3600", "expired"), ("-3600", "not_yet_valid")] {
+        std::os::unix::fs::symlink(seconds, &link).unwrap();
+        let before = client.stats().bindings;
+        deployment.client.renew_lease(client.jti()).await.unwrap();
+        let series = format!("lease_rejections_total{{code=\"{refusal}\"}}");
+        wait_for("a refusal", || (deployment.relay.metric(&series) > 0.0).then_some(()));
+        get_through(&client, &host).await;
+
+        std::fs::remove_file(&link).unwrap();
+        wait_for("a renewal", || (client.stats().bindings > before).then_some(()));
+        get_through(&client, &host).await;
+    }
+    deployment.relay.logs("check this machine's clock");
+}

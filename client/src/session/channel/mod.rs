@@ -3,6 +3,8 @@
 
 mod control;
 mod fragments;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
 mod handshake;
 mod keys;
 mod padding;

@@ -2,14 +2,6 @@ use super::handshake::{EPOCH_LIFE, builder};
 use super::*;
 use crate::session::MAX_DATAGRAM;
 
-impl Carrier for Vec<Vec<u8>> {
-    fn carry(&mut self, _: Instant, len: usize, fill: impl FnOnce(&mut [u8])) {
-        let mut body = vec![0; len];
-        fill(&mut body);
-        self.push(body);
-    }
-}
-
 struct End {
     channel: Channel,
     sent: Vec<Vec<u8>>,

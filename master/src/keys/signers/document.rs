@@ -61,7 +61,7 @@ impl Signers {
         let room = MAX_KEYS.saturating_sub(self.keys.len());
         self.keys.extend((waiting..standbys).take(room).map(|_| fresh(None)));
 
-        let mut turn_ends = now;
+        let (yesterday, mut turn_ends) = (now.whole_seconds() - DAY, now);
         let signing_keys = self.keys.iter().enumerate().map(|(at, signer)| {
             turn_ends = match (self.replaced_at(at), signer.signs_from) {
                 (Some(replaced), _) => replaced,
@@ -72,7 +72,7 @@ impl Signers {
                 kid: signer.kid(),
                 public_key: signer.key.public_key(),
                 // A relay whose clock is behind should blame its clock, not an unknown key.
-                valid_from: self.entry(signer).map_or(now.whole_seconds() - DAY, |k| k.valid_from),
+                valid_from: self.entry(signer).map_or(yesterday, |k| k.valid_from.min(yesterday)),
                 valid_until: (turn_ends + schedule.signing_overlap).whole_seconds(),
                 status: signer.signs_from.map_or(KeyStatus::Standby, |_| KeyStatus::Active),
             }

@@ -137,6 +137,21 @@ impl Signers {
         kids.for_each(|kid| self.refuse(kid));
     }
 
+    /// Whether a date is so far ahead that the clock was wrong then, or is now.
+    pub(super) fn is_postdated(&self, now: Timestamp) -> bool {
+        self.keys.iter().any(|signer| signer.published_at.max(signer.signs_from) > Some(now + DAY))
+    }
+
+    /// Brings such dates back, or no key would be valid until the clock had caught up with them.
+    pub(super) fn redate(&mut self, schedule: Schedule, now: Timestamp) -> Result<(), KeyError> {
+        if !self.is_postdated(now) {
+            return Ok(());
+        }
+        let dates = self.keys.iter_mut().flat_map(|it| [&mut it.published_at, &mut it.signs_from]);
+        dates.flatten().for_each(|date| *date = now.min(*date));
+        self.certify_online(schedule, now)
+    }
+
     pub(super) fn has_spent(&self, schedule: Schedule, now: Timestamp) -> bool {
         self.first_spent(schedule, now).is_some()
     }

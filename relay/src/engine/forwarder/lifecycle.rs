@@ -142,7 +142,7 @@ impl Forwarder {
         }
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzz"))]
     pub(crate) fn is_empty(&self) -> bool {
         self.sessions.is_empty() && self.timers.is_empty()
     }

@@ -7,8 +7,9 @@ mod lifecycle;
 mod moving;
 mod network;
 mod paths;
-mod rig;
+
 mod simulation;
 mod strangers;
 
-pub(crate) use rig::{Pair, Rig};
+use super::rig;
+pub(crate) use super::rig::{Pair, Rig};

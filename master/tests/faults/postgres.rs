@@ -16,8 +16,8 @@ pub(crate) struct Postgres {
 }
 
 impl Postgres {
-    pub(crate) fn start(address: SocketAddr) -> Self {
-        let postgres = Self { folder: TempDir::new().unwrap(), address };
+    pub(crate) fn start(address: SocketAddr, folder: TempDir) -> Self {
+        let postgres = Self { folder, address };
         if rustix::process::geteuid().is_root() {
             std::os::unix::fs::chown(&postgres.folder, Some(NOBODY), None).unwrap();
         }
@@ -40,6 +40,10 @@ impl Postgres {
 
     pub(crate) fn url(&self) -> String {
         format!("postgres://wavry@{}/postgres", self.address)
+    }
+
+    pub(crate) fn flag(&self) -> String {
+        format!("--database-url={}", self.url())
     }
 
     pub(crate) fn run(&self) {
