@@ -121,5 +121,6 @@ fn explain(code: RejectCode) -> &'static str {
         RejectCode::NotYetValid => {
             "it is not yet valid, so the relay's clock is behind; tell the master's admin"
         }
+        _ => "tell the master's admin",
     }
 }

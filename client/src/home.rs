@@ -1,4 +1,4 @@
-//! A device, and the folder in which it keeps its key and its login.
+//! The folder in which a device keeps its key and its login.
 
 use std::fs::File;
 use std::os::unix::fs::PermissionsExt;
@@ -6,60 +6,11 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use wavry_link::MasterUrl;
-use wavry_protocol::api::DeviceKeys;
-use wavry_protocol::{
-    DeploymentId, DeviceId, LoginId, NoiseSecret, Secret, SigningKey, Timestamp, UserId,
-};
+use wavry_protocol::{DeploymentId, DeviceId, LoginId, Secret, Timestamp, UserId};
 use wavry_service::files::{self, Stored};
 
-use crate::Error;
 use crate::key_file::{Fault, KeyFile};
-
-/// One installation of a program, known to its peers by its key.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Device {
-    pub(crate) name: String,
-    pub(crate) noise_secret: NoiseSecret,
-    pub(crate) signing_key: SigningKey,
-}
-
-impl Device {
-    /// A new device. `name` is for people.
-    pub fn generate(name: &str) -> Self {
-        Self {
-            name: name.to_owned(),
-            noise_secret: NoiseSecret::generate(),
-            signing_key: SigningKey::generate(),
-        }
-    }
-
-    /// What it calls itself.
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    /// The fingerprint of its keys.
-    pub fn id(&self) -> DeviceId {
-        self.keys().id()
-    }
-
-    pub(crate) fn keys(&self) -> DeviceKeys {
-        DeviceKeys {
-            signing_key: self.signing_key.public_key(),
-            noise_key: self.noise_secret.public_key(),
-        }
-    }
-
-    /// What it signs a ring's entries with.
-    pub(crate) fn author(&self) -> (DeviceId, &SigningKey) {
-        (self.id(), &self.signing_key)
-    }
-
-    /// Its static key in the end-to-end handshake.
-    pub fn noise_secret(&self) -> &NoiseSecret {
-        &self.noise_secret
-    }
-}
+use crate::{Device, Error};
 
 /// Where the device last gave the password. It holds no secret, and outlasts the login.
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -176,7 +176,8 @@ impl Switchboard {
                     self.hosting = None;
                 }
                 Signal::Offer { session_id, peer } => {
-                    if !self.tell_host(HostEvent::Offer(session_id, peer)) {
+                    let is_heard = self.tell_host(HostEvent::Offer(session_id, peer));
+                    if !is_heard {
                         socket
                             .send(&DeviceMessage::Refuse { session_id, distrusted: false })
                             .await?;
@@ -198,7 +199,7 @@ impl Switchboard {
                     .get(&session_id)
                     .into_iter()
                     .for_each(|line| line.told_to_move.notify_one()),
-                Signal::Error(_) | Signal::Unknown => {}
+                _ => {}
             }
         }
     }

@@ -64,5 +64,6 @@ fn run(input: &[u8]) {
             assert_eq!(Packet::parse(&again), Ok(Packet { header, content }));
         }
         Content::Hello => assert!(input.len() >= packet::COOKIE_LEN, "its answer would be longer"),
+        _ => unreachable!("this target must learn of a new kind of packet"),
     }
 }

@@ -1,5 +1,7 @@
 //! How relays, clients and the command line reach a master: its URL and certificate pin, JSON
 //! requests, WebSockets, and back-off for when it is away.
+//!
+//! Only what `wavry-client` exports from this crate is stable.
 
 mod backoff;
 mod download;

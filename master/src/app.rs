@@ -18,10 +18,12 @@ use crate::keys::Keys;
 use crate::leases::Terms;
 use crate::limits::Limits;
 use crate::metrics::Metrics;
-use crate::{Clock, Settings};
+use crate::steadiness::Steadiness;
+use crate::{Clock, Settings, jobs, sweep};
 
 pub(crate) struct App {
     pub(crate) clock: Clock,
+    pub(crate) steadiness: Steadiness,
     pub(crate) deployment: DeploymentId,
     pub(crate) db: Db,
     pub(crate) bus: Bus,
@@ -48,6 +50,7 @@ impl App {
         Ok(Arc::new(Self {
             keys: Keys::open(&policy.settings, &db, clock.now()).await?,
             deployment: crate::signatures::deployment::id(&db).await?,
+            steadiness: Steadiness::new(&clock, jobs::last_ran(&db, sweep::JOB).await?),
             passwords: Passwords::new(metrics.password_hashes.clone()),
             policy: RwLock::new(Arc::new(policy)),
             recovery: Default::default(),

@@ -12,7 +12,11 @@ const MOST_AT_ONCE: usize = 128;
 /// Jobs that may wait for their batch.
 const MAX_WAITING_WRITES: usize = 4096;
 
-type Waiting<Job, Outcome> = VecDeque<(Job, oneshot::Sender<Result<Outcome, Refusal>>)>;
+struct Waiting<Job, Outcome> {
+    jobs: VecDeque<(Job, oneshot::Sender<Result<Outcome, Refusal>>)>,
+    /// Tasks that have yet to take a batch. There are always enough for the jobs.
+    takers: usize,
+}
 
 /// It never waits for a batch to fill: a batch is whatever came while the last was being done.
 pub(crate) struct Batcher<Job, Outcome> {
@@ -22,7 +26,8 @@ pub(crate) struct Batcher<Job, Outcome> {
 
 impl<Job, Outcome> Default for Batcher<Job, Outcome> {
     fn default() -> Self {
-        Self { waiting: Arc::default(), turn: Arc::default() }
+        let waiting = Waiting { jobs: VecDeque::new(), takers: 0 };
+        Self { waiting: Arc::new(Mutex::new(waiting)), turn: Arc::default() }
     }
 }
 
@@ -38,22 +43,36 @@ impl<Job: Send + 'static, Outcome: Send + 'static> Batcher<Job, Outcome> {
         F: Future<Output = Result<Vec<Outcome>, Refusal>> + Send,
     {
         let (answer, outcome) = oneshot::channel();
-        {
+        let needs_taker = {
             let mut waiting = lock(&self.waiting);
-            if waiting.len() >= MAX_WAITING_WRITES {
+            if waiting.jobs.len() >= MAX_WAITING_WRITES {
                 return Err(Refusal::unavailable("the master has too much to do; try again"));
             }
-            waiting.push_back((job, answer));
+            waiting.jobs.push_back((job, answer));
+            let needs_taker = waiting.jobs.len() > waiting.takers * MOST_AT_ONCE;
+            waiting.takers += usize::from(needs_taker);
+            needs_taker
+        };
+        if needs_taker {
+            self.spawn_taker(work);
         }
+        outcome.await.map_err(|_| Refusal::internal("a batch ended without an outcome"))?
+    }
+
+    /// In a task, since a caller may hang up while it does the others' work.
+    fn spawn_taker<F>(&self, work: impl FnOnce(Vec<Job>) -> F + Send + 'static)
+    where
+        F: Future<Output = Result<Vec<Outcome>, Refusal>> + Send,
+    {
         let (waiting, turn) = (self.waiting.clone(), self.turn.clone());
-        // In a task, since this caller may hang up while it does the others' work.
         tokio::spawn(async move {
             let _turn = turn.lock().await;
             let (jobs, answers): (Vec<_>, Vec<_>) = {
                 let mut waiting = lock(&waiting);
-                waiting.retain(|(_, answer)| !answer.is_closed());
-                let count = waiting.len().min(MOST_AT_ONCE);
-                waiting.drain(..count).unzip()
+                waiting.takers -= 1;
+                waiting.jobs.retain(|(_, answer)| !answer.is_closed());
+                let count = waiting.jobs.len().min(MOST_AT_ONCE);
+                waiting.jobs.drain(..count).unzip()
             };
             if jobs.is_empty() {
                 return;
@@ -65,7 +84,6 @@ impl<Job: Send + 'static, Outcome: Send + 'static> Batcher<Job, Outcome> {
                 Err(why) => answers.into_iter().for_each(|to| drop(to.send(Err(why.clone())))),
             }
         });
-        outcome.await.map_err(|_| Refusal::internal("a batch ended without an outcome"))?
     }
 }
 
@@ -75,6 +93,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
     use futures_util::future::join_all;
 
     use super::*;
@@ -90,6 +109,16 @@ mod tests {
         for (n, outcome) in outcomes.into_iter().enumerate() {
             assert_eq!(outcome.unwrap(), (n, MOST_AT_ONCE));
         }
+    }
+
+    #[tokio::test]
+    async fn a_stuck_batch_gathers_no_task_for_each_job() {
+        let batcher = Batcher::<(), ()>::default();
+        for _ in 0..1000 {
+            batcher.submit((), |_| std::future::pending()).now_or_never();
+        }
+        let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+        assert_eq!(tasks, 1000_usize.div_ceil(MOST_AT_ONCE));
     }
 
     #[tokio::test]

@@ -2,10 +2,15 @@
 
 use std::time::Duration;
 
-use sqlx::query;
+use sqlx::{query, query_scalar};
 use wavry_protocol::Timestamp;
 
-use crate::db::Tx;
+use crate::db::{Db, Tx};
+
+pub(crate) async fn last_ran(db: &Db, name: &str) -> sqlx::Result<Option<Timestamp>> {
+    let ran_at = query_scalar("SELECT ran_at FROM jobs WHERE name = $1").bind(name);
+    Ok(ran_at.fetch_optional(&mut *db.read().await?).await?.map(Timestamp::from_millis))
+}
 
 /// Whether the job should run now, in which case it counts as run if `tx` commits.
 pub(crate) async fn is_due(

@@ -1,6 +1,8 @@
 //! Wavry's control plane. The master knows accounts and relays, asks a host whether it will take a
 //! client, and signs the lease that lets the two meet at a relay. `docs/master.md` is its manual.
 //!
+//! This library serves the workspace's own binaries. Its interface is not stable.
+//!
 //! Each domain (`accounts`, `admin`, `devices`, `fleet`, `keys`, `leases`, `shares`,
 //! `signalling`, `switches`) holds its own routes, rules and queries. They share the database, the
 //! audit trail and the bus.
@@ -36,6 +38,7 @@ mod settings;
 mod shares;
 mod signalling;
 mod signatures;
+mod steadiness;
 mod step_up;
 mod sweep;
 mod switches;

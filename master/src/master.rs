@@ -51,11 +51,8 @@ impl Master {
         let folder_lock = lock(&folder)?;
 
         let mark = KeysMark::of(&folder);
-        if let Some(warning) = mark.warning() {
-            Db::connect_existing(&settings).await.context(warning)?.close().await;
-        }
+        Db::inspect(&settings, mark.warning()).await?;
         let app = App::open(settings.clone(), clock).await?;
-        app.db.check_pages().await?;
         mark.leave()?;
         let upkeep = keys::Upkeep::start(&app).await?;
         let endpoint = Endpoint::new(&settings, address, &app.keys.certificate())?;

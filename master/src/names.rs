@@ -1,5 +1,7 @@
 //! The text that people choose, checked and put in one form.
 
+use wavry_protocol::is_deceptive;
+
 use crate::http::Refusal;
 
 const MAX_EMAIL_BYTES: usize = 254;
@@ -10,7 +12,9 @@ pub(crate) fn email(text: &str) -> Result<String, Refusal> {
     let whole = email.split_once('@').is_some_and(|(user, domain)| {
         !user.is_empty() && !domain.is_empty() && !domain.contains('@')
     });
-    if !whole || email.len() > MAX_EMAIL_BYTES || email.contains(|c| hidden(c) || c.is_whitespace())
+    if !whole
+        || email.len() > MAX_EMAIL_BYTES
+        || email.contains(|c| is_deceptive(c) || c.is_whitespace())
     {
         return Err(Refusal::new(
             400,
@@ -73,12 +77,7 @@ pub(crate) fn is_word(text: &str, max: usize, marks: &str) -> bool {
 
 fn printable(text: &str, max: usize) -> Option<&str> {
     let text = text.trim();
-    ((1..=max).contains(&text.chars().count()) && !text.contains(hidden)).then_some(text)
-}
-
-/// Controls, and the marks that break a line or reorder the text around them.
-fn hidden(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    ((1..=max).contains(&text.chars().count()) && !text.contains(is_deceptive)).then_some(text)
 }
 
 #[cfg(test)]

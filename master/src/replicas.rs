@@ -57,6 +57,12 @@ async fn beat(app: &App, mut tx: Tx) -> Result<()> {
     tx.commit().await
 }
 
+/// Marks as dead those whose last beat is more than `lead` ahead. A live one beats again.
+pub(crate) async fn forget_beats_after(tx: &mut Tx, lead: Duration) -> Result<()> {
+    let ahead = query("UPDATE replicas SET heard_at = 0 WHERE heard_at > $1 AND heard_at < $2");
+    ahead.bind((wall_clock() + lead).as_millis()).bind(FOREVER).execute(&mut **tx).await.map(drop)
+}
+
 async fn release_orphans(tx: &mut Tx) -> Result<()> {
     let orphans = query(
         "UPDATE hosts SET socket_id = NULL WHERE socket_id IS NOT NULL AND replica NOT IN (SELECT id FROM replicas)",

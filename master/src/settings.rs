@@ -6,6 +6,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
+use clap::builder::RangedI64ValueParser;
 use clap::{Args, ValueEnum, value_parser};
 use ipnet::IpNet;
 use wavry_link::MasterUrl;
@@ -255,4 +256,9 @@ fn network(text: &str) -> Result<IpNet, &'static str> {
     text.parse()
         .or_else(|_| text.parse().map(|ip: IpAddr| ip.to_canonical().into()))
         .map_err(|_| "expected an address or a network, such as 10.0.0.0/8")
+}
+
+/// Parses a number in this range.
+pub(crate) fn within(least: i64, most: i64) -> RangedI64ValueParser<u32> {
+    value_parser!(u32).range(least..=most)
 }

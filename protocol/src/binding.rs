@@ -25,12 +25,6 @@ pub enum BindingError {
     Unreadable,
 }
 
-impl From<snow::Error> for BindingError {
-    fn from(_: snow::Error) -> Self {
-        Self::Unreadable
-    }
-}
-
 /// What a relay tells a peer that it has bound.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Terms {
@@ -91,13 +85,13 @@ impl Presenter {
     ) -> Result<Presentation, BindingError> {
         let header = Header::from_peer(Kind::LeasePresent, self.role, self.session);
         let prologue: [u8; PROLOGUE_LEN] = concat(&[&header.encode(), &cookie]);
-        let mut noise = builder(&self.session_key, &prologue)?
-            .remote_public_key(self.relay_key.as_bytes())?
-            .build_initiator()?;
+        let mut noise = builder(&self.session_key, &prologue)
+            .and_then(|it| it.remote_public_key(self.relay_key.as_bytes())?.build_initiator())
+            .map_err(unreadable)?;
         let payload = [&attempt.to_be_bytes(), lease.as_bytes()].concat();
         let datagram = write(&mut noise, &prologue, &payload).map_err(|error| match error {
             snow::Error::Input => BindingError::LeaseTooLong,
-            other => other.into(),
+            other => unreadable(other),
         })?;
         Ok(Presentation { noise, cookie, datagram })
     }
@@ -126,7 +120,7 @@ impl Presentation {
     pub fn finish(&mut self, ack: &[u8]) -> Result<Terms, BindingError> {
         let message = ack.get(HEADER_LEN..).ok_or(BindingError::Unreadable)?;
         let mut payload = Zeroizing::new([0; MAX_LEN]);
-        let len = self.noise.read_message(message, payload.as_mut_slice())?;
+        let len = self.noise.read_message(message, payload.as_mut_slice()).map_err(unreadable)?;
         Terms::decode(&payload[..len]).ok_or(BindingError::Unreadable)
     }
 }
@@ -152,9 +146,10 @@ impl Opened {
             return Err(Unreadable);
         };
         let (prologue, message) = datagram.split_at(PROLOGUE_LEN);
-        let mut noise = builder(relay_key, prologue)?.build_responder()?;
+        let mut noise =
+            builder(relay_key, prologue).and_then(Builder::build_responder).map_err(unreadable)?;
         let mut payload = [0; MAX_LEN];
-        let len = noise.read_message(message, &mut payload)?;
+        let len = noise.read_message(message, &mut payload).map_err(unreadable)?;
         let (&attempt, lease) = payload[..len].split_first_chunk().ok_or(Unreadable)?;
         let peer_key = noise.get_remote_static().and_then(<[u8]>::first_chunk).ok_or(Unreadable)?;
         Ok(Self {
@@ -169,8 +164,12 @@ impl Opened {
     /// Makes the LEASE_ACK.
     pub fn accept(mut self, terms: &Terms) -> Result<Vec<u8>, BindingError> {
         let header = Header::to_peer(Kind::LeaseAck, self.header.role, self.header.session);
-        Ok(write(&mut self.noise, &header.encode(), terms.encode().as_slice())?)
+        write(&mut self.noise, &header.encode(), terms.encode().as_slice()).map_err(unreadable)
     }
+}
+
+fn unreadable(_: snow::Error) -> BindingError {
+    BindingError::Unreadable
 }
 
 fn builder<'a>(key: &'a NoiseSecret, prologue: &'a [u8]) -> Result<Builder<'a>, snow::Error> {

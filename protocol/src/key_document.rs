@@ -30,6 +30,7 @@ pub enum KeyDocumentError {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum KeyStatus {
     /// It signs leases, or has until lately, or soon will.
     Active,

@@ -16,7 +16,7 @@ use crate::{
 const ASSERTION: &[u8] = b"wavry-lease-v2";
 
 /// How long a lease lasts unless its issuer is set otherwise.
-pub const DEFAULT_LIFE: Duration = Duration::from_secs(5 * 60);
+const DEFAULT_LIFE: Duration = Duration::from_secs(5 * 60);
 /// The longest that a lease may last.
 pub const MAX_LIFE: Duration = Duration::from_secs(15 * 60);
 /// The largest allowance for clock skew that a relay may be set to.

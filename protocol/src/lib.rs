@@ -26,6 +26,6 @@ pub use key_document::{KeyDocument, KeyDocumentError, KeyStatus, PublishedKey};
 pub use keys::{NoiseKey, NoiseSecret, PublicKey, Signature, SigningKey};
 pub use secret::{Secret, random_bytes};
 pub use tag::TagKey;
-pub use text::{ParseError, printable};
+pub use text::{ParseError, is_deceptive, printable};
 pub use timestamp::Timestamp;
 pub use window::{ReplayWindow, WindowSize};

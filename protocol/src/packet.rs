@@ -31,6 +31,7 @@ macro_rules! numbered {
         $(#[$doc])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
         #[repr($int)]
+        #[non_exhaustive]
         pub enum $name {
             $($(#[$about])* $variant = $number,)*
         }
@@ -174,6 +175,7 @@ pub struct Packet<'a> {
 
 /// What follows a header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Content<'a> {
     /// HELLO.
     Hello,

@@ -8,12 +8,19 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 #[error("expected {0}")]
 pub struct ParseError(pub(crate) &'static str);
 
-/// Another party's text, with U+FFFD for whatever could move a terminal's cursor, forge a line or
-/// reorder one.
+/// Whether `c` could move a terminal's cursor, or hide, break or reorder the text around it. The two
+/// joiners are left out, since Persian and emoji need them.
+#[doc(hidden)]
+pub fn is_deceptive(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}'
+            | '\u{2060}'..='\u{2069}' | '\u{feff}')
+}
+
+/// Another party's text, with U+FFFD for whatever [`is_deceptive`].
+#[doc(hidden)]
 pub fn printable(text: &str) -> String {
-    let acts =
-        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.replace(acts, "\u{fffd}")
+    text.replace(is_deceptive, "\u{fffd}")
 }
 
 pub(crate) fn encode(bytes: &[u8]) -> String {

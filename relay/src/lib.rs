@@ -1,6 +1,8 @@
 //! A blind UDP relay. It checks a lease, enforces a replay window and bandwidth caps, and
 //! forwards datagrams that it cannot read. `docs/relay.md` is the operator's manual.
 //!
+//! This library serves the workspace's own binaries. Its interface is not stable.
+//!
 //! `engine` decides, with no I/O. `net` moves batches. `shard` runs the two on threads.
 //! `control` learns whom to trust, from a master or from the operator.
 

@@ -88,9 +88,7 @@ fn visible(text: &str) -> String {
 fn escape(text: &str, spell: impl Fn(char) -> String) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
-        let marks = matches!(c, '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}'
-            | '\u{2060}'..='\u{2069}' | '\u{feff}');
-        if c.is_control() || marks { safe += &spell(c) } else { safe.push(c) }
+        if wavry_protocol::is_deceptive(c) { safe += &spell(c) } else { safe.push(c) }
     }
     safe
 }

@@ -87,7 +87,7 @@ fn no_command_or_flag_has_gone() {
                 continue;
             };
             // The script does not tell a hyphen from a space.
-let command = case.replace("__subcmd__", " ").replace("__", " ");
+            let command = case.replace("__subcmd__", " ").replace("__", " ");
             let flags: Vec<_> =
                 words.trim_end_matches('"').split(' ').filter(|it| it.starts_with('-')).collect();
             let own =

@@ -1,7 +1,8 @@
 //! The settings of this domain.
 
 use clap::builder::RangedI64ValueParser;
-use clap::value_parser;
+
+use crate::settings::within;
 
 /// The settings of the master's accounts.
 #[derive(Debug, Clone, clap::Args)]
@@ -70,10 +71,6 @@ pub struct AccountSettings {
     /// How long an audit record keeps the keyed hash of its caller's address
     #[arg(long, value_name = "N", default_value_t = 24, value_parser = within(1, 8760))]
     pub address_retention_hours: u32,
-}
-
-fn within(least: i64, most: i64) -> RangedI64ValueParser<u32> {
-    value_parser!(u32).range(least..=most)
 }
 
 fn days() -> RangedI64ValueParser<u32> {

@@ -154,7 +154,8 @@ async fn spend(
     })?;
     let now = app.clock.now();
     let wait = standing.time("next_code_at")?.since(now);
-    if !wait.is_zero() {
+    // A wait that no rule gives was set by a clock that has since been put back.
+    if !wait.is_zero() && wait < 2 * LONGEST_WAIT {
         let detail = format!("too many wrong codes; try again in {} s", wait.as_secs() + 1);
         return Err(Refusal::new(429, "rate_limited", detail).retry_after(wait));
     }

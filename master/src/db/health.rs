@@ -1,14 +1,62 @@
 //! Finding out that a database is unsound before a user does.
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use sqlx::{query, query_scalar};
 use wavry_protocol::Timestamp;
 
 use super::Db;
+use super::location::Location;
+use crate::Settings;
+use crate::bus::Bus;
+
+const ADVICE: &str = "check --data-dir and --database-url";
 
 impl Db {
-    /// Reads all of an SQLite file, since a damaged index could hide a ban and raise no error.
-    pub(crate) async fn check_pages(&self) -> anyhow::Result<()> {
+    /// Refuses a damaged database before anything is written to it, and, with `if_unused` as the
+    /// reason, one that no master has used.
+    pub(crate) async fn inspect(
+        settings: &Settings,
+        if_unused: Option<String>,
+    ) -> anyhow::Result<()> {
+        if let Some(reason) = &if_unused {
+            Self::check_file(settings).context(reason.clone())?;
+        }
+        let db = Self::connect(settings, Bus::default()).await?;
+        let verdict = match (db.check_pages().await, if_unused) {
+            (Ok(()), Some(reason)) => db.check_used().await.context(reason),
+            (verdict, _) => verdict,
+        };
+        db.close().await;
+        verdict
+    }
+
+    /// Connects to a database that a master has used, and makes no file or table in any other.
+    pub(crate) async fn connect_existing(settings: &Settings) -> anyhow::Result<Self> {
+        Self::check_file(settings)?;
+        let db = Self::connect(settings, Bus::default()).await?;
+        if let Err(error) = db.check_used().await {
+            db.close().await;
+            return Err(error);
+        }
+        Ok(db)
+    }
+
+    fn check_file(settings: &Settings) -> anyhow::Result<()> {
+        if let Location::Sqlite(path) = Location::of(settings)? {
+            ensure!(path.exists(), "there is no database at {}; {ADVICE}", path.display());
+        }
+        Ok(())
+    }
+
+    async fn check_used(&self) -> anyhow::Result<()> {
+        let root_key = query("SELECT value FROM facts WHERE name = 'root_key'");
+        root_key.fetch_one(&mut *self.read().await?).await.map(drop).map_err(|error| {
+            anyhow!("no master has used this database, or it is damaged ({error}); {ADVICE}")
+        })
+    }
+
+    /// Checks the structure of every page of an SQLite file. It does not compare indexes with rows.
+    async fn check_pages(&self) -> anyhow::Result<()> {
         const DAMAGED: &str = "the database is damaged; restore it from a backup";
         if !self.is_shared() {
             let check = query_scalar("PRAGMA quick_check(1)");

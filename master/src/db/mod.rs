@@ -14,17 +14,17 @@ mod migrate;
 mod notices;
 mod readers;
 mod row;
+mod tx;
 
 use std::io::{self, ErrorKind};
-use std::ops::{Deref, DerefMut};
+use std::ops::DerefMut;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, anyhow};
 use sqlx::any::AnyPoolOptions;
 use sqlx::postgres::PgConnectOptions;
-
-use sqlx::{Any, AnyConnection, AnyPool, Executor, Transaction};
+use sqlx::{AnyConnection, AnyPool, Executor};
 use tokio::time::timeout;
 use tracing::warn;
 use uuid::Uuid;
@@ -35,6 +35,7 @@ use self::location::{Location, sqlite_file};
 pub(crate) use self::notices::Notices;
 use self::readers::{Reader, Readers};
 pub(crate) use self::row::{Columns, to_json};
+pub(crate) use self::tx::Tx;
 use crate::Settings;
 use crate::bus::{Bus, Event, Topic};
 
@@ -115,23 +116,6 @@ impl Db {
         Ok(Self { readers, writer, post, postgres_url: shared.then_some(url) })
     }
 
-    /// Connects to a database that a master has used, and makes no file or table in any other.
-    pub(crate) async fn connect_existing(settings: &Settings) -> anyhow::Result<Self> {
-        const ADVICE: &str = "check --data-dir and --database-url";
-        if let Location::Sqlite(path) = Location::of(settings)? {
-            ensure!(path.exists(), "there is no database at {}; {ADVICE}", path.display());
-        }
-        let db = Self::connect(settings, Bus::default()).await?;
-        let root_key = async {
-            db.read().await?.fetch_one("SELECT value FROM facts WHERE name = 'root_key'").await
-        };
-        if let Err(error) = root_key.await {
-            db.close().await;
-            bail!("no master has used this database, or it is damaged ({error}); {ADVICE}");
-        }
-        Ok(db)
-    }
-
     /// Whether other replicas may be using it too.
     pub(crate) fn is_shared(&self) -> bool {
         self.post.shared
@@ -155,7 +139,7 @@ impl Db {
         );
         // A caller who hung up half-way could leave the connection inside a transaction.
         let inner = uncancelled(async move { writer.begin_with(begin).await }).await?;
-        Ok(Tx { inner, post: self.post.clone(), events: Vec::new() })
+        Ok(Tx::new(inner, self.post.clone()))
     }
 
     /// A connection for one statement that needs no lock but its rows'. On PostgreSQL it waits for
@@ -223,50 +207,4 @@ async fn uncancelled<T: Send + 'static>(
     work: impl Future<Output = sqlx::Result<T>> + Send + 'static,
 ) -> sqlx::Result<T> {
     tokio::spawn(work).await.map_err(|_| sqlx::Error::WorkerCrashed)?
-}
-
-/// A change, and the events that tell of it. Dropping it undoes the one and discards the others.
-pub(crate) struct Tx {
-    inner: Transaction<'static, Any>,
-    post: Post,
-    events: Vec<(Topic, Event)>,
-}
-
-impl Tx {
-    /// Publishes `event` on every replica, if and when the change commits.
-    pub(crate) fn publish(&mut self, topic: Topic, event: Event) {
-        self.events.push((topic, event));
-    }
-
-    pub(crate) async fn commit(mut self) -> sqlx::Result<()> {
-        // A caller who hangs up must not part a change from its events.
-        uncancelled(async move {
-            if self.post.shared && !self.events.is_empty() {
-                notices::send(&mut self.inner, self.post.replica, &self.events).await?;
-            }
-            self.inner.commit().await?;
-            if !self.post.shared {
-                self.post.log.grown.notify_one();
-            }
-            for (topic, event) in self.events {
-                self.post.bus.publish(topic, event);
-            }
-            Ok(())
-        })
-        .await
-    }
-}
-
-impl Deref for Tx {
-    type Target = AnyConnection;
-
-    fn deref(&self) -> &AnyConnection {
-        &self.inner
-    }
-}
-
-impl DerefMut for Tx {
-    fn deref_mut(&mut self) -> &mut AnyConnection {
-        &mut self.inner
-    }
 }

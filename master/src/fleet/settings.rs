@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::ensure;
-use clap::builder::RangedI64ValueParser;
-use clap::value_parser;
+
+use crate::settings::within;
 
 const YEAR: i64 = 365 * 86_400;
 
@@ -142,8 +142,4 @@ impl Default for FleetSettings {
     fn default() -> Self {
         wavry_service::settings::defaults()
     }
-}
-
-fn within(least: i64, most: i64) -> RangedI64ValueParser<u32> {
-    value_parser!(u32).range(least..=most)
 }

@@ -1,8 +1,8 @@
 //! Counting connections, in all and by source, and choosing which gives way when there is no room.
 //!
 //! A full master that refused newcomers could be held shut with slow requests. So the source with
-//! the most HTTP connections loses its oldest. WebSockets never give way, and so get only nine
-//! places in ten.
+//! the most HTTP connections loses its oldest. A trusted proxy, which speaks for many, comes last.
+//! WebSockets never give way, and so get only nine places in ten.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -38,15 +38,16 @@ struct Book {
 #[derive(Default)]
 struct Source {
     open: u32,
+    is_proxy: bool,
     /// Those that may give way, by their numbers.
     yielding: BTreeMap<u64, CancellationToken>,
 }
 
-type Rank = (usize, Reverse<u64>);
+type Rank = (Reverse<bool>, usize, Reverse<u64>);
 
 impl Source {
     fn rank(&self) -> Option<Rank> {
-        Some((self.yielding.len(), Reverse(*self.yielding.keys().next()?)))
+        Some((Reverse(self.is_proxy), self.yielding.len(), Reverse(*self.yielding.keys().next()?)))
     }
 }
 
@@ -101,6 +102,7 @@ impl Admission {
         let (number, displaced) = (book.admitted, CancellationToken::new());
         book.change(source(peer), |source| {
             source.open += 1;
+            source.is_proxy = settings.trusts(peer);
             source.yielding.insert(number, displaced.clone());
         });
         Some(Connection { peer, tls, displaced, number, admission: self.clone() })
@@ -177,6 +179,16 @@ mod tests {
         held.clear();
         assert!(admission.book().sources.is_empty() && admission.book().ranking.is_empty());
         assert!(admit("192.0.2.1").is_some());
+    }
+
+    #[test]
+    fn a_proxy_gives_way_last() {
+        let trusted_proxies = vec!["192.0.2.1/32".parse().unwrap()];
+        let settings = Settings { max_connections: 3, trusted_proxies, ..Settings::default() };
+        let admission = admission();
+        let admit = |host| admission.admit([192, 0, 2, host].into(), true, &settings).unwrap();
+        let displaced = [1, 1, 2, 3].map(admit).map(|it| it.displaced.is_cancelled());
+        assert_eq!(displaced, [false, false, true, false]);
     }
 
     #[test]

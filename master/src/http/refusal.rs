@@ -35,7 +35,10 @@ impl Refusal {
 
     /// The master's own fault. The cause goes to the log and not to the caller.
     pub(crate) fn internal(cause: impl Display) -> Self {
-        error!(cause = cause.to_string(), "a request failed");
+        static LOGGED: EverySecond = EverySecond::new();
+        if LOGGED.is_due() {
+            error!(cause = cause.to_string(), "a request failed");
+        }
         Self::new(500, "internal", "the master failed; its log says why")
     }
 
@@ -60,13 +63,25 @@ impl From<sqlx::Error> for Refusal {
         {
             return Self::internal(error);
         }
-        // Every request fails alike, so one line a second says it all.
-        static LOGGED: AtomicI64 = AtomicI64::new(0);
-        let second = wall_clock().as_millis() / 1000;
-        if LOGGED.swap(second, Ordering::Relaxed) != second {
+        static LOGGED: EverySecond = EverySecond::new();
+        if LOGGED.is_due() {
             error!(cause = error.to_string(), "the database failed");
         }
         Self::unavailable("the master cannot use its database just now")
+    }
+}
+
+/// When every request fails alike, one line a second says it all.
+struct EverySecond(AtomicI64);
+
+impl EverySecond {
+    const fn new() -> Self {
+        Self(AtomicI64::new(0))
+    }
+
+    fn is_due(&self) -> bool {
+        let second = wall_clock().as_millis() / 1000;
+        self.0.swap(second, Ordering::Relaxed) != second
     }
 }
 

@@ -165,9 +165,8 @@ impl Suspect {
         // A task of its own, so that hanging up does not stop the alert.
         let shared = app.clone();
         let alert = app.tasks.spawn(async move {
-            if let Err(error) = trip(&shared, &self.token, origin).await {
-                error!(%error, "cannot check a token against the canaries");
-            }
+            // Making a refusal logs the failure, at a bounded rate.
+            trip(&shared, &self.token, origin).await.map_err(Refusal::from)
         });
         let _ = alert.await;
     }
@@ -190,7 +189,7 @@ async fn trip(app: &App, token: &Secret, origin: Option<Origin>) -> sqlx::Result
     let must_lock = lockdown && switches::check_lockdown(&mut db).await.is_ok();
     drop(db);
     let now = app.clock.now();
-    if !must_lock && last_tripped_at.is_some_and(|at| now < at + QUIET) {
+    if !must_lock && last_tripped_at.is_some_and(|at| (at - QUIET..at + QUIET).contains(&now)) {
         return Ok(());
     }
     let mut tx = app.db.write().await?;

@@ -64,7 +64,9 @@ impl Upkeep {
     async fn step(&mut self) -> Result<()> {
         self.announce().await?;
         let (schedule, now) = (Schedule::new(&self.app.policy().settings), self.app.clock.now());
-        if self.announced.is_behind(schedule, now) {
+        // With the root key at hand, keys that a wrong clock spends can be made again.
+        let may_spend = self.app.steadiness.holds() || self.announced.signers.root.is_some();
+        if may_spend && self.announced.is_behind(schedule, now) {
             self.keep_up().await?;
             self.announce().await?;
         }

@@ -180,7 +180,7 @@ async fn revoke(
 async fn end(tx: &mut Tx, session: &Session, reason: EndReason) -> sqlx::Result<()> {
     let state = match reason {
         EndReason::Closed => SessionState::Closed,
-        EndReason::Revoked | EndReason::RelayBanned => SessionState::Revoked,
+        _ => SessionState::Revoked,
     };
     session.set_state(tx, state).await?;
     history::note_end(tx, session.lease.session_id, state.name()).await?;

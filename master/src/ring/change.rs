@@ -131,6 +131,7 @@ async fn apply(
         RingChange::Add { device, .. } => ("device_approved", device.id()),
         RingChange::Remove { device_id } => ("device_removed", device_id),
         RingChange::Sync => ("vault_changed", entry.author),
+        _ => return Err(invalid("this master does not know that kind of change")),
     };
     let device = DeviceRef { user, id };
     if ring.member(id).is_none() {

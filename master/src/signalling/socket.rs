@@ -106,6 +106,7 @@ impl Line {
                 (session_id, Event::Distrusted)
             }
             DeviceMessage::Refuse { session_id, .. } => (session_id, Event::Answer(None)),
+            _ => return Ok(None),
         };
         match self.owed.checked_sub(1) {
             Some(owed) => self.owed = owed,

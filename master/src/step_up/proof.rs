@@ -58,9 +58,10 @@ pub(super) async fn is_fresh(
     db: &mut AnyConnection,
     login: LoginId,
 ) -> sqlx::Result<bool> {
-    let row = query("SELECT at FROM step_ups WHERE login_id = $1 AND at > $2")
+    let row = query("SELECT at FROM step_ups WHERE login_id = $1 AND at > $2 AND at < $3")
         .bind(login.to_string())
-        .bind((app.clock.now() - life(app)).as_millis());
+        .bind((app.clock.now() - life(app)).as_millis())
+        .bind((app.clock.now() + life(app)).as_millis());
     Ok(row.fetch_optional(db).await?.is_some())
 }
 

@@ -1,7 +1,8 @@
 //! The settings of this domain.
 
 use clap::builder::RangedI64ValueParser;
-use clap::value_parser;
+
+use crate::settings::within;
 
 /// When a user who is logged in must give the second factor again.
 #[derive(Debug, Clone, clap::Args)]
@@ -50,10 +51,6 @@ pub struct RiskSettings {
     /// The weight of having no recovery codes that are confirmed as saved
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = weight())]
     pub risk_codes_not_saved: u32,
-}
-
-fn within(least: i64, most: i64) -> RangedI64ValueParser<u32> {
-    value_parser!(u32).range(least..=most)
 }
 
 fn weight() -> RangedI64ValueParser<u32> {

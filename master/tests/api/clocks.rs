@@ -61,3 +61,34 @@ async fn a_clock_set_back_uses_up_nobodys_allowance() {
     world.clock.set_off_by(noon - 3600);
     world.register("bob", None).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_start_in_the_wrong_year_spends_no_key_of_an_absent_root_and_deletes_no_record() {
+    let mut world = World::new().await;
+    world.user("ada").await;
+    world.keys("export-root --root-file root.key --rotations 2").await.unwrap();
+    world = world.restart().await;
+    let kept = async |world: &World| {
+        let logins = world.column("SELECT id FROM logins").await;
+        (world.key_document().await.signing_keys, logins)
+    };
+    let before = kept(&world).await;
+    assert!(!before.1.is_empty());
+    for seconds in [2 * YEAR, 0] {
+        world.clock.set_off_by(seconds);
+        world = world.restart().await;
+    }
+    assert_eq!(kept(&world).await, before);
+}
+
+#[tokio::test]
+async fn a_relay_last_heard_by_a_fast_clock_does_not_stay_alive() {
+    let mut world = World::new().await;
+    world.clock.set_off_by(20 * 86_400);
+    world = world.restart().await;
+    world.relay().await;
+    world.clock.set_off_by(0);
+    world = world.restart().await;
+    let heard_at = world.column("SELECT CAST(heard_at AS TEXT) FROM relays").await;
+    assert!(heard_at[0].parse::<i64>().unwrap() <= world.clock.now().as_millis());
+}

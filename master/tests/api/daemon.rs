@@ -10,6 +10,7 @@ use tokio::process::{Child, ChildStderr, Command};
 use wavry_link::Link;
 use wavry_protocol::api::{Registered, Tokens};
 
+use crate::tls::{reaches, write_certificate};
 use crate::world::*;
 
 fn command(folder: &TempDir) -> Command {
@@ -26,6 +27,11 @@ struct Daemon {
 }
 
 impl Daemon {
+    fn start(command: &mut Command) -> Self {
+        let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
+        Self { log: BufReader::new(child.stderr.take().unwrap()).lines(), child }
+    }
+
     async fn logs(&mut self, text: &str) -> String {
         loop {
             let line = tokio::time::timeout(PATIENCE, self.log.next_line()).await.unwrap();
@@ -53,9 +59,7 @@ async fn the_daemon_starts_reloads_and_stops() {
     let folder = TempDir::new().unwrap();
     let config = folder.path().join("master.toml");
     fs::write(&config, "log_level = 'trace'").unwrap();
-    let mut child =
-        command(&folder).arg("--config").arg(&config).stderr(Stdio::piped()).spawn().unwrap();
-    let mut daemon = Daemon { log: BufReader::new(child.stderr.take().unwrap()).lines(), child };
+    let mut daemon = Daemon::start(command(&folder).arg("--config").arg(&config));
     assert!(daemon.logs("the root key is online").await.contains("k4.public."));
     let url = format!("http://{}", daemon.next_address().await);
     let ready = browser().get(format!("http://{}/readyz", daemon.next_address().await));
@@ -86,19 +90,36 @@ async fn the_daemon_starts_reloads_and_stops() {
 }
 
 #[tokio::test]
+async fn sighup_serves_a_certificate_that_was_replaced() {
+    let folder = TempDir::new().unwrap();
+    let old = write_certificate(folder.path());
+    let mut command = command(&folder);
+    command.current_dir(folder.path()).args(["--tls-cert", "cert.pem", "--tls-key", "key.pem"]);
+    let mut daemon = Daemon::start(&mut command);
+    let address = daemon.next_address().await;
+    let serves = |pin| reaches(format!("https://{address}/#pin={pin}").parse().unwrap());
+    assert!(serves(old).await);
+
+    let new = write_certificate(folder.path());
+    daemon.signal(Signal::HUP);
+    daemon.logs("reloaded").await;
+    assert!(serves(new).await && !serves(old).await);
+}
+
+#[tokio::test]
 async fn a_bad_setting_or_a_port_in_use_is_named() {
     let (folder, taken) =
         (TempDir::new().unwrap(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
     let taken = taken.local_addr().unwrap().to_string();
-    for (flag, value) in [
-        ("--lease-life-secs", "59"),
-        ("--trusted-proxies", "proxy.example"),
-        ("--listen", &taken),
-        ("--metrics-listen", &taken),
+    for (flag, value, named) in [
+        ("--lease-life-secs", "59", "lease-life-secs"),
+        ("--trusted-proxies", "proxy.example", "trusted-proxies"),
+        ("--listen", &taken, "listen"),
+        ("--metrics-listen", &taken, "metrics"),
     ] {
         let output = command(&folder).args([flag, value]).output();
         let output = tokio::time::timeout(PATIENCE, output).await.unwrap().unwrap();
         let said = String::from_utf8(output.stderr).unwrap();
-        assert!(!output.status.success() && said.contains(value), "{said}");
+        assert!(!output.status.success() && said.contains(value) && said.contains(named), "{said}");
     }
 }

@@ -77,6 +77,17 @@ async fn forwarded_for_headers_count_only_from_a_trusted_proxy() {
 }
 
 #[tokio::test]
+async fn a_login_cannot_choose_its_own_address() {
+    let world = World::with(|s| s.limits.auth_per_minute = 1).await;
+    let from = |address| {
+        let request = browser().post(world.url("/v1/auth/login")).json(&login("ada"));
+        problem(request.header("x-forwarded-for", address).header("x-real-ip", address))
+    };
+    assert_eq!(from("192.0.2.1").await, "401 invalid_credentials");
+    assert_eq!(from("192.0.2.2").await, "429 rate_limited");
+}
+
+#[tokio::test]
 async fn a_slow_or_oversize_request_is_cut_off() {
     let mut world = World::new().await;
     let padding = "x".repeat(64 << 10);

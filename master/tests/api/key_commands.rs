@@ -40,7 +40,7 @@ impl World {
         command
     }
 
-    async fn keys(&self, line: &str) -> Result<String, String> {
+    pub(crate) async fn keys(&self, line: &str) -> Result<String, String> {
         outcome(&mut self.keys_command(line)).await
     }
 

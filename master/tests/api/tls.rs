@@ -11,12 +11,12 @@ use wavry_protocol::api::KEY_DOCUMENT_PATH;
 
 use crate::world::*;
 
-async fn reaches(url: MasterUrl) -> bool {
+pub(crate) async fn reaches(url: MasterUrl) -> bool {
     Link::new(url).unwrap().get(KEY_DOCUMENT_PATH).send::<KeyDocument>().await.is_ok()
 }
 
 /// Saves a new `cert.pem` and `key.pem`, as an editor on Windows might.
-fn write_certificate(folder: &Path) -> CertificatePin {
+pub(crate) fn write_certificate(folder: &Path) -> CertificatePin {
     let made = rcgen::generate_simple_self_signed(["master.example".to_owned()]).unwrap();
     let chain = format!("\u{feff}{}", made.cert.pem().replace('\n', "\r\n"));
     fs::write(folder.join("cert.pem"), chain).unwrap();

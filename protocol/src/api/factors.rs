@@ -8,6 +8,7 @@ json! {
     /// A kind of second factor.
     #[derive(Copy)]
     #[serde(rename_all = "snake_case")]
+    #[non_exhaustive]
     pub enum Factor {
         /// An authenticator.
         Totp,
@@ -15,6 +16,9 @@ json! {
         Email,
         /// A code sent to a phone.
         Sms,
+        /// A kind that this release does not know.
+        #[serde(other)]
+        Unknown,
     }
 
     /// A [`Factor`] whose codes the master sends.
@@ -101,7 +105,7 @@ impl Factor {
     /// How its codes are sent, unless they are not.
     pub fn channel(self) -> Option<Channel> {
         match self {
-            Self::Totp => None,
+            Self::Totp | Self::Unknown => None,
             Self::Email => Some(Channel::Email),
             Self::Sms => Some(Channel::Sms),
         }
@@ -123,6 +127,7 @@ impl fmt::Display for Factor {
             Self::Totp => "totp",
             Self::Email => "email",
             Self::Sms => "sms",
+            Self::Unknown => "unknown",
         })
     }
 }

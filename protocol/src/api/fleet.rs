@@ -161,6 +161,7 @@ json! {
 
     /// What the master sends on `/v1/relays/ws`.
     #[serde(tag = "type", rename_all = "snake_case")]
+    #[non_exhaustive]
     pub enum RelayPush {
         /// A new key document.
         Keys(Box<KeyDocument>),

@@ -110,6 +110,7 @@ json! {
 
     /// What a device sends on `/v1/ws`.
     #[serde(tag = "type", rename_all = "snake_case")]
+    #[non_exhaustive]
     pub enum DeviceMessage {
         /// Offers this device as a host while the socket lasts.
         Host {
@@ -138,6 +139,7 @@ distrusted: bool,
 
     /// What the master sends on `/v1/ws`.
     #[serde(tag = "type", rename_all = "snake_case")]
+    #[non_exhaustive]
     pub enum Signal {
         /// Clients can now reach this device by name.
         Hosting {
@@ -175,6 +177,7 @@ distrusted: bool,
     /// Why the master ended a session.
     #[derive(Copy)]
     #[serde(rename_all = "snake_case")]
+    #[non_exhaustive]
     pub enum EndReason {
         /// One of its peers closed it.
         Closed,

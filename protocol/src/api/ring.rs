@@ -34,6 +34,7 @@ json! {
 
     /// What an entry does.
     #[serde(tag = "type", rename_all = "snake_case")]
+    #[non_exhaustive]
     pub enum RingChange {
         /// Begins a ring.
         Start {

@@ -255,7 +255,7 @@ impl MasterLink {
         let news = match push {
             RelayPush::Keys(document) => memory.learn_keys(*document)?,
             RelayPush::Revoked(revocations) => memory.learn_revocations(revocations, wall_clock()),
-            RelayPush::Unknown => false,
+            _ => false,
         };
         if news {
             self.core.broadcast(&Order::Trust(Arc::new(memory.trust())));

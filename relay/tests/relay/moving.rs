@@ -50,6 +50,15 @@ async fn stream_until(from: &Connection, to: &Connection, mut done: impl FnMut()
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_program_with_its_own_loop_moves_a_lease_to_another_relay() {
+    let (deployment, (client, _host), spare) = stream_and_spare().await;
+    deployment.client.set_region("eu-west");
+    let from = deployment.relay.identity().relay_id();
+    let moved = deployment.client.move_lease(client.jti(), from).await.unwrap();
+    assert_eq!(moved.relay.relay_id, spare.identity().relay_id());
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn draining_a_relay_under_a_stream_loses_no_packet() {
     let (mut deployment, (client, host), spare) = stream_and_spare().await;
     let mut frames = 0;

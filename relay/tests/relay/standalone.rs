@@ -102,6 +102,20 @@ fn ipv4_and_ipv6_peers_are_bridged() {
 }
 
 #[test]
+fn two_hundred_peers_behind_one_address_stream_beside_a_broken_one() {
+    let relay = start("");
+    let mut broken = Pair::new(&relay);
+    let mut pairs = Vec::new();
+    for _ in 0..100 {
+        assert!(broken.client.present(&broken.lease, &SigningKey::generate()).is_err());
+        pairs.push(Pair::new(&relay).bind());
+        // A limit on the rate of arrival, which a slow machine only lowers.
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    pairs.iter_mut().for_each(Pair::exchange);
+}
+
+#[test]
 fn sighup_applies_a_good_file_and_refuses_a_broken_one_with_no_session_lost() {
     let relay = start("max_sessions = 1");
     let (mut first, mut second) = (Pair::new(&relay).bind(), Pair::new(&relay));

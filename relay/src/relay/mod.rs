@@ -1,25 +1,26 @@
 //! A running relay: starting, reloading, draining and stopping it.
 
+mod core;
+
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use prometheus::proto::MetricFamily;
 use tokio::sync::{Mutex, Notify, oneshot, watch};
 use tokio::task::JoinSet;
 use tracing::{error, info, warn};
 use wavry_link::Link;
-use wavry_protocol::RelayId;
 use wavry_protocol::api::RelayInfo;
 use wavry_service::monitor::{Monitor, Monitored};
 
+pub(crate) use self::core::Core;
 use crate::control::{Authority, MasterLink, Memory, Standing};
 use crate::engine::{Forwarder, Order, Registry, Shared};
 use crate::metrics::Metrics;
 use crate::net::{Features, Listeners};
-use crate::shard::{self, Clock, Inbox, Surroundings};
+use crate::shard::{self, Clock, Surroundings};
 use crate::status::{MasterStatus, Status, UpdateStatus};
 use crate::{Identity, Settings};
 
@@ -34,24 +35,6 @@ pub struct Relay {
     threads: Vec<std::thread::JoinHandle<()>>,
     monitor: Monitor,
     _link: JoinSet<Infallible>,
-}
-
-/// What the relay shares with its link and its monitor.
-pub(crate) struct Core {
-    pub(crate) shared: Arc<Shared>,
-    pub(crate) metrics: Arc<Metrics>,
-    /// Whether the master has accepted this relay since it started; always, if it has no master.
-    pub(crate) registered: watch::Sender<bool>,
-    /// None if it has no master.
-    pub(crate) master: Option<watch::Sender<MasterStatus>>,
-    updates: watch::Sender<Option<UpdateStatus>>,
-    standing: watch::Sender<Standing>,
-    relay_id: RelayId,
-    /// Whether it could check leases from the start, without hearing from a master.
-    had_keys: bool,
-    inboxes: Vec<Arc<Inbox>>,
-    listeners: Listeners,
-    scrape: Mutex<()>,
 }
 
 impl Relay {
@@ -294,59 +277,5 @@ fn info(settings: &Settings, identity: &Identity, listeners: &Listeners) -> Rela
         max_sessions: settings.max_sessions,
         max_bandwidth_mbps: settings.max_bandwidth_mbps,
         version: env!("CARGO_PKG_VERSION").to_owned(),
-    }
-}
-
-impl Core {
-    pub(crate) fn broadcast(&self, order: &Order) {
-        self.inboxes.iter().for_each(|inbox| inbox.order(order.clone()));
-    }
-
-    fn report(&self) -> Status {
-        let Standing { info, draining, .. } = self.standing.borrow().clone();
-        let mut status = Status {
-            relay_id: self.relay_id,
-            version: info.version,
-            addresses: info.addresses,
-            sessions: self.shared.sessions(),
-            max_sessions: info.max_sessions,
-            draining,
-            master: self.master.as_ref().map(|master| MasterStatus {
-                pushes: self.metrics.master_connected.get() == 1,
-                clock_offset_secs: self.metrics.clock_offset.get(),
-                ..master.borrow().clone()
-            }),
-            updates: self.updates.borrow().clone(),
-            problems: Vec::new(),
-        };
-        status.diagnose();
-        status
-    }
-}
-
-impl Monitored for Core {
-    async fn gather(&self) -> Vec<MetricFamily> {
-        let _one_at_a_time = self.scrape.lock().await;
-        let metrics = &self.metrics;
-        metrics.sessions.set(self.shared.sessions().into());
-        metrics.tasks.set(wavry_service::monitor::live_tasks());
-        metrics.master_configured.set(self.master.is_some().into());
-        let unseen = self.listeners.kernel_drops().wrapping_sub(metrics.kernel_drops.get() as u32);
-        metrics.kernel_drops.inc_by(unseen.into());
-        metrics.registry.gather()
-    }
-
-    fn status(&self) -> Option<String> {
-        serde_json::to_string(&self.report()).ok()
-    }
-
-    async fn readiness(&self) -> Result<(), &'static str> {
-        if self.metrics.draining.get() == 1 {
-            return Err("draining");
-        }
-        if !self.had_keys && !*self.registered.borrow() {
-            return Err("waiting for the master");
-        }
-        Ok(())
     }
 }

@@ -1,0 +1,87 @@
+//! The part of a running relay that its tasks share, and what it reports of itself.
+
+use std::sync::Arc;
+
+use prometheus::proto::MetricFamily;
+use tokio::sync::{Mutex, watch};
+use wavry_protocol::RelayId;
+use wavry_service::monitor::Monitored;
+
+use crate::control::Standing;
+use crate::engine::{Order, Shared};
+use crate::metrics::Metrics;
+use crate::net::Listeners;
+use crate::shard::Inbox;
+use crate::status::{MasterStatus, Status, UpdateStatus};
+
+/// What the relay shares with its link and its monitor.
+pub(crate) struct Core {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) metrics: Arc<Metrics>,
+    /// Whether the master has accepted this relay since it started; always, if it has no master.
+    pub(crate) registered: watch::Sender<bool>,
+    /// None if it has no master.
+    pub(crate) master: Option<watch::Sender<MasterStatus>>,
+    pub(super) updates: watch::Sender<Option<UpdateStatus>>,
+    pub(super) standing: watch::Sender<Standing>,
+    pub(super) relay_id: RelayId,
+    /// Whether it could check leases from the start, without hearing from a master.
+    pub(super) had_keys: bool,
+    pub(super) inboxes: Vec<Arc<Inbox>>,
+    pub(super) listeners: Listeners,
+    pub(super) scrape: Mutex<()>,
+}
+
+impl Core {
+    pub(crate) fn broadcast(&self, order: &Order) {
+        self.inboxes.iter().for_each(|inbox| inbox.order(order.clone()));
+    }
+
+    pub(super) fn report(&self) -> Status {
+        let Standing { info, draining, .. } = self.standing.borrow().clone();
+        let mut status = Status {
+            relay_id: self.relay_id,
+            version: info.version,
+            addresses: info.addresses,
+            sessions: self.shared.sessions(),
+            max_sessions: info.max_sessions,
+            draining,
+            master: self.master.as_ref().map(|master| MasterStatus {
+                pushes: self.metrics.master_connected.get() == 1,
+                clock_offset_secs: self.metrics.clock_offset.get(),
+                ..master.borrow().clone()
+            }),
+            updates: self.updates.borrow().clone(),
+            problems: Vec::new(),
+        };
+        status.diagnose();
+        status
+    }
+}
+
+impl Monitored for Core {
+    async fn gather(&self) -> Vec<MetricFamily> {
+        let _one_at_a_time = self.scrape.lock().await;
+        let metrics = &self.metrics;
+        metrics.sessions.set(self.shared.sessions().into());
+        metrics.tasks.set(wavry_service::monitor::live_tasks());
+        metrics.master_configured.set(self.master.is_some().into());
+        let unseen = self.listeners.kernel_drops().wrapping_sub(metrics.kernel_drops.get() as u32);
+        metrics.kernel_drops.inc_by(unseen.into());
+        metrics.registry.gather()
+    }
+
+    fn status(&self) -> Option<String> {
+        serde_json::to_string(&self.report()).ok()
+    }
+
+    async fn readiness(&self) -> Result<(), &'static str> {
+        if self.metrics.draining.get() == 1 {
+            return Err("draining");
+        }
+        if !self.had_keys && !*self.registered.borrow() {
+            return Err("waiting for the master");
+        }
+        Ok(())
+    }
+}
