@@ -17,7 +17,7 @@ json! {
         /// A code sent to a phone.
         Sms,
         /// A kind that this release does not know.
-        #[serde(other)]
+        #[serde(other, skip_serializing)]
         Unknown,
     }
 
