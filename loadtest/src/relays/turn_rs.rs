@@ -28,7 +28,7 @@ pub(super) fn start(relay: &Relay, peers: &Peers, core: usize) -> Result<(Child,
         [server]
         realm = "{realm}"
         max-threads = 1
-        interfaces = [{{ transport = "udp", listen = "{entry}", external = "{entry}", idle-timeout = 600 }}]"#
+        interfaces = [{{ transport = "udp", listen = "{entry}", external = "{entry}", idle_timeout = 600 }}]"#
     );
     fs::write(&config, settings)?;
     let mut child =
