@@ -197,6 +197,31 @@ fn lanes_are_bounded_for_each_socket_and_in_all() {
 }
 
 #[test]
+fn a_newcomer_to_a_full_lane_waits_for_one_presentation_from_each_other_source() {
+    let rig = &mut Rig::new();
+    rig.clerk_busy = true;
+    let mut peer = Pair::new(rig, 1).client;
+    let mut present = |rig: &mut Rig, n: usize, times| {
+        peer.address = at(&format!("198.{}.{}.1:1", 18 + n / 256, n % 256));
+        let presentation = peer.presentation(rig, "");
+        answered(rig, peer.address, presentation.datagram(), times);
+        peer.address
+    };
+    let served = |rig: &mut Rig| -> Vec<_> {
+        std::iter::from_fn(|| rig.lanes.pop()).map(|it| it.from.peer(false)).collect()
+    };
+    let flood: Vec<_> = (0..200).map(|n| present(rig, n, 32)).collect();
+    let newcomer = present(rig, 200, 1);
+    let order = served(rig);
+    assert_eq!((order.len(), &order[..200], order[200]), (1024, &flood[..], newcomer));
+    assert_eq!(rig.dropped(DropReason::QueueFull), 200 * 32 + 1 - 1024);
+
+    // Nobody loses their only place.
+    let crowd: Vec<_> = (0..1025).map(|n| present(rig, n, 1)).collect();
+    assert_eq!(served(rig), crowd[..1024]);
+}
+
+#[test]
 fn a_peer_that_floods_its_own_stale_presentation_keeps_nobody_out() {
     let rig = &mut Rig::new();
     let (Pair { mut client, lease, .. }, mut newcomer) = (Pair::bound(rig, 1), Pair::new(rig, 2));
