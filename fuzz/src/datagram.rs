@@ -36,7 +36,9 @@ fn samples() -> Vec<Vec<u8>> {
 }
 
 fn run(input: &[u8]) {
-    assert!(!TagKey::from_bytes([6; 16]).verifies(input), "no sample was tagged with this key");
+    // The fuzzer watches comparisons, and so can learn the tag that any one key wants.
+    let fits = |seed| TagKey::from_bytes([seed; 16]).verifies(input);
+    assert!(!(fits(3) && fits(6)), "one tag fits two keys");
     let Ok(Packet { header, content }) = Packet::parse(input) else { return };
     assert!(input.len() <= MAX_LEN && input.starts_with(&header.encode()));
     match content {

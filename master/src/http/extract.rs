@@ -38,6 +38,10 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Body<T> {
         if escapes_nul(&bytes) {
             return Err(invalid(NO_NUL.into()));
         }
+        // serde would also take a struct's fields as an array, in an order that nobody promised.
+        if bytes.trim_ascii_start().starts_with(b"[") {
+            return Err(invalid("the body must be a JSON object, not an array".into()));
+        }
         Json::from_bytes(&bytes)
             .map(|Json(body)| Self(body))
             .map_err(|rejection| invalid(rejection.body_text()))

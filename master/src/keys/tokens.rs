@@ -145,3 +145,50 @@ impl Keys {
 fn parse(token: &str) -> Option<UntrustedToken<Local, V4>> {
     UntrustedToken::try_from(token).ok()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Settings;
+
+    fn rotated_at(now: Timestamp) -> (TokenKeys, Schedule) {
+        let (mut keys, schedule) = (TokenKeys::new(now), Schedule::new(&Settings::default()));
+        keys.rotate(schedule, now).unwrap();
+        (keys, schedule)
+    }
+
+    fn today() -> Timestamp {
+        Timestamp::from_millis(1_900_000_000_000)
+    }
+
+    #[test]
+    fn a_retired_key_is_kept_for_its_overlap_and_no_longer() {
+        let (mut keys, schedule) = rotated_at(today());
+        let (old, end) = (keys.retired[0].0.id.clone(), today() + schedule.token_overlap);
+        for (now, is_spent) in [(end - DAY, false), (end, true)] {
+            assert_eq!(keys.has_spent(now), is_spent);
+            keys.drop_spent(now);
+            assert_eq!(keys.find(old.as_bytes()).is_none(), is_spent);
+        }
+    }
+
+    #[test]
+    fn keys_from_over_a_day_ahead_are_dated_today() {
+        for (ahead, since) in [(DAY, today() + DAY), (2 * DAY, today())] {
+            let (mut keys, schedule) = rotated_at(today() + ahead);
+            keys.redate(schedule, today());
+            assert_eq!(keys.current.since, since);
+            assert_eq!(keys.retired[0].1, since + schedule.token_overlap);
+        }
+    }
+
+    #[test]
+    fn with_no_room_for_a_retired_key_no_rotation_is_due_or_allowed() {
+        let (mut keys, schedule) = rotated_at(today());
+        while keys.is_due(schedule, today() + schedule.period) {
+            keys.rotate(schedule, today()).unwrap();
+        }
+        assert_eq!(keys.retired.len(), MAX_RETIRED);
+        assert_eq!(keys.rotate(schedule, today()), Err(KeyError::TooMany));
+    }
+}

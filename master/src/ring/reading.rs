@@ -24,6 +24,7 @@ pub(super) struct Wanted {
     /// Another user, with whom the caller has a share, either way.
     username: Option<String>,
     /// How many entries the caller has.
+    #[param(value_type = Option<u64>, maximum = 4_294_967_295_u64)]
     after: Option<u32>,
 }
 

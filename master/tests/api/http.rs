@@ -137,3 +137,12 @@ async fn slow_requests_and_sockets_cannot_keep_a_newcomer_out() {
     assert_eq!(end.unwrap_or(0), 0);
     assert_eq!(claim(&mut sockets[0], "desk").await, Ok(()));
 }
+
+#[tokio::test]
+async fn a_body_with_its_fields_in_an_array_is_refused() {
+    let world = World::new().await;
+    let refresh = |body| world.link.post("/v1/auth/refresh").json(&body).send::<()>();
+    assert_eq!(refusal(refresh(serde_json::json!(["token"])).await), "400 invalid_json");
+    let as_object = serde_json::json!({ "refresh_token": "token" });
+    assert_eq!(refusal(refresh(as_object).await), "401 invalid_refresh_token");
+}

@@ -140,7 +140,9 @@ async fn the_right_outlasts_a_reused_refresh_token_a_ban_and_the_logins_expiry()
 async fn a_removed_device_is_told_so_by_its_token_its_key_and_its_password() {
     let world = World::strict().await;
     let [desk, lost] = world.circle("ada", ["desk", "lost"]).await;
+    let token = world.access_token("lost");
     desk.remove_device(lost.device().id()).await.unwrap();
+    assert_eq!(refusal(world.me(&token).await), "403 device_revoked");
     let credentials = wavry_client::Credentials::new("ada@example.com", PASSWORD);
     for error in [
         lost.profile().await.err(),
@@ -160,6 +162,9 @@ async fn logging_in_by_key_buys_no_more_guesses_at_the_password() {
     assert_eq!(thief.call(&world, guess).await, "invalid_credentials");
     thief.log_in_by_key(&world).await.unwrap();
     assert_eq!(thief.call(&world, guess).await, "rate_limited");
+    let mut other = world.signer("bob").await;
+    other.log_in_by_key(&world).await.unwrap();
+    assert_eq!(other.call(&world, guess).await, "invalid_credentials");
 }
 
 #[tokio::test]

@@ -1,6 +1,7 @@
 //! Sharing a host with another user.
 
 use serde_json::{Value, json};
+use sqlx::Executor;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use wavry_link::Socket;
 use wavry_protocol::api::*;
@@ -58,6 +59,11 @@ async fn a_share_opens_one_host_to_one_user_and_others_learn_nothing() {
     drop(desk);
     until(json!(false), async || world.items(&bob, "hosts").await[1]["online"].clone()).await;
     assert_eq!(refusal(world.ask(&bob, "ada/desk").await), "409 host_offline");
+    let advice = async |who| world.ask(who, "ada/desk").await.unwrap_err().to_string();
+    assert!(advice(&bob).await.contains("ask its owner"));
+    assert!(advice(&ada).await.contains("; start `wavry host`"));
+    world.db().await.execute("DELETE FROM hosts").await.unwrap();
+    assert!(advice(&bob).await.contains("ask its owner"));
 }
 
 #[tokio::test]

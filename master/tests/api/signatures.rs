@@ -86,6 +86,26 @@ async fn a_signature_over_a_minute_old_or_ahead_is_refused() {
 }
 
 #[tokio::test]
+async fn a_noisy_neighbour_cannot_hide_from_a_device_that_its_clock_is_wrong() {
+    let mut world = World::strict().await;
+    let ada = world.signer("ada").await;
+    world.reload(|s| s.limits.unauthenticated_per_minute = 1);
+    while refusal(world.me(&"guess".into()).await) != "429 rate_limited" {}
+    let proof = Proof::sign(&ada.key, ada.id, ada.scope, CHANGE, world.clock.now() - 2 * MINUTE);
+    assert_eq!(ada.send(&world, CHANGE, Some(proof)).await, "signature_expired");
+}
+
+#[tokio::test]
+async fn a_nonce_is_kept_five_minutes_past_its_signature_for_a_replica_that_is_behind() {
+    let world = World::strict().await;
+    let ada = world.signer("ada").await;
+    world.db().await.execute("DELETE FROM nonces").await.unwrap();
+    assert_eq!(ada.call(&world, CHANGE).await, "ok");
+    world.clock.advance(5 * MINUTE);
+    assert_eq!(world.restart().await.column("SELECT id FROM nonces").await.len(), 1);
+}
+
+#[tokio::test]
 async fn a_then_b_then_a_is_a_replay_even_after_a_restart_and_nonces_are_swept_later() {
     let world = World::strict().await;
     let ada = world.signer("ada").await;
@@ -356,10 +376,7 @@ fn the_signed_target_is_as_sent_but_leaves_out_a_proxys_prefix() {
 async fn neither_a_token_nor_the_password_spends_the_owners_allowances() {
     let mut world = World::strict().await;
     let [desk] = world.circle("ada", ["desk"]).await;
-    let (outsider, file) =
-        (world.signer("ada").await, world.home("desk").path().join("login.json"));
-    let login: serde_json::Value = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
-    let stolen = login["access_token"].as_str().unwrap().into();
+    let (outsider, stolen) = (world.signer("ada").await, world.access_token("desk"));
     world.reload(|s| s.limits.api_per_minute = 2);
     while world.me(&stolen).await.is_ok() || outsider.call(&world, READ).await == "ok" {}
     desk.profile().await.unwrap();

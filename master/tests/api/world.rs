@@ -121,6 +121,13 @@ impl World {
         self.login(&login(name)).await.unwrap()
     }
 
+    /// The one that an installed device has saved.
+    pub(crate) fn access_token(&self, device: &str) -> Secret {
+        let file = std::fs::read(self.home(device).path().join("login.json")).unwrap();
+        let login: serde_json::Value = serde_json::from_slice(&file).unwrap();
+        login["access_token"].as_str().unwrap().into()
+    }
+
     pub(crate) async fn me(&self, token: &Secret) -> Answer<Profile> {
         self.link.get("/v1/me").bearer(token).send().await
     }

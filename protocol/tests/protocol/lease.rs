@@ -74,6 +74,8 @@ fn our_lease_has_exactly_the_specified_claims_and_footer() {
     for name in ["iat", "relay_id", "seq_window", "soft_kbps", "hard_kbps"] {
         assert_eq!(written[name], claims()[name]);
     }
+    assert_eq!(written["exp"], "2030-01-01T12:05:00Z");
+    assert_eq!(written["seq_window"], lease.seq_window.get());
     let token = lease.sign(&issuer());
     assert_eq!(UnverifiedLease::parse(&token).unwrap().kid(), &issuer().public_key().kid());
     assert_eq!(verify(&token), Ok(lease));

@@ -41,6 +41,7 @@ fn agrees_with_a_set(
             && seen.insert(seq);
         prop_assert_eq!(window.accept(seq, size.try_into().unwrap()), fresh, "number {}", seq);
         highest = highest.max(seq);
+        prop_assert_eq!(window.highest(), highest);
     }
     Ok(())
 }

@@ -107,3 +107,29 @@ impl Budget {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How many packets of 1,000 bytes pass at the start.
+    fn burst(budget: &mut Budget, role: Role, hard_kbps: u32, relay: &mut RelayCredit) -> usize {
+        let hard = Kbps::new(hard_kbps).unwrap();
+        (0..1000).filter(|_| budget.charge(Moment::START, role, 1000, hard, relay).is_ok()).count()
+    }
+
+    #[test]
+    fn a_direction_has_an_eighth_of_the_bucket_to_itself() {
+        let budget = &mut Budget::new(Moment::START);
+        let relay = &mut RelayCredit { tokens: i64::MAX, share_kbps: 0 };
+        assert_eq!(Role::BOTH.map(|role| burst(budget, role, 1000, relay)), [256, 32]);
+    }
+
+    #[test]
+    fn past_the_relays_credit_a_session_has_250_ms_of_its_share_and_at_least_two_packets() {
+        for (credit, share_kbps, packets) in [(100, 1, 100), (0, 1600, 50), (0, 1, 3)] {
+            let relay = &mut RelayCredit { tokens: credit * 1000 * TOKENS_PER_BYTE, share_kbps };
+            assert_eq!(burst(&mut Budget::new(Moment::START), Role::Host, 100_000, relay), packets);
+        }
+    }
+}

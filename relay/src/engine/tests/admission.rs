@@ -7,7 +7,7 @@ use wavry_protocol::packet::{Kind, RejectCode};
 use wavry_protocol::*;
 
 use super::rig::*;
-use crate::engine::{DropReason, Order, Revoked, Trust};
+use crate::engine::{DropReason, Note, Order, Revoked, Trust};
 
 fn verdict(change: impl FnOnce(&mut Lease)) -> Result<(), RejectCode> {
     let rig = &mut Rig::new();
@@ -69,6 +69,23 @@ fn a_forged_or_unreadable_lease_is_invalid() {
     }
     client.presenter.relay_key = NoiseSecret::generate().public_key();
     assert_eq!(client.present_token(rig, &genuine), Err(RejectCode::Invalid));
+}
+
+#[test]
+fn the_log_is_told_what_is_wrong_with_an_invalid_lease() {
+    let rig = &mut Rig::new();
+    let Pair { mut client, lease, .. } = Pair::new(rig, 1);
+    let with_end = |exp| {
+        let mut lease = lease.clone();
+        lease.exp = exp;
+        lease.sign(&issuer())
+    };
+    let tampered = lease.sign(&issuer()).replacen("v4.public.ey", "v4.public.ez", 1);
+    for (token, cause) in [(tampered, "signature"), (with_end(lease.exp + secs(900)), "15 minutes")]
+    {
+        assert_eq!(client.present_token(rig, &token), Err(RejectCode::Invalid));
+        assert!(matches!(rig.notes.last(), Some(Note::Refused { why, .. }) if why.contains(cause)));
+    }
 }
 
 #[test]
