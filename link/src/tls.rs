@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::ring::kx_group;
+use rustls::crypto::{
+    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
+};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
@@ -14,8 +17,10 @@ pub(crate) const WRONG_PIN: &str = "its certificate does not match the URL's pin
 /// The one TLS provider in the workspace: *ring*, which Noise needs too. It offers no
 /// post-quantum key exchange, and rustls marks it deprecated for that reason alone.
 #[allow(deprecated)]
-pub fn crypto_provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+pub fn crypto_provider() -> Arc<CryptoProvider> {
+    // rustls puts P-384 first, which is too slow for every host to return at once after a restart.
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    Arc::new(CryptoProvider { kx_groups, ..rustls::crypto::ring::default_provider() })
 }
 
 /// Trusts the URL's pin alone if it has one, and otherwise the system's authorities.
@@ -88,5 +93,14 @@ impl ServerCertVerifier for Pinned {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.algorithms.supported_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_handshake_begins_with_the_cheapest_key_exchange() {
+        let config = super::trusting(None, false).unwrap();
+        assert_eq!(config.crypto_provider().kx_groups[0].name(), rustls::NamedGroup::X25519);
     }
 }

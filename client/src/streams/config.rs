@@ -30,13 +30,15 @@ const SEND_WINDOW: u64 = 16 << 20;
 const KEEP_ALIVE: Duration = Duration::from_secs(2);
 
 pub(super) fn server() -> Result<ServerConfig, Failure> {
-    let made = rcgen::generate_simple_self_signed([NAME.to_owned()]).map_err(broken)?;
-    let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
+    let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(broken)?;
+    let names = rcgen::CertificateParams::new([NAME.into()]).map_err(broken)?;
+    let certificate = names.self_signed(&pair).map_err(broken)?;
+    let key = PrivatePkcs8KeyDer::from(pair.serialize_der());
     let mut tls = rustls::ServerConfig::builder_with_provider(crypto_provider())
         .with_protocol_versions(&[&TLS13])
         .map_err(broken)?
         .with_no_client_auth()
-        .with_single_cert(vec![made.cert.into()], key.into())
+        .with_single_cert(vec![certificate.into()], key.into())
         .map_err(broken)?;
     (tls.alpn_protocols, tls.send_tls13_tickets) = (vec![ALPN.to_vec()], 0);
     let tls = QuicServerConfig::try_from(tls).map_err(broken)?;

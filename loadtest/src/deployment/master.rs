@@ -47,10 +47,11 @@ impl Master {
             command.arg(format!("--{limit}-per-minute=1000000"));
         }
         if placing.tls {
-            let made = rcgen::generate_simple_self_signed(["localhost".into()])?;
-            for (name, pem) in
-                [("cert", made.cert.pem()), ("key", made.signing_key.serialize_pem())]
-            {
+            // Of the kind that a master makes for itself, which on loopback it would not.
+            let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+            let certificate =
+                rcgen::CertificateParams::new(["localhost".into()])?.self_signed(&key)?;
+            for (name, pem) in [("cert", certificate.pem()), ("key", key.serialize_pem())] {
                 fs::write(dir.path().join(name), pem)?;
                 command.arg(format!("--tls-{name}")).arg(dir.path().join(name));
             }

@@ -73,7 +73,10 @@ impl Ring {
     }
 
     fn around(signers: Signers, now: Timestamp) -> anyhow::Result<Self> {
-        let made = rcgen::generate_simple_self_signed(["wavry-master".to_owned()])?;
+        // rcgen's default is P-384, which makes every handshake several times dearer.
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+        let certificate =
+            rcgen::CertificateParams::new(["wavry-master".into()])?.self_signed(&key)?;
         Ok(Self {
             signers,
             tokens: TokenKeys::new(now),
@@ -81,8 +84,8 @@ impl Ring {
             former_totp: Vec::new(),
             pseudonyms: SymmetricKey::generate(),
             certificate: OwnCertificate {
-                chain: made.cert.pem(),
-                key: made.signing_key.serialize_pem().into(),
+                chain: certificate.pem(),
+                key: key.serialize_pem().into(),
             },
         })
     }

@@ -187,7 +187,9 @@ async fn a_user_past_the_limit_on_calls_can_still_refresh_and_log_out() {
     let world = World::with(|s| s.limits.api_per_minute = 1).await;
     let (ada, bob) = (world.user("ada").await, world.user("bob").await);
     world.me(&ada.access_token).await.unwrap();
-    assert_eq!(refusal(world.me(&ada.access_token).await), "429 rate_limited");
+    for tokens in [&ada, &world.login(&Login { device: None, ..login("ada") }).await.unwrap()] {
+        assert_eq!(refusal(world.me(&tokens.access_token).await), "429 rate_limited");
+    }
     world.me(&bob.access_token).await.unwrap();
     world.logout(&world.refresh(&ada).await.unwrap()).await.unwrap();
 }
