@@ -18,8 +18,9 @@ pub(crate) const WRONG_PIN: &str = "its certificate does not match the URL's pin
 /// post-quantum key exchange, and rustls marks it deprecated for that reason alone.
 #[allow(deprecated)]
 pub fn crypto_provider() -> Arc<CryptoProvider> {
-    // rustls puts P-384 first, which is too slow for every host to return at once after a restart.
-    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    // A rustls server takes P-384 whenever both ends have it, and that is too slow for every host
+    // to return at once after a restart.
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1];
     Arc::new(CryptoProvider { kx_groups, ..rustls::crypto::ring::default_provider() })
 }
 
@@ -98,9 +99,12 @@ impl ServerCertVerifier for Pinned {
 
 #[cfg(test)]
 mod tests {
+    use rustls::NamedGroup;
+
     #[test]
-    fn a_handshake_begins_with_the_cheapest_key_exchange() {
-        let config = super::trusting(None, false).unwrap();
-        assert_eq!(config.crypto_provider().kx_groups[0].name(), rustls::NamedGroup::X25519);
+    fn only_cheap_key_exchanges_are_offered_or_taken() {
+        let groups: Vec<_> =
+            super::crypto_provider().kx_groups.iter().map(|it| it.name()).collect();
+        assert_eq!(groups, [NamedGroup::X25519, NamedGroup::secp256r1]);
     }
 }
