@@ -130,7 +130,7 @@ async fn a_host_on_a_dead_replica_is_offline_and_its_name_is_free() {
     let ada = one.user("ada").await;
     let dead = "INSERT INTO replicas SELECT id, 1 FROM users; INSERT INTO hosts SELECT user_id, 'desk', id, user_id, user_id, 0 FROM devices";
     one.db().await.execute(dead).await.unwrap();
-    let more = "INSERT INTO hosts SELECT user_id, 'h' || n, id, user_id, user_id, 0 FROM devices, generate_series(1, 255) AS n";
+    let more = "INSERT INTO hosts SELECT user_id, 'h' || n, id, gen_random_uuid(), user_id, 0 FROM devices, generate_series(1, 255) AS n";
     one.db().await.execute(more).await.unwrap();
     assert_eq!(refusal(one.ask(&ada, "desk").await), "409 host_offline");
     let _host = one.host(&one.device("ada").await, "desk").await;
