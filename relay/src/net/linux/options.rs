@@ -47,9 +47,12 @@ pub(in crate::net) fn steer(socket: &Socket, workers: u32) -> io::Result<()> {
         instruction(libc::BPF_RET | libc::BPF_A, 0),
     ];
     // Filled in place, so that the kernel is handed no uninitialised padding.
-    let mut program = std::mem::MaybeUninit::<sock_fprog>::zeroed();
-    // SAFETY: zeros are a valid length and a valid raw pointer.
-    let fields = unsafe { program.assume_init_mut() };
+    let mut program = std::mem::MaybeUninit::<sock_fprog>::uninit();
+    // SAFETY: this writes exactly `program`, and zeros are a valid length and raw pointer.
+    let fields = unsafe {
+        program.as_mut_ptr().write_bytes(0, 1);
+        program.assume_init_mut()
+    };
     (fields.len, fields.filter) = (code.len() as u16, code.as_mut_ptr());
     // SAFETY: the option takes a `sock_fprog`, whose pointer and length describe `code`.
     unsafe { set_raw(socket, libc::SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF, &program) }
