@@ -175,7 +175,7 @@ impl Session {
         }
     }
 
-    /// Queues a datagram. While there is no path it is lost, as on any network.
+    /// Queues a datagram. While there is no path or no lease it is lost, as on any network.
     pub fn send(&mut self, now: Instant, datagram: &[u8]) -> Result<(), Error> {
         self.send_on(now, Lane::Datagram, [&[], datagram])
     }
@@ -356,7 +356,10 @@ impl Session {
         if lane.counts_as_data(len) {
             self.busy_until = Some(now + upkeep::BUSY_FOR);
         }
-        self.channel.send(now, lane, parts, &mut self.paths);
+        // A dishonest relay would go on forwarding for a device that has been removed meanwhile.
+        if !self.renewal.has_lapsed(now) {
+            self.channel.send(now, lane, parts, &mut self.paths);
+        }
         Ok(())
     }
 
@@ -401,6 +404,9 @@ impl Session {
     }
 
     fn arrived(&mut self, now: Instant, from: SocketAddr, body: &[u8], direct: bool) {
+        if self.renewal.has_lapsed(now) {
+            return;
+        }
         let before = self.channel.arrivals();
         let heard = self.channel.receive(now, body, &mut self.paths, &mut self.inboxes);
         if matches!(self.status, Status::Opening) && self.has_opened() {

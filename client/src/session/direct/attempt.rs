@@ -14,6 +14,9 @@ const TICK: Duration = Duration::from_millis(100);
 /// While the other end has not answered, which one that stays on the relay never does.
 const SLOW_TICK: Duration = Duration::from_millis(700);
 
+/// Rounds of probes that one message pays for. The other end sends one at each tick.
+const ROUNDS_PER_WORD: u8 = 2;
+
 pub(super) struct Attempt {
     pub(super) number: u32,
     pub(super) ends: Instant,
@@ -21,7 +24,8 @@ pub(super) struct Attempt {
     /// The other end's attempt that this end has primed for, or 0, and the addresses that it gave.
     pub(super) primed: u32,
     pub(super) theirs: Vec<SocketAddr>,
-    pub(super) peer_is_primed: bool,
+    peer_is_primed: bool,
+    rounds_left: u8,
     pub(super) peer_has_found: bool,
 }
 
@@ -34,6 +38,7 @@ impl Attempt {
             primed: 0,
             theirs: Vec::new(),
             peer_is_primed: false,
+            rounds_left: 0,
             peer_has_found: false,
         }
     }
@@ -54,8 +59,15 @@ impl Attempt {
             (self.primed, self.theirs) = (word.attempt, usable);
         }
         self.peer_is_primed = is_primed || (self.peer_is_primed && !is_new);
-        self.peer_has_found = word.found;
+        (self.peer_has_found, self.rounds_left) = (word.found, ROUNDS_PER_WORD);
         is_new
+    }
+
+    /// Whether the other end's addresses may be probed once more, in which case that counts as done.
+    pub(super) fn take_round(&mut self) -> bool {
+        let may = self.peer_is_primed && self.rounds_left > 0;
+        self.rounds_left -= u8::from(may);
+        may
     }
 
     /// Whether it is time to speak and probe, in which case that counts as done.

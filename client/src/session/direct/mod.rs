@@ -28,6 +28,8 @@ const PROMPT_PAUSE: Duration = Duration::from_millis(50);
 /// Each costs one of the ten presentations a minute that a relay allows.
 const NEW_PORTS_A_MINUTE: usize = 3;
 const MAX_UNANSWERED: usize = 128;
+/// One machine must not draw the probes of eight.
+const MAX_PER_MACHINE: usize = 3;
 /// Past the home router, and short of the other end's.
 const PRIMING_HOPS: u8 = 2;
 
@@ -175,9 +177,11 @@ impl Direct {
         }
         let mut usable: Vec<_> =
             word.addresses.iter().copied().filter(|&to| self.may_probe(to)).collect();
-        // One address must not draw the probes of eight.
         usable.sort_unstable();
         usable.dedup();
+        let usable = (usable.chunk_by(|a, b| machine_of(a) == machine_of(b)))
+            .flat_map(|addresses| addresses.iter().copied().take(MAX_PER_MACHINE))
+            .collect();
         let was_willing = std::mem::replace(&mut self.peer_is_willing, true);
         let Some(attempt) = &mut self.attempt else {
             return;
@@ -249,7 +253,7 @@ impl Direct {
         self.errands.push(Errand::Tell(word));
         if found && attempt.peer_has_found {
             self.attempt = None;
-        } else if attempt.peer_is_primed {
+        } else if attempt.take_round() {
             attempt.theirs.clone().into_iter().for_each(|to| self.probe(now, to, 0, Solo::Plain));
         }
     }
@@ -278,5 +282,13 @@ impl Direct {
             && !to.ip().is_multicast()
             && to.port() >= 1024
             && (is_on_loopback || !to.ip().is_loopback())
+    }
+}
+
+/// An IPv4 address, or an IPv6 /64.
+fn machine_of(address: &SocketAddr) -> (bool, u128) {
+    match address.ip() {
+        IpAddr::V4(ip) => (false, ip.to_bits().into()),
+        IpAddr::V6(ip) => (true, ip.to_bits() >> 64),
     }
 }

@@ -113,3 +113,16 @@ fn the_other_end_cannot_aim_probes_at_special_addresses_or_flood_an_ordinary_one
     let sent = probes(&mut direct).len();
     assert!((1..100).contains(&sent), "{sent} probes in a second");
 }
+
+#[test]
+fn one_message_draws_few_probes_at_one_machine_whatever_its_ports() {
+    for name in [|n| format!("198.51.100.1:500{n}"), |n| format!("[2001:db8::{n}]:5000")] {
+        let began = Instant::now();
+        let (mut direct, addresses) = (willing(began), Vec::from_iter((1..=8).map(name)));
+        direct.told(began, &word(1, 1, &Vec::from_iter(addresses.iter().map(String::as_str))));
+        while let Some(now) = direct.next_timer(false).filter(|&now| now < began + MINUTE) {
+            direct.run_timers(now, false);
+        }
+        assert_eq!(probes(&mut direct).len(), 9);
+    }
+}

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::task::Waker;
 use std::time::Instant;
 
+use super::bell::Bell;
 use super::table::Table;
 use super::{Batch, Bells, End, Flow, Socket};
 
@@ -23,7 +23,7 @@ pub(in crate::tunnel) struct Sources {
 struct Port {
     socket: Arc<Socket>,
     remote: u16,
-    bell: Waker,
+    bell: Bell<usize>,
 }
 
 impl Sources {
@@ -32,7 +32,7 @@ impl Sources {
         let bells = Bells::new();
         let ports = sockets.into_iter().enumerate().map(|(index, (socket, remote))| {
             let bell = bells.bell(index);
-            bell.wake_by_ref();
+            bell.waker.wake_by_ref();
             Port { socket, remote, bell }
         });
         let ports = ports.collect();
@@ -70,7 +70,7 @@ impl End for Sources {
     fn read(&mut self, now: Instant, index: usize, batch: &mut Batch, flows: &mut Vec<Flow>) {
         let Port { socket, bell, .. } = &self.ports[index];
         let _ = socket.read(batch);
-        socket.watch(bell);
+        socket.watch(&bell.waker);
         let mut last = None;
         for (from, _) in batch.datagrams() {
             let flow = match last {

@@ -3,9 +3,9 @@
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::task::Waker;
 use std::time::Instant;
 
+use super::bell::Bell;
 use super::table::Table;
 use super::{Batch, Bells, End, Flow, Socket};
 use crate::tunnel::{LOOPBACKS, Ports, Protocol};
@@ -23,7 +23,7 @@ pub(in crate::tunnel) struct Targets {
 struct Target {
     /// One for each loopback address that has been tried. They are kept, so that a program that
     /// restarts finds the flow at the same port.
-    sockets: [Option<(Socket, Waker)>; LOOPBACKS.len()],
+    sockets: [Option<(Socket, Bell<Key>)>; LOOPBACKS.len()],
     /// The address at which the program was last found.
     found: Option<usize>,
 }
@@ -49,7 +49,7 @@ impl End for Targets {
             if socket.read(batch).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused) {
                 *found = None;
             }
-            socket.watch(bell);
+            socket.watch(&bell.waker);
             flows.extend(batch.datagrams().map(|_| flow));
         }
     }
@@ -95,7 +95,7 @@ impl Target {
                 None => match Socket::connect(address(at)) {
                     Ok(socket) => {
                         let bell = bells.bell((flow, at));
-                        socket.watch(&bell);
+                        socket.watch(&bell.waker);
                         slot.insert((socket, bell))
                     }
                     Err(error) if at == 0 => return Err(error),
@@ -109,5 +109,37 @@ impl Target {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::super::table::MAX_FLOWS;
+    use super::*;
+
+    #[tokio::test]
+    async fn evicted_flows_leave_nothing_in_the_queue() {
+        let program = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+        let port = program.local_addr().unwrap().port();
+        let mut targets =
+            Targets::new(Arc::new([(Protocol::Udp, port..=port)].into_iter().collect()));
+        let mut batch = Batch::new().unwrap();
+        for number in 0..3 * MAX_FLOWS as u16 {
+            targets.write(Instant::now(), Flow::new(port, number), &[b"ping"], &mut batch);
+            let (_, from) = program.recv_from(&mut [0; 8]).unwrap();
+            program.send_to(b"pong", from).unwrap();
+            tokio::task::yield_now().await;
+            // Fewer than the table holds, which keeps within any limit on open files.
+            if number >= 100 {
+                targets.targets.evict();
+            }
+        }
+        let mut rung = 0;
+        while tokio::time::timeout(Duration::from_millis(50), targets.bells.rung()).await.is_ok() {
+            rung += 1;
+        }
+        assert!((1..=100).contains(&rung), "{rung}");
     }
 }

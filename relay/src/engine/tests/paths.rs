@@ -119,6 +119,20 @@ fn a_direct_session_carries_nothing_once_its_lease_has_run_out() {
 }
 
 #[test]
+fn either_end_stops_at_the_end_of_its_lease_though_the_relay_would_not() {
+    for cut_off in Role::BOTH {
+        let mut network = Network::open(1, CALM);
+        // The relay and the other end hold a lease that this end has never heard of.
+        network.master.slow = (cut_off, Duration::MAX);
+        network.stream(secs(295), secs(1));
+        assert_eq!(network.lost(), 0);
+        network.run(secs(5));
+        network.stream(secs(10), secs(1));
+        assert_eq!(network.lost(), 20);
+    }
+}
+
+#[test]
 fn the_relays_word_of_a_revocation_stops_a_direct_session_that_cannot_hear_the_master() {
     let mut network = direct();
     network.master.up = false;
