@@ -4,8 +4,9 @@ use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use serde_json::json;
 use wavry_client::{Client, DeviceInfo, Devices, Error, Removal};
-use wavry_protocol::{DeviceId, RingId, printable};
+use wavry_protocol::{DeviceId, printable};
 
+use crate::ring_name::RingName;
 use crate::step_up;
 use crate::terminal::{report, table};
 
@@ -34,8 +35,9 @@ enum Action {
     },
     /// Trust a ring that has replaced the one pinned, as after a recovery
     Accept {
-        /// The ring's id, from `wavry device list` on a device that is in it
-        id: RingId,
+        /// The ring's mark, from `wavry device list` on a device that is in it; or only its id
+        #[arg(value_name = "MARK")]
+        id: RingName,
         /// Whose ring it is, if not this account's
         #[arg(long, value_name = "USERNAME")]
         user: Option<String>,
@@ -63,14 +65,24 @@ pub(crate) async fn run(Options { action, json }: Options) -> Result<()> {
             (json!(removal), removed(id, own, &removal))
         }
         Action::Accept { id, user: Some(user) } => {
-            step_up::around(&client, async || client.accept_ring_of(&user, id).await).await?;
-            (
-                json!({ "ring_id": id }),
-                format!("Your devices now trust {}'s ring {id}.", printable(&user)),
-            )
+            let accept = async || match id {
+                RingName::Mark(mark) => client.accept_mark_of(&user, mark).await,
+                RingName::Id(id) => client.accept_ring_of(&user, id).await,
+            };
+            step_up::around(&client, accept).await?;
+            let mark = client.pinned_mark_of(&user).await?.map(|mark| mark.to_string());
+            let text = format!(
+                "Your devices now trust {}'s ring. Their `wavry device list` should show the mark {}",
+                printable(&user),
+                mark.as_deref().unwrap_or("-")
+            );
+            (json!({ "ring_id": id.id(), "mark": mark }), text)
         }
         Action::Accept { id, user: None } => {
-            client.accept_ring(id).await?;
+            match id {
+                RingName::Mark(mark) => client.accept_mark(mark).await?,
+                RingName::Id(id) => client.accept_ring(id).await?,
+            }
             let devices = client.devices().await?;
             (json!(devices), describe(&devices, own))
         }
@@ -101,7 +113,7 @@ fn approval(id: DeviceId) -> String {
     )
 }
 
-fn describe(Devices { ring_id, devices, .. }: &Devices, own: DeviceId) -> String {
+fn describe(Devices { ring_id, mark, devices, .. }: &Devices, own: DeviceId) -> String {
     let rows =
         devices.iter().map(|DeviceInfo { device_id, name, approved_by, last_login_at, .. }| {
             let state = match approved_by {
@@ -124,7 +136,10 @@ fn describe(Devices { ring_id, devices, .. }: &Devices, own: DeviceId) -> String
         }
         None => "If one is lost, run `wavry device remove ID`.".into(),
     };
-    format!("Ring {ring_id}\n\n{}\n{advice}", table(["ID", "NAME", "STATE", "LAST LOGIN"], rows))
+    format!(
+        "Ring {ring_id}\nMark {mark}\n\n{}\n{advice}",
+        table(["ID", "NAME", "STATE", "LAST LOGIN"], rows)
+    )
 }
 
 fn removed(

@@ -11,6 +11,7 @@ mod manage;
 mod passphrase;
 mod prompt;
 mod recover;
+mod ring_name;
 mod share;
 mod step_up;
 mod terminal;

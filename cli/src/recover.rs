@@ -56,15 +56,17 @@ pub(crate) async fn run(Options { step, flags, json }: Options) -> Result<()> {
         eprintln!("{text}");
     }
     let ring = finish(&client, flags).await?;
+    // The id will do if the master is away, so long as the ring has only its first entry.
+    let mark = client.devices().await.map_or(ring.to_string(), |it| it.mark.to_string());
     let text = format!(
         "Recovered. The account's new ring is {ring}, and this is its only device.\n\n\
          On each other device that you still have, run `wavry login`, then:\n\n    \
-         wavry device accept {ring}\n\n\
+         wavry device accept {mark}\n\n\
          and approve it from here. Until then, a host refuses this device.\n\
          Your shares have ended; give them again with `wavry share`.\n\
-         Users on the other side of a share must run `wavry device accept {ring} --user YOUR_NAME`."
+         Users on the other side of a share must run `wavry device accept {mark} --user YOUR_NAME`."
     );
-    report(json, json!({ "ring_id": ring }), &text)
+    report(json, json!({ "ring_id": ring, "mark": mark }), &text)
 }
 
 /// The master would send a member nothing, and not say so.

@@ -1,12 +1,15 @@
 //! `wavry hosts` and `wavry share`.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::json;
-use wavry_client::{ReachableHost, RingId, Share};
+use wavry_client::{ReachableHost, Share};
 use wavry_protocol::printable;
 
 use crate::account::shell_word;
+use crate::ring_name::RingName;
 use crate::step_up;
 use crate::terminal::{report, table};
 
@@ -19,9 +22,9 @@ pub(crate) struct Options {
     /// End the share, and that user's sessions with that host
     #[arg(long, requires = "host")]
     withdraw: bool,
-    /// Share only if this is their ring, as their `wavry device list` shows it
-    #[arg(long, value_name = "ID", requires = "user", conflicts_with = "withdraw")]
-    ring: Option<RingId>,
+    /// Share only if their ring has this mark, from their `wavry device list`, or this id
+    #[arg(long, value_name = "MARK", requires = "user", conflicts_with = "withdraw")]
+    ring: Option<RingName>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -38,7 +41,11 @@ pub(crate) async fn run(Options { host, user, withdraw, ring, json }: Options) -
     let (value, text) = match (host, user, withdraw) {
         (None, ..) => {
             let shares = client.shares().await?;
-            let (unlisted, mut text) = (client.unlisted_shares().await?, describe_shares(&shares));
+            let marks: BTreeMap<_, _> = (client.guest_marks().await?.into_iter())
+                .map(|(guest, mark)| (guest, mark.to_string()))
+                .collect();
+            let (unlisted, mut text) =
+                (client.unlisted_shares().await?, describe_shares(&shares, &marks));
             if !unlisted.is_empty() {
                 text += "\n\nYour hosts would also admit these, which the master does not list:\n";
                 text.extend(unlisted.iter().map(|(host, user)| {
@@ -49,20 +56,21 @@ pub(crate) async fn run(Options { host, user, withdraw, ring, json }: Options) -
                 .iter()
                 .map(|(host, user)| json!({ "host": host, "username": user }))
                 .collect();
-            (json!({ "shares": shares, "unlisted": unlisted }), text)
+            (json!({ "shares": shares, "unlisted": unlisted, "marks": marks }), text)
         }
         (Some(host), Some(user), false) => {
             let share = async || match ring {
-                Some(ring) => client.share_with_ring(&host, &user, ring).await,
+                Some(RingName::Mark(mark)) => client.share_with_mark(&host, &user, mark).await,
+                Some(RingName::Id(ring)) => client.share_with_ring(&host, &user, ring).await,
                 None => client.share(&host, &user).await,
             };
             let share = step_up::around(&client, share).await?;
-            let ring =
-                client.pinned_ring_of(&user).await?.map(|id| id.to_string()).unwrap_or_default();
+            let mark = client.pinned_mark_of(&user).await?.map(|mark| mark.to_string());
+            let mark = mark.unwrap_or_default();
             let (path, host, user) = (word(&share.host), word(&host), word(&share.username));
             let text = format!(
                 "{user} can now reach every port that {host} offers, with:\n\n    \
-                 wavry connect {path}\n\nTheir `wavry device list` should show the ring {ring}.\n\
+                 wavry connect {path}\n\nTheir `wavry device list` should show the mark {mark}\n\
                  To end the share, run `wavry share {host} {user} --withdraw`."
             );
             (json!(share), text)
@@ -105,13 +113,17 @@ fn describe_hosts(hosts: &[ReachableHost]) -> String {
     format!("{table}\nTo reach one, run `wavry connect NAME`.")
 }
 
-fn describe_shares(shares: &[Share]) -> String {
+fn describe_shares(shares: &[Share], marks: &BTreeMap<String, String>) -> String {
     if shares.is_empty() {
         return "You share no host. To let someone reach one, run `wavry share HOST USER`.".into();
     }
     let rows = shares.iter().map(|Share { host, username, shared_at }| {
-        [host.clone(), username.clone(), shared_at.whole_seconds().to_string()]
+        let mark = marks.get(&username.to_lowercase()).map_or("-", String::as_str);
+        [host.clone(), username.clone(), shared_at.whole_seconds().to_string(), mark.into()]
     });
-    let table = table(["HOST", "USER", "SINCE"], rows);
-    format!("{table}\nTo end one, run `wavry share HOST USER --withdraw`.")
+    let table = table(["HOST", "USER", "SINCE", "MARK"], rows);
+    format!(
+        "{table}\nTo check a guest's ring, run `wavry share HOST USER --ring MARK` with the mark \
+         from their `wavry device list`.\nTo end one, run `wavry share HOST USER --withdraw`."
+    )
 }

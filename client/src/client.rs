@@ -126,6 +126,11 @@ impl Client {
         &self.account.device
     }
 
+    /// Its account's id, without asking the master.
+    pub fn user_id(&self) -> UserId {
+        self.account.saved.user_id
+    }
+
     /// The master that it is logged in at.
     pub fn master(&self) -> &MasterUrl {
         self.account.link.url()
@@ -170,7 +175,8 @@ impl Client {
             vantage: self.account.vantage().clone(),
             kbps: self.options.kbps,
         };
-        let grant: Grant = self.call(|link| link.post("/v1/leases").json(&request)).await?;
+        let path = format!("/v1/leases?relay_only={}", self.options.relay_only);
+        let grant: Grant = self.call(|link| link.post(&path).json(&request)).await?;
         check_key(&ring.ok_or(crate::Distrust::UnknownKey)?, &grant.peer)?;
         Ok(grant)
     }
@@ -194,6 +200,23 @@ impl Client {
     /// The admins' warnings to this account from the last 30 days, newest first.
     pub async fn notices(&self) -> Result<Vec<api::Notice>, Error> {
         self.call(|link| link.get("/v1/me/notices")).await.map(|api::Notices { notices }| notices)
+    }
+
+    /// Some balancers refuse a DELETE that has a body, and the first masters know no other way.
+    pub(crate) async fn post_or_delete(
+        &self,
+        [post, delete]: [&str; 2],
+        body: &impl serde::Serialize,
+    ) -> Result<(), Error> {
+        match self.call(|link| link.post(post).json(body)).await {
+            Err(error) if error.code() == Some("not_found") => {}
+            // Those masters limit calls to unknown routes by address.
+            Err(error) if error.code() == Some("rate_limited") => {
+                return self.call(|link| link.delete(delete).json(body)).await.or(Err(error));
+            }
+            outcome => return outcome,
+        }
+        self.call(|link| link.delete(delete).json(body)).await
     }
 
     async fn login_with(

@@ -96,8 +96,11 @@ pub enum Ending {
         "the other device does not answer; check that it is awake and online, then connect again"
     )]
     PeerUnreachable,
-    /// This device has learnt that the other was removed, or its share withdrawn.
-    #[error("the other device is no longer trusted; see `wavry device list` and `wavry share`")]
+    /// This device has learnt that the other was removed or its share withdrawn, or can no longer
+    /// read its record of whom it trusts.
+    #[error(
+        "the other device is no longer trusted, or trust.json cannot be read; see `wavry device list` and `wavry share`"
+    )]
     Distrusted,
     /// Whoever answered does not hold the key that the master named.
     #[error(

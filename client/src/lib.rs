@@ -55,7 +55,7 @@ pub use streams::Stream;
 pub use trust::{DeviceInfo, Devices, Distrust, Removal};
 pub use wavry_link::{Link, LinkError, MasterUrl, Request};
 pub use wavry_protocol as protocol;
-pub use wavry_protocol::api::{Factor, Peer, ReachableHost, Share};
+pub use wavry_protocol::api::{Factor, Peer, ReachableHost, RingMark, Share};
 pub use wavry_protocol::ring::RingError;
 pub use wavry_protocol::{DeviceId, RingId, Secret};
 
@@ -66,3 +66,8 @@ pub fn fuzz(input: &[u8]) {
     tunnel::fuzz(input);
     session::fuzz::run(input);
 }
+
+/// The fuzz target for what another member stores in the vault, and inputs to start from.
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub use trust::fuzz::{run as fuzz_vault, samples as vault_samples};

@@ -25,6 +25,12 @@ pub(crate) struct Host {
     pub(crate) name: Arc<str>,
 }
 
+impl Host {
+    fn answer(&self, message: DeviceMessage) {
+        self.signalling.send(message, self.options.relay_only);
+    }
+}
+
 pub(crate) struct Offers {
     host: Arc<Host>,
     events: mpsc::Receiver<HostEvent>,
@@ -90,7 +96,7 @@ impl Offer {
     pub async fn accept(mut self) -> Result<Connection, Error> {
         let session_key = NoiseSecret::generate();
         let mut route = self.host.signalling.route(self.session, Role::Host);
-        self.host.signalling.send(DeviceMessage::Consent {
+        self.host.answer(DeviceMessage::Consent {
             session_id: self.session,
             session_key: session_key.public_key(),
             vantage: self.host.account.vantage().clone(),
@@ -115,7 +121,7 @@ impl Offer {
 impl Drop for Offer {
     fn drop(&mut self) {
         if !self.answered {
-            self.host.signalling.send(DeviceMessage::Refuse {
+            self.host.answer(DeviceMessage::Refuse {
                 session_id: self.session,
                 distrusted: self.distrusted,
             });

@@ -1,15 +1,18 @@
 //! Letting other users reach this account's hosts, and finding theirs.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use wavry_protocol::api::{EndShare, NewShare, ReachableHost, Share};
+use wavry_protocol::api::{EndShare, NewShare, ReachableHost, RingMark, Share};
 
+use crate::trust::Expected;
 use crate::{Client, Error, RingId};
 
 /// Of 1,000 items each.
 const MAX_PAGES: usize = 50;
+/// Guests whose rings are read for one listing, which keeps it within the allowance for reads.
+const MAX_REFRESHED: usize = 100;
 
 #[derive(Deserialize)]
 struct Page<T> {
@@ -31,19 +34,59 @@ impl Client {
     }
 
     /// As [`Client::share`], but only if the user's ring is `ring`, which they have told you.
-    /// That replaces any other that was pinned for them.
+    /// That replaces any other that was pinned for them. An id fits every fork of a ring, so
+    /// prefer [`Client::share_with_mark`].
     pub async fn share_with_ring(
         &self,
         host: &str,
         username: &str,
         ring: RingId,
     ) -> Result<Share, Error> {
-        self.share_if(host, username, Some(ring)).await
+        self.share_if(host, username, Some(Expected::Id(ring))).await
+    }
+
+    /// As [`Client::share_with_ring`], but only if the user's ring has passed through `mark`.
+    pub async fn share_with_mark(
+        &self,
+        host: &str,
+        username: &str,
+        mark: RingMark,
+    ) -> Result<Share, Error> {
+        self.share_if(host, username, Some(Expected::Mark(mark))).await
+    }
+
+    /// As [`Client::accept_ring`], for the ring of a user with whom the account has a share. All of
+    /// the account's devices follow.
+    pub async fn accept_ring_of(&self, username: &str, ring: RingId) -> Result<(), Error> {
+        self.account.repin(username, Expected::Id(ring)).await
+    }
+
+    /// As [`Client::accept_ring_of`], but only a ring that has passed through `mark`.
+    pub async fn accept_mark_of(&self, username: &str, mark: RingMark) -> Result<(), Error> {
+        self.account.repin(username, Expected::Mark(mark)).await
     }
 
     /// The ring that the account has pinned for another user, without asking the master.
     pub async fn pinned_ring_of(&self, username: &str) -> Result<Option<RingId>, Error> {
-        self.account.pin_of(username).await
+        Ok(self.pinned_mark_of(username).await?.map(|mark| mark.ring_id))
+    }
+
+    /// The furthest that this device knows that ring to have come, without asking the master.
+    pub async fn pinned_mark_of(&self, username: &str) -> Result<Option<RingMark>, Error> {
+        Ok(self.account.marks_of([username]).await?.pop().flatten())
+    }
+
+    /// [`Client::pinned_mark_of`] each user whom the account's hosts would admit, by username in
+    /// lower case. The first 100 are brought up to date, where the master serves their rings.
+    pub async fn guest_marks(&self) -> Result<BTreeMap<String, RingMark>, Error> {
+        let guests: BTreeSet<_> =
+            self.account.vault_shares().await?.into_iter().map(|(_, guest)| guest).collect();
+        for guest in guests.iter().take(MAX_REFRESHED) {
+            // The mark that a false ring leaves standing is what the owner needs to see.
+            let _ = self.account.refresh_ring_of(guest).await;
+        }
+        let marks = self.account.marks_of(guests.iter().map(String::as_str)).await?;
+        Ok(guests.into_iter().zip(marks).filter_map(|(guest, mark)| Some((guest, mark?))).collect())
     }
 
     /// The shares that the account has given.
@@ -80,10 +123,10 @@ impl Client {
         &self,
         host: &str,
         username: &str,
-        ring: Option<RingId>,
+        ring: Option<Expected>,
     ) -> Result<Share, Error> {
         let request = NewShare { host: host.to_owned(), username: username.to_owned() };
-        // Only then will the master serve the user's ring.
+        // Only then will the master say where the user's ring stands.
         let share = self.call(|link| link.post("/v1/shares").json(&request)).await?;
         let noted = self.account.note_share(bare(host), username, ring).await;
         if noted.is_err() && !self.account.has_share(bare(host), username).await? {
@@ -94,7 +137,7 @@ impl Client {
 
     async fn end_share(&self, host: &str, username: Option<&str>) -> Result<(), Error> {
         let request = EndShare { host: host.to_owned(), username: username.map(Into::into) };
-        self.call(|link| link.delete("/v1/shares").json(&request)).await
+        self.post_or_delete(["/v1/shares/withdraw", "/v1/shares"], &request).await
     }
 
     async fn list<T: DeserializeOwned>(&self, path: &str) -> Result<Vec<T>, Error> {

@@ -37,6 +37,14 @@ pub(crate) struct Hosting {
     pub(crate) outage: watch::Sender<Option<LinkError>>,
 }
 
+/// An answer to an offer, and whether this device hides its address from the other.
+#[derive(serde::Serialize)]
+struct Outgoing {
+    #[serde(flatten)]
+    message: DeviceMessage,
+    relay_only: bool,
+}
+
 /// The sending side of a [`Route`].
 struct Line {
     role: Role,
@@ -50,7 +58,7 @@ struct Routes(Mutex<HashMap<SessionId, Line>>);
 /// The socket stays open, or is opened again, for as long as this lives.
 pub(crate) struct Signalling {
     routes: Arc<Routes>,
-    outgoing: mpsc::Sender<DeviceMessage>,
+    outgoing: mpsc::Sender<Outgoing>,
     _task: JoinSet<()>,
 }
 
@@ -82,8 +90,8 @@ impl Signalling {
     }
 
     /// A message that does not fit is lost, and the master's wait for it runs out.
-    pub(crate) fn send(&self, message: DeviceMessage) {
-        let _ = self.outgoing.try_send(message);
+    pub(crate) fn send(&self, message: DeviceMessage, relay_only: bool) {
+        let _ = self.outgoing.try_send(Outgoing { message, relay_only });
     }
 }
 
@@ -113,7 +121,7 @@ impl Routes {
 struct Switchboard {
     account: Arc<Account>,
     routes: Arc<Routes>,
-    queue: mpsc::Receiver<DeviceMessage>,
+    queue: mpsc::Receiver<Outgoing>,
     hosting: Option<Hosting>,
     /// Whether the name was ever granted. Until then, any failure goes to the caller.
     hosted: bool,

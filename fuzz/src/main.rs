@@ -6,8 +6,9 @@ use std::sync::OnceLock;
 
 use wavry_fuzz::{TARGETS, Target};
 
-/// These reach private code, so they live in their crates. Any bytes are events to them.
-const MACHINES: [Target; 2] = [
+/// These reach private code, so they live in their crates.
+const PRIVATE: [Target; 3] = [
+    Target { name: "vault", run: wavry_client::fuzz_vault, samples: wavry_client::vault_samples },
     Target { name: "framing", run: wavry_client::fuzz, samples: Vec::new },
     Target { name: "engine", run: wavry_relay::fuzz, samples: Vec::new },
 ];
@@ -16,7 +17,7 @@ static RUN: OnceLock<fn(&[u8])> = OnceLock::new();
 
 fn choose() -> fn(&[u8]) {
     let corpus = PathBuf::from(std::env::var_os("WAVRY_FUZZ_CORPUS").expect("use fuzz/run"));
-    let target = TARGETS.iter().chain(&MACHINES).find(|target| corpus.ends_with(target.name));
+    let target = TARGETS.iter().chain(&PRIVATE).find(|target| corpus.ends_with(target.name));
     let target = target.expect("there is no such target");
     for (n, sample) in (target.samples)().iter().enumerate() {
         std::fs::write(corpus.join(format!("sample-{n}")), sample).expect("cannot write a sample");

@@ -36,6 +36,14 @@ pub(crate) enum Topic {
     Replicas,
 }
 
+/// Where a host is, and whether it hides that from the client.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Whereabouts {
+    #[serde(flatten)]
+    pub(crate) vantage: Vantage,
+    pub(crate) relay_only: Option<bool>,
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Event {
     /// For every socket of a device.
@@ -45,7 +53,7 @@ pub(crate) enum Event {
     LoginEnded(LoginId),
     Push(RelayPush),
     /// The host's session key and whereabouts, or `None` if it refuses.
-    Answer(Option<(NoiseKey, Vantage)>),
+    Answer(Option<(NoiseKey, Whereabouts)>),
     /// The host refuses, because it does not trust the client.
     Distrusted,
     /// This relay has started or moved, and should be tested now.

@@ -136,6 +136,11 @@ pub(crate) async fn is_known(db: &mut AnyConnection, device: DeviceRef) -> Resul
     finds(db, "SELECT id FROM devices WHERE user_id = $1 AND id = $2", device).await
 }
 
+pub(crate) async fn is_member(db: &mut AnyConnection, device: DeviceRef) -> Result<bool> {
+    finds(db, "SELECT id FROM devices WHERE user_id = $1 AND id = $2 AND approved = 1", device)
+        .await
+}
+
 pub(crate) async fn is_refused(db: &mut AnyConnection, device: DeviceRef) -> Result<bool> {
     finds(db, "SELECT id FROM refused_devices WHERE user_id = $1 AND id = $2", device).await
 }

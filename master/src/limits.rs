@@ -26,6 +26,8 @@ const PER_ADMIN: u32 = 60;
 const RING_READS: u32 = 600;
 /// A key login takes two, and one address may have many hosts behind it.
 const DEVICE_LOGINS: u32 = 120;
+/// Passwords, and codes, that a member may try each minute though others have used up the limit.
+const RESERVE: u32 = 3;
 const EXPORTS: u32 = 5;
 /// Audit records of refusals by a limit, from all callers together.
 const RECORDS: u32 = 30;
@@ -40,6 +42,7 @@ pub(crate) struct Limits {
     pub(crate) device_logins: Limiter,
     /// By device.
     pub(crate) signed: Limiter,
+    pub(crate) reserve: Limiter,
     /// By what a line of the log is about.
     pub(crate) warnings: Limiter,
     /// By user.
@@ -78,6 +81,7 @@ impl Limits {
             unknown_relays: limiter(limits.relay_calls_per_minute),
             device_logins: limiter(limits.auth_per_minute.saturating_add(DEVICE_LOGINS)),
             signed: limiter(limits.signed_per_minute),
+            reserve: limiter(RESERVE.min(limits.auth_per_minute)),
             warnings: limiter(1),
             api: limiter(limits.api_per_minute),
             codes: shared("codes", limits.auth_per_minute),
@@ -112,6 +116,7 @@ impl Limits {
             &self.unknown_relays,
             &self.device_logins,
             &self.signed,
+            &self.reserve,
             &self.api,
             &self.codes.local,
             &self.leases.local,

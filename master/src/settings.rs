@@ -203,7 +203,7 @@ pub struct RateLimits {
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = positive())]
     pub api_per_minute: u32,
 
-    /// Signed requests per account, renewals included
+    /// Signed requests per device, renewals included
     #[arg(long, value_name = "N", default_value_t = 6000, value_parser = positive())]
     pub signed_per_minute: u32,
 

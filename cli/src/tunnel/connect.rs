@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use tokio::time::{sleep, timeout};
 use wavry_client::tunnel::{self, Forwarder, Ports, Refusal};
 use wavry_client::{Client, Connection, Ending, Error};
@@ -17,6 +17,7 @@ use super::screen::Screen;
 use super::status::Watch;
 use super::{Flags, SILENCE, Stop, backoff, cause, each_second, retry_after};
 use crate::explain::{explain, reword};
+use crate::prompt::typed_line;
 use crate::step_up;
 
 const LIST_TIMEOUT: Duration = Duration::from_secs(15);
@@ -41,6 +42,9 @@ pub(crate) struct Connect {
     /// Ask for this cap at the relay, in Mbit/s, in place of the master's default
     #[arg(long, value_name = "N", env = "WAVRY_MBPS", value_parser = clap::value_parser!(u32).range(1..=4_000_000))]
     mbps: Option<u32>,
+    /// Open the ports that another user's host offers without asking
+    #[arg(long, env = "WAVRY_YES", value_parser = clap::builder::BoolishValueParser::new())]
+    yes: bool,
     #[command(flatten)]
     flags: Flags,
 }
@@ -50,17 +54,18 @@ struct Remote<'a> {
     client: Client,
     name: &'a str,
     screen: &'a Screen,
+    asks_first: bool,
 }
 
 /// A session, and what the host offers in it.
 type Opened = (Connection, Ports);
 
-pub(crate) async fn connect(Connect { name, udp, tcp, mbps, flags }: Connect) -> Result<()> {
+pub(crate) async fn connect(Connect { name, udp, tcp, mbps, yes, flags }: Connect) -> Result<()> {
     super::raise_descriptor_limit();
     let (mut stop, client) = (Stop::install()?, flags.client(mbps.map(|mbps| mbps * 1000))?);
     let mut ports = LocalPorts::bind(&name, &udp, &tcp)?;
     let screen = Screen::open(flags.json)?;
-    let remote = Remote { client, name: &name, screen: &screen };
+    let remote = Remote { client, name: &name, screen: &screen, asks_first: !yes };
     // It lives out here, to be closed properly however the work is cut short.
     let mut current = None;
     let outcome = tokio::select! {
@@ -97,7 +102,15 @@ impl Remote<'_> {
             opened => opened?,
         };
         let (mut connection, mut watch) = as_pair(current.insert((connection, None)));
+        // Programs here trust loopback, so another user must not choose unseen what answers there.
+        let is_own = connection.peer().user_id == self.client.user_id();
+        if let Some(local) = ports.left_to_host(&offered).filter(|_| !is_own) {
+            self.ask_to_open(&local).await?;
+        }
         ports.match_with(&offered)?;
+        if !is_own {
+            ports.settle();
+        }
         let mut backoff = backoff();
         loop {
             ports.announce(self.screen);
@@ -137,6 +150,22 @@ impl Remote<'_> {
             }
             ports.forwarder.discard_datagrams();
         }
+    }
+
+    async fn ask_to_open(&self, local: &str) -> Result<()> {
+        if !self.asks_first || !step_up::is_attended() {
+            return Ok(());
+        }
+        let question = format!(
+            "{} would answer on this machine's loopback at {local}.\nOpen these ports? [y/N]: ",
+            self.name
+        );
+        let answer = typed_line(&question).await?.map(|answer| answer.expose().to_lowercase());
+        ensure!(
+            matches!(answer.as_deref(), Some("y" | "yes")),
+            "no port was opened; name those that you want with --tcp and --udp"
+        );
+        Ok(())
     }
 
     /// Carries traffic until the session ends, or another is to take its place.
@@ -239,7 +268,13 @@ impl Remote<'_> {
     }
 
     /// A revocation gives no reason, but the master's next answer shows a ban or an ended login.
+    /// Likewise distrust may come of a file that cannot be read.
     async fn root_of(&self, error: Error) -> Error {
+        if matches!(error, Error::Ended(Ending::Distrusted))
+            && let Err(root) = self.client.pinned_ring().await
+        {
+            return root;
+        }
         if matches!(error, Error::Ended(Ending::Revoked))
             && let Ok(Err(root)) = timeout(LAST_CHANCE, self.client.profile()).await
             && (retry_after(&root).is_none() || root.code() == Some("lockdown"))

@@ -16,10 +16,19 @@ pub(super) struct LocalPorts {
     pub(super) forwarder: Forwarder,
     /// The host's name.
     host: String,
-    /// Whether to open whatever the host offers, since none was asked for.
-    mirror: bool,
+    mode: Mode,
     open: Vec<Port>,
     announced: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    /// Only the ports that were asked for.
+    Named,
+    /// Whatever the host offers, since none was asked for.
+    Mirror,
+    /// What another user's host offered at first, and no more.
+    Settled,
 }
 
 struct Port {
@@ -30,9 +39,14 @@ struct Port {
 
 impl LocalPorts {
     pub(super) fn bind(host: &str, udp: &[Mapping], tcp: &[Mapping]) -> Result<Self> {
-        let (host, mirror) = (host.to_owned(), udp.is_empty() && tcp.is_empty());
-        let mut ports =
-            Self { forwarder: Forwarder::new(), host, mirror, open: Vec::new(), announced: 0 };
+        let mode = if udp.is_empty() && tcp.is_empty() { Mode::Mirror } else { Mode::Named };
+        let mut ports = Self {
+            forwarder: Forwarder::new(),
+            host: host.into(),
+            mode,
+            open: Vec::new(),
+            announced: 0,
+        };
         let mut wanted: Vec<_> = [(Protocol::Udp, udp), (Protocol::Tcp, tcp)]
             .into_iter()
             .flat_map(|(protocol, all)| all.iter().flat_map(move |it| each(protocol, it)))
@@ -47,7 +61,7 @@ impl LocalPorts {
     /// Checks the ports against what the host offers, or opens those that it does.
     pub(super) fn match_with(&mut self, offered: &Ports) -> Result<()> {
         let remotes = self.open.iter().map(|port| (port.protocol, port.remote..=port.remote));
-        if !self.mirror {
+        if self.mode == Mode::Named {
             let missing: Ports = remotes
                 .filter(|(protocol, port)| !offered.contains(*protocol, *port.start()))
                 .collect();
@@ -60,7 +74,32 @@ impl LocalPorts {
             );
             return Ok(());
         }
-        let open: Ports = remotes.collect();
+        let new = self.unopened(offered);
+        ensure!(
+            self.mode == Mode::Mirror || new.is_empty(),
+            "{} now offers {}, and only what it offered at first is open here; connect again to open the rest",
+            self.host,
+            brief(offered)
+        );
+        self.listen(new)
+    }
+
+    /// The local ports that the host would have this machine open, if the choice is left to it.
+    pub(super) fn left_to_host(&self, offered: &Ports) -> Option<String> {
+        let new = self.unopened(offered).into_iter().map(|it| (it.protocol, it.local..=it.local));
+        let new: Ports = new.collect();
+        (self.mode == Mode::Mirror && new != Ports::default()).then(|| new.to_string())
+    }
+
+    /// Opens no more ports on the host's word.
+    pub(super) fn settle(&mut self) {
+        if self.mode == Mode::Mirror {
+            self.mode = Mode::Settled;
+        }
+    }
+
+    fn unopened(&self, offered: &Ports) -> Vec<Port> {
+        let open: Ports = self.open.iter().map(|it| (it.protocol, it.remote..=it.remote)).collect();
         let new = offered
             .ranges()
             .flat_map(|(protocol, range)| each(protocol, &Mapping::same(range)))
@@ -70,7 +109,7 @@ impl LocalPorts {
                 local: port.local + if port.local < 1024 { 10_000 } else { 0 },
                 ..port
             });
-        self.listen(new.take(MAX_PORTS + 1).collect())
+        new.take(MAX_PORTS + 1).collect()
     }
 
     /// Prints the ports that have not been printed yet.

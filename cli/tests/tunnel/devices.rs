@@ -47,3 +47,12 @@ async fn a_host_ends_a_session_that_it_no_longer_trusts_though_the_master_does_n
     wavry_service::files::write_private(&path, trust.to_string().as_bytes()).unwrap();
     assert!(matches!(soon(far.ended()).await, wavry_client::Ending::Distrusted));
 }
+
+#[tokio::test]
+async fn a_device_that_cannot_read_whom_it_trusts_ends_its_sessions_and_names_the_file() {
+    let site = Site::start().await;
+    let (_, _host, mut client) = site.tunnel("udp", udp_echo("127.0.0.1", 0).await).await;
+    let path = site.home("laptop").path().join("trust.json");
+    wavry_service::files::write_private(&path, b"{").unwrap();
+    client.fails_with(&format!("{} is damaged", path.display())).await;
+}

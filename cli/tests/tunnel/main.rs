@@ -3,7 +3,9 @@
 
 mod devices;
 mod failures;
+mod guests;
 mod lost_devices;
+mod mixed;
 mod output;
 mod process;
 mod programs;

@@ -134,7 +134,7 @@ impl Process {
         assert_eq!((self.stderr.text().lines().count(), self.stdout.text().as_str()), (1, ""));
     }
 
-    async fn exit(&mut self) -> ExitStatus {
+    pub(crate) async fn exit(&mut self) -> ExitStatus {
         until(async || self.child.try_wait().unwrap().is_some()).await;
         self.stdout.wait_for_end().await;
         self.stderr.wait_for_end().await;

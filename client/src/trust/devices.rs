@@ -4,14 +4,16 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::Serialize;
 use wavry_protocol::api::{
-    Application, Confirmation, CrossedRemoval, DeviceList, ListedDevice, RingChange, RingUpdate,
+    Application, Confirmation, CrossedRemoval, DeviceList, ListedDevice, Profile, RingChange,
+    RingMark, RingUpdate,
 };
 use wavry_protocol::ring::{self, Member, Ring, RingError};
 use wavry_protocol::{DeviceId, RingId, Timestamp};
 
 use super::Distrust;
-use super::sync::Own;
-use super::vault::Vault;
+use super::own::Own;
+use super::replay::{Expected, Replay};
+use super::vault::{Vault, key_of};
 use crate::account::Account;
 use crate::{Client, Error};
 
@@ -19,10 +21,17 @@ use crate::{Client, Error};
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Devices {
-    /// The fingerprint of their ring, for people to compare.
+    /// The fingerprint of their ring's first entry.
     pub ring_id: RingId,
+    /// Where the ring stands, for people to compare. In JSON it is text.
+    #[serde(serialize_with = "as_text")]
+    pub mark: RingMark,
     /// The ring's members, oldest first, then those that wait for approval.
     pub devices: Vec<DeviceInfo>,
+}
+
+fn as_text<S: serde::Serializer>(mark: &RingMark, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(mark)
 }
 
 /// One of an account's devices.
@@ -69,6 +78,7 @@ impl Client {
         let waiting = listed.iter().map(|it| it.keys.id()).filter(|&id| ring.member(id).is_none());
         Ok(Devices {
             ring_id: ring.id(),
+            mark: (&ring).into(),
             devices: members.chain(waiting.map(|id| describe(id, None))).collect(),
         })
     }
@@ -106,7 +116,7 @@ impl Client {
             if is_member {
                 *basis.lock().unwrap_or_else(PoisonError::into_inner) = Some(own.clone());
             }
-            Ok(is_member.then_some(RingChange::Remove { device_id: id }))
+            Ok(if is_member { Some(RingChange::Remove { device_id: id }) } else { own.barrier() })
         };
         let outcome = self.account.change(remove).await;
         let basis = basis.into_inner().unwrap_or_else(PoisonError::into_inner);
@@ -131,8 +141,21 @@ impl Client {
     /// Trusts the account's ring as the master now serves it, in place of the one pinned: after a
     /// recovery, or after the master was restored from a backup. `ring` must be its id, or the old
     /// one's if the master has none, in which case this device starts one.
+    ///
+    /// An id fits every fork of a ring, so prefer [`Client::accept_mark`].
     pub async fn accept_ring(&self, ring: RingId) -> Result<(), Error> {
-        match self.account.fetch_own(None, Vault::default()).await? {
+        self.accept(Expected::Id(ring)).await
+    }
+
+    /// As [`Client::accept_ring`], but only a ring that has passed through `mark`, which is another
+    /// device's [`Devices::mark`].
+    pub async fn accept_mark(&self, mark: RingMark) -> Result<(), Error> {
+        self.accept(Expected::Mark(mark)).await
+    }
+
+    async fn accept(&self, expected: Expected) -> Result<(), Error> {
+        let (ring, replay) = (expected.id(), Replay::through(None, expected.mark(), None));
+        match self.account.fetch_own(replay, Vault::default()).await? {
             Some(own) if own.ring.id() == ring => self.account.start_afresh(own).await?,
             // The old pin stays until there is a new one, or the master could offer its own.
             None if self.pinned_ring().await? == Some(ring) => {
@@ -148,7 +171,7 @@ impl Client {
 
     /// Deletes the account for good, with this device's login and all that it had pinned.
     pub async fn delete_account(self, confirmation: &Confirmation) -> Result<(), Error> {
-        self.call::<()>(|link| link.delete("/v1/me").json(confirmation)).await?;
+        self.post_or_delete(["/v1/me/delete", "/v1/me"], confirmation).await?;
         self.account.trust.forget().await?;
         self.logout().await
     }
@@ -158,7 +181,7 @@ impl Client {
         &self,
         submit: impl AsyncFnOnce(RingUpdate) -> Result<(), Error>,
     ) -> Result<RingId, Error> {
-        let (own, update) = Own::start(&self.account)?;
+        let (own, update) = Own::start(self.device(), self.account.trust.user_id)?;
         submit(update).await?;
         let id = own.ring.id();
         self.account.start_afresh(own).await.map(|()| id)
@@ -188,6 +211,13 @@ fn is_shut_out(error: &Error) -> bool {
 impl Account {
     /// Syncs, starts the ring if there is none, and applies to join if this device is outside it.
     pub(super) async fn enrol(self: &Arc<Self>) -> Result<Own, Error> {
+        let own = self.join().await?;
+        // The sooner it is pinned, the better. What needs it asks again.
+        let _ = self.username().await;
+        Ok(own)
+    }
+
+    async fn join(self: &Arc<Self>) -> Result<Own, Error> {
         let id = self.device.id();
         let own = match self.sync().await {
             // After an admin's reset a new device may start a ring, since that trusts nobody.
@@ -210,14 +240,26 @@ impl Account {
         Ok(own)
     }
 
+    /// The account's username in lower case. The master is asked only once.
+    pub(super) async fn username(self: &Arc<Self>) -> Result<String, Error> {
+        if let Some(username) = self.trust.known().await?.username {
+            return Ok(username);
+        }
+        let Profile { username, .. } = self.call(|link| link.get("/v1/me")).await?;
+        let mut held = self.trust.hold().await?;
+        let username = held.known.username.get_or_insert(key_of(&username)).clone();
+        held.save().map(|()| username)
+    }
+
     async fn is_new_to_a_ring_that_is_gone(self: &Arc<Self>) -> Result<bool, Error> {
         let is_new = self.trust.known().await?.device.is_some_and(|id| id != self.device.id());
-        Ok(is_new && matches!(self.fetch(None, None, None).await, Ok(None)))
+        Ok(is_new && matches!(self.fetch(Replay::new(None, None, None)).await, Ok(None)))
     }
 
     /// `None` if another device was first.
     async fn start_ring(self: &Arc<Self>) -> Result<Option<Own>, Error> {
-        let (basis, (own, update)) = (self.trust.known().await?.ring, Own::start(self)?);
+        let (basis, (own, update)) =
+            (self.trust.known().await?.ring, Own::start(&self.device, self.trust.user_id)?);
         match self.call(|link| link.post("/v1/ring").json(&update)).await {
             Ok(()) => Ok(self.advance(basis.as_ref(), &own).await?.then_some(own)),
             Err(error) if matches!(error.code(), Some("ring_moved" | "device_not_approved")) => {

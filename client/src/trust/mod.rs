@@ -1,10 +1,16 @@
 //! Which devices this one trusts, decided from signed rings and not from the master's word.
 //!
-//! `state` is what a device has verified, `replay` checks what the master serves against that,
+//! `known` is what a device has verified, `replay` checks what the master serves against that,
 //! and `vault` seals what an account's devices share. The rest talks to the master.
 
 mod devices;
+mod extensions;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
+mod known;
+mod own;
 mod peers;
+mod pins;
 mod replay;
 mod state;
 mod sync;
@@ -12,6 +18,7 @@ mod vault;
 
 pub use self::devices::{DeviceInfo, Devices, Removal};
 pub(crate) use self::peers::check_key;
+pub(crate) use self::replay::Expected;
 pub(crate) use self::state::Trust;
 use wavry_protocol::{DeviceId, ring::RingError};
 
@@ -57,23 +64,23 @@ pub enum Distrust {
     MisledDevice,
     /// The ring that the master serves is not the one that the caller named.
     #[error(
-        "the master serves another ring than that; check the id against `wavry device list` on a device in that ring"
+        "the master serves another ring than that; take the mark afresh from `wavry device list` on a device in that ring"
     )]
     UnexpectedRing,
 }
 
 fn replaced(user: Option<&str>) -> String {
     let (whose, flag) = wording(user);
-    let or = if user.is_some() { ", or `wavry share` with `--ring ID`" } else { "" };
+    let or = if user.is_some() { ", or `wavry share` with `--ring MARK`" } else { "" };
     format!(
-        "{whose} device ring has been replaced; if that was a recovery, get the new ring's id from `wavry device list` on the recovered device, and run `wavry device accept ID{flag}` here{or}"
+        "{whose} device ring has been replaced; if that was a recovery, get the new ring's mark from `wavry device list` on the recovered device, and run `wavry device accept MARK{flag}` here{or}"
     )
 }
 
 fn rewritten(user: Option<&str>) -> String {
     let (whose, flag) = wording(user);
     format!(
-        "the master serves an old or altered copy of {whose} device ring; ask its admin, and only if it was restored from a backup run `wavry device accept ID{flag}` with the ring's id"
+        "the master serves an old or altered copy of {whose} device ring; ask its admin, and only if it was restored from a backup run `wavry device accept MARK{flag}` with the mark that a device in the ring shows"
     )
 }
 

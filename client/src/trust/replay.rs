@@ -1,15 +1,38 @@
 //! Checking the master's copy of a ring against what is already known of it.
 
+use wavry_protocol::RingId;
 use wavry_protocol::api::{RingMark, RingPage};
 use wavry_protocol::ring::{Ring, RingError};
 
 use super::Distrust;
 
+/// A ring as a person has named it.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Expected {
+    /// This fits every fork of it too.
+    Id(RingId),
+    Mark(RingMark),
+}
+
+impl Expected {
+    pub(super) fn id(self) -> RingId {
+        match self {
+            Self::Id(ring_id) | Self::Mark(RingMark { ring_id, .. }) => ring_id,
+        }
+    }
+
+    pub(super) fn mark(self) -> Option<RingMark> {
+        if let Self::Mark(mark) = self { Some(mark) } else { None }
+    }
+}
+
 pub(super) struct Replay<'a> {
     /// Whose ring it is, unless it is the account's own.
-    username: Option<&'a str>,
+    pub(super) username: Option<&'a str>,
     /// A point that the log must pass through.
     pin: Option<RingMark>,
+    /// Another, which a person has named, until the log has passed through it.
+    awaited: Option<RingMark>,
     pub(super) ring: Option<Ring>,
 }
 
@@ -20,7 +43,17 @@ impl<'a> Replay<'a> {
         known: Option<Ring>,
         pin: Option<RingMark>,
     ) -> Self {
-        Self { username, pin: known.as_ref().map(RingMark::from).or(pin), ring: known }
+        let pin = known.as_ref().map(RingMark::from).or(pin);
+        Self { username, pin, awaited: None, ring: known }
+    }
+
+    /// From the start, of a log that must also pass through `mark`.
+    pub(super) fn through(
+        username: Option<&'a str>,
+        mark: Option<RingMark>,
+        pin: Option<RingMark>,
+    ) -> Self {
+        Self { username, pin, awaited: mark, ring: None }
     }
 
     pub(super) fn length(&self) -> u64 {
@@ -53,9 +86,11 @@ impl<'a> Replay<'a> {
             if self.pin.is_some_and(|pin| pin.length == reached.length && pin != reached) {
                 return Err(rewritten);
             }
+            self.awaited.take_if(|awaited| *awaited == reached);
         }
         let reached = self.ring.as_ref().map(RingMark::from);
         match reached == Some(mark) {
+            true if self.awaited.is_some() => Err(Distrust::UnexpectedRing),
             true if self.pin.is_none_or(|pin| pin.length <= mark.length) => Ok(true),
             false if !page.entries.is_empty() && self.length() < mark.length => Ok(false),
             _ => Err(rewritten),
@@ -112,6 +147,20 @@ mod tests {
                 let entries = page.entries.iter().skip(replay.length() as usize).cloned().collect();
                 assert_eq!(replay.take(&RingPage { entries, ..page.clone() }), expected);
             }
+        }
+    }
+
+    #[test]
+    fn a_mark_tells_forks_of_one_ring_apart() {
+        let device = Device::generate("a");
+        let mark: RingMark = RingMark::from(&log(&device, "ab").0).to_string().parse().unwrap();
+        let unexpected = Err(Distrust::UnexpectedRing);
+        for (steps, expected) in
+            [("ab", &Ok(true)), ("abc", &Ok(true)), ("a", &unexpected), ("axc", &unexpected)]
+        {
+            let page = log(&device, steps).1;
+            assert_eq!(page.mark.unwrap().ring_id, mark.ring_id);
+            assert_eq!(Replay::through(None, Some(mark), None).take(&page), *expected);
         }
     }
 

@@ -1,69 +1,20 @@
-//! What a device has verified, and its keeping in `trust.json`.
+//! Taking turns at what a device has verified.
 
-use std::collections::BTreeMap;
 use std::fs::File;
 
-use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, MutexGuard};
-use wavry_protocol::api::RingMark;
+use wavry_protocol::UserId;
 use wavry_protocol::ring::Ring;
-use wavry_protocol::{DeviceId, UserId};
-use wavry_service::files::{self, Stored};
+use wavry_service::files;
 
-use super::vault::Vault;
+use super::known::{Known, TrustFile};
 use crate::home::failed;
 use crate::{Error, Home};
 
-/// How many accounts' rings one folder remembers. The least recently changed makes way.
-const MAX_ACCOUNTS: usize = 32;
-
-/// What is known of one account.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Known {
-    pub(super) ring: Option<Ring>,
-    /// The device that last verified it. The folder may have been given a new one since.
-    pub(super) device: Option<DeviceId>,
-    /// The vault that `ring` names; empty unless this device is a member.
-    pub(super) vault: Vault,
-    /// Other users' rings as last seen, by username in lower case. The vault's pins bound them.
-    pub(super) others: BTreeMap<String, Seen>,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Seen {
-    /// The pin that it was checked against. Under another pin it counts for nothing.
-    pub(super) pin: RingMark,
-    pub(super) ring: Ring,
-}
-
-/// An account as its user named it. The master chooses the user id, so a record that was found by
-/// that alone could be shed by a master that gave another.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-struct Label {
-    master: String,
-    email: String,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Record {
-    #[serde(flatten)]
-    label: Label,
-    #[serde(flatten)]
-    known: Known,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-struct TrustFile {
-    accounts: Vec<Record>,
-}
-
-impl Stored for TrustFile {
-    const VERSION: u32 = 1;
-}
-
 pub(crate) struct Trust {
     home: Option<Home>,
-    label: Label,
+    master: String,
+    email: String,
     pub(super) user_id: UserId,
     known: Mutex<Known>,
 }
@@ -78,8 +29,7 @@ pub(super) struct Held<'a> {
 
 impl Trust {
     pub(crate) fn new(home: Option<Home>, master: String, email: &str, user_id: UserId) -> Self {
-        let label = Label { master, email: email.trim().to_lowercase() };
-        Self { home, label, user_id, known: Mutex::default() }
+        Self { home, master, email: email.trim().to_lowercase(), user_id, known: Mutex::default() }
     }
 
     /// It is never held across a request, so that no program waits on another's network.
@@ -89,24 +39,24 @@ impl Trust {
             return Ok(Held { trust: self, known, file: TrustFile::default(), _lock: None });
         };
         let read = move || {
-            let lock = files::lock(&home.path().join("trust.lock"))?;
-            TrustFile::load(&home.path().join("trust.json")).map(|file| (lock, file))
+            let lock = files::lock(&home.path().join("trust.lock")).map_err(failed)?;
+            TrustFile::read(&home.path().join("trust.json")).map(|file| (lock, file))
         };
-        let (lock, file) =
-            tokio::task::spawn_blocking(read).await.map_err(failed)?.map_err(failed)?;
-        let mut file = file.unwrap_or_default();
-        let is_same_user = |it: &&Record| {
-            it.known.ring.as_ref().is_some_and(|ring| ring.user_id() == self.user_id)
+        let (lock, mut file) = tokio::task::spawn_blocking(read).await.map_err(failed)??;
+        let place =
+            file.accounts.iter().position(|it| it.master == self.master && it.email == self.email);
+        let pinned = place.map(|place| file.accounts[place].ring.as_ref().map(Ring::id));
+        // The master may have moved, or moved back, so the latest record of the same ring counts.
+        // The one for the other URL stays, in case that master is only pretending.
+        let is_same = |it: &&Known| {
+            it.ring.as_ref().is_some_and(|ring| match pinned {
+                Some(pinned) => pinned == Some(ring.id()),
+                None => ring.user_id() == self.user_id,
+            })
         };
-        match file.accounts.iter().position(|record| record.label == self.label) {
-            Some(place) => *known = file.accounts.remove(place).known,
-            // The master may have moved. The old record stays, in case it is only pretending.
-            None => file
-                .accounts
-                .iter()
-                .filter(is_same_user)
-                .take(1)
-                .for_each(|it| *known = it.known.clone()),
+        let latest = file.accounts.iter().find(is_same).cloned();
+        if let Some(record) = latest.or(place.map(|place| file.accounts.remove(place))) {
+            *known = record;
         }
         Ok(Held { trust: self, known, file, _lock: Some(lock) })
     }
@@ -125,14 +75,37 @@ impl Trust {
 
 impl Held<'_> {
     pub(super) fn save(mut self) -> Result<(), Error> {
-        let Some(home) = &self.trust.home else {
+        let Trust { home: Some(home), master, email, .. } = self.trust else {
             return Ok(());
         };
         let Known { vault, others, .. } = &mut *self.known;
         others.retain(|username, _| vault.pins.contains_key(username));
-        let record = Record { label: self.trust.label.clone(), known: self.known.clone() };
+        let record = Known { master: master.clone(), email: email.clone(), ..self.known.clone() };
         self.file.accounts.insert(0, record);
-        self.file.accounts.truncate(MAX_ACCOUNTS);
-        self.file.save(&home.path().join("trust.json")).map_err(failed)
+        self.file.write(&home.path().join("trust.json"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use wavry_protocol::api::RingChange;
+
+    use super::super::own::Own;
+    use super::*;
+    use crate::Device;
+
+    #[tokio::test]
+    async fn a_master_that_moves_back_does_not_undo_what_was_seen_elsewhere() {
+        let (folder, device) = (tempfile::tempdir().unwrap(), Device::generate("desk"));
+        let (mut own, _) = Own::start(&device, UserId::random()).unwrap();
+        let user = own.ring.user_id();
+        let at = |url: &str| Trust::new(Some(Home::at(folder.path())), url.into(), "ada", user);
+        for trust in [at("first"), at("second")] {
+            own.extend(&device, RingChange::Sync).unwrap();
+            let mut held = trust.hold().await.unwrap();
+            held.known.ring = Some(own.ring.clone());
+            held.save().unwrap();
+        }
+        assert_eq!(at("first").known().await.unwrap().ring, Some(own.ring));
     }
 }

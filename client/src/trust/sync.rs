@@ -1,64 +1,24 @@
 //! Fetching rings from the master, and sending it entries.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use wavry_protocol::api::{MAX_VAULT, RingChange, RingEntry, RingMark, RingPage, RingUpdate};
+use wavry_link::Backoff;
+use wavry_protocol::api::{RingChange, RingMark, RingPage};
 use wavry_protocol::ring::{Digest, Ring};
-use wavry_service::wall_clock;
 
 use super::Distrust;
+use super::own::Own;
 use super::replay::Replay;
 use super::state::Held;
 use super::vault::Vault;
+use crate::Error;
 use crate::account::Account;
-use crate::{Device, Error};
 
 /// How often to try again when another device or program changes the ring at the same moment.
-pub(super) const TRIES: usize = 8;
-
-/// The account's ring and vault, as far as this device has verified them.
-#[derive(Clone)]
-pub(super) struct Own {
-    pub(super) ring: Ring,
-    pub(super) vault: Vault,
-}
-
-impl Own {
-    /// A ring of `device` alone, and the entry that starts it.
-    pub(super) fn start(account: &Account) -> Result<(Self, RingUpdate), Error> {
-        let (device, vault) = (&account.device, Vault::default());
-        let sealed = seal(&vault, std::iter::once(device.keys().noise_key))?;
-        let change = RingChange::Start { user_id: account.trust.user_id, device: device.keys() };
-        let entry =
-            RingEntry::sign(None, change, Digest::of(&sealed), wall_clock(), device.author());
-        let ring = Ring::start(&entry).map_err(Error::Ring)?;
-        Ok((Self { ring, vault }, RingUpdate { entry, vault: sealed }))
-    }
-
-    /// Makes `change`, with the vault as it now stands sealed for those who are members after it.
-    pub(super) fn extend(
-        &mut self,
-        device: &Device,
-        change: RingChange,
-    ) -> Result<RingUpdate, Error> {
-        let (previous, at) = (Some(self.ring.head()), wall_clock());
-        let sign = |vault| RingEntry::sign(previous, change.clone(), vault, at, device.author());
-        let mut trial = self.ring.clone();
-        trial.append(&sign(self.ring.vault())).map_err(Error::Ring)?;
-        let sealed = seal(&self.vault, trial.members().iter().map(|member| member.keys.noise_key))?;
-        let entry = sign(Digest::of(&sealed));
-        self.ring.append(&entry).map_err(Error::Ring)?;
-        Ok(RingUpdate { entry, vault: sealed })
-    }
-}
-
-fn seal(
-    vault: &Vault,
-    members: impl Iterator<Item = wavry_protocol::NoiseKey>,
-) -> Result<String, Error> {
-    let sealed = vault.seal(members).filter(|sealed| sealed.len() <= MAX_VAULT);
-    sealed.ok_or(Error::Ring(wavry_protocol::ring::RingError::Full))
-}
+const TRIES: usize = 8;
+/// Once a removal has lost a race, the master takes only removals, of which there may be many.
+const REMOVAL_TRIES: usize = 64;
 
 impl Account {
     /// Brings the account's ring up to date. `None` if it has none.
@@ -66,7 +26,8 @@ impl Account {
         let mut tries = 1..TRIES;
         loop {
             let before = self.trust.known().await?;
-            let fetched = self.fetch_own(before.ring.clone(), before.vault.clone()).await;
+            let replay = Replay::new(None, before.ring.clone(), None);
+            let fetched = self.fetch_own(replay, before.vault.clone()).await;
             // Another task may have stored something newer meanwhile, which must not be undone.
             let held = self.trust.hold().await?;
             if held.known.ring != before.ring {
@@ -105,14 +66,14 @@ impl Account {
         }
     }
 
-    /// Replays the account's ring from `known`, whose vault is `vault`, and stores nothing.
+    /// Replays the account's ring, and stores nothing. `vault` is that of the ring so far.
     pub(super) async fn fetch_own(
         self: &Arc<Self>,
-        known: Option<Ring>,
+        replay: Replay<'_>,
         vault: Vault,
     ) -> Result<Option<Own>, Error> {
-        let (id, opened) = (self.device.id(), known.as_ref().map(Ring::vault));
-        let Some((ring, sealed)) = self.fetch(None, known, None).await? else {
+        let (id, opened) = (self.device.id(), replay.ring.as_ref().map(Ring::vault));
+        let Some((ring, sealed)) = self.fetch(replay).await? else {
             return Ok(None);
         };
         if ring.user_id() != self.trust.user_id {
@@ -129,17 +90,15 @@ impl Account {
         Ok(Some(Own { ring, vault }))
     }
 
-    /// Replays a ring, and returns it with any sealed vault. `username` is a valid one.
+    /// Replays a ring, and returns it with any sealed vault.
     pub(super) async fn fetch(
         self: &Arc<Self>,
-        username: Option<&str>,
-        known: Option<Ring>,
-        pin: Option<RingMark>,
+        mut replay: Replay<'_>,
     ) -> Result<Option<(Ring, Option<String>)>, Error> {
-        let mut replay = Replay::new(username, known, pin);
-        let whose = username.map(|name| format!("&username={}", escape(name))).unwrap_or_default();
+        let whose = replay.username.map(|name| format!("&whole=true&username={}", escape(name)));
         loop {
-            let path = format!("/v1/ring?after={}{whose}", replay.length());
+            let path =
+                format!("/v1/ring?after={}{}", replay.length(), whose.as_deref().unwrap_or(""));
             let page: RingPage = self.call(|link| link.get(&path)).await?;
             if replay.take(&page)? {
                 return Ok(replay.ring.map(|ring| (ring, page.vault)));
@@ -147,26 +106,41 @@ impl Account {
         }
     }
 
+    /// Where another user's ring stands, by the master's word. It says that much even of a guest
+    /// who has not yet let this account read the entries.
+    pub(super) async fn fetch_mark(self: &Arc<Self>, username: &str) -> Result<RingMark, Error> {
+        let path = format!("/v1/ring?after={}&username={}", u32::MAX, escape(username));
+        self.call::<RingPage>(|link| link.get(&path)).await?.mark.ok_or(Error::NoDevices)
+    }
+
     /// Adds an entry to the ring. `edit` changes the vault and says what the entry does, or that
     /// there is nothing to do; it is asked again if another device gets in first.
+    /// What takes access away, and finds none to take, makes a [barrier](Own::barrier).
     pub(super) async fn change(
         self: &Arc<Self>,
         edit: impl Fn(&mut Own) -> Result<Option<RingChange>, Error>,
     ) -> Result<Own, Error> {
-        let mut tries = 1..TRIES;
+        let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(2));
+        let mut tried = 0;
         loop {
             let mut own = self.sync_as_member().await?;
             let Some(change) = edit(&mut own)? else {
                 return Ok(own);
             };
+            let is_removal = matches!(change, RingChange::Remove { .. });
+            tried += 1;
+            let may_retry = tried < if is_removal { REMOVAL_TRIES } else { TRIES };
             let (basis, update) = (own.ring.clone(), own.extend(&self.device, change)?);
             match self.call(|link| link.post("/v1/ring").json(&update)).await {
                 Ok(()) if self.advance(Some(&basis), &own).await? => return Ok(own),
                 // Something else was stored meanwhile, and the next look shows if this is in it.
-                Ok(()) if tries.next().is_some() => {}
+                Ok(()) if may_retry => {}
                 Ok(()) => return Err(Distrust::Rewritten(None).into()),
-                Err(error) if error.code() == Some("ring_moved") && tries.next().is_some() => {}
-                Err(error) => return Err(error),
+                Err(error) if error.code() != Some("ring_moved") || !may_retry => {
+                    return Err(error);
+                }
+                Err(_) if is_removal => {}
+                Err(_) => tokio::time::sleep(backoff.delay()).await,
             }
         }
     }

@@ -35,7 +35,33 @@ impl Claims for Caller {
     const PURPOSE: &str = "wavry-access-v1";
 }
 
+fn lineage(device: DeviceRef) -> Uuid {
+    let hash = Sha256::digest(format!("{} {}", device.user, device.id));
+    Uuid::from_bytes(std::array::from_fn(|i| hash[i]))
+}
+
+/// Whether `id` is of the kind that [`Caller::new`] makes for `device`.
+pub(super) fn is_login_of(id: LoginId, device: DeviceRef) -> bool {
+    id == login_id(device, id)
+}
+
+fn login_id(device: DeviceRef, random: Uuid) -> LoginId {
+    let halves = Uuid::from_u64_pair(lineage(device).as_u64_pair().0, random.as_u64_pair().1);
+    uuid::Builder::from_random_bytes(halves.into_bytes()).into_uuid()
+}
+
 impl Caller {
+    /// A device's logins share the first half of their ids. So any of them names the device, which
+    /// could otherwise take a new login faster than its owner could end one.
+    pub(super) fn new(user: UserId, device: Option<DeviceId>) -> Self {
+        let random = Uuid::new_v4();
+        Self {
+            id: device.map_or(random, |id| login_id(DeviceRef { user, id }, random)),
+            user,
+            device,
+        }
+    }
+
     /// Takes the write lock, unless the login has ended since the request was admitted.
     pub(crate) async fn write(&self, app: &App) -> Result<Tx, Refusal> {
         let mut tx = app.db.write().await?;
@@ -50,10 +76,7 @@ impl Caller {
 
     /// What lockouts count by. A device's logins share it, or each key login would buy more guesses.
     pub(super) fn lineage(&self) -> Uuid {
-        self.device.map_or(self.id, |device| {
-            let hash = Sha256::digest(format!("{} {device}", self.user));
-            Uuid::from_bytes(std::array::from_fn(|i| hash[i]))
-        })
+        self.device().map_or(self.id, lineage)
     }
 
     pub(crate) fn device(&self) -> Result<DeviceRef, Refusal> {
@@ -129,7 +152,7 @@ async fn admit(
         charge(&policy.limits, caller)?;
     }
     if let Some(signed) = signed {
-        signed.spend(app, is_outside).await?;
+        signed.spend(app).await?;
     }
     Ok(caller)
 }

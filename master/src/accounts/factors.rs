@@ -5,9 +5,10 @@ use wavry_protocol::api::Factor;
 use wavry_protocol::{Secret, UserId};
 
 use super::otp::normalise;
+use super::reserve::or_reserve;
 use super::sent_codes::{self, Purpose, Slot};
 use super::users::User;
-use super::{LoginId, recovery_codes, totp};
+use super::{Caller, recovery_codes, totp};
 use crate::app::App;
 use crate::db::Tx;
 use crate::http::Refusal;
@@ -23,7 +24,7 @@ pub(super) async fn spend(
     app: &App,
     tx: &mut Tx,
     user: &User,
-    holder: Option<LoginId>,
+    holder: Option<Caller>,
     code: Option<&Secret>,
 ) -> Result<Verdict, Refusal> {
     let factors = user.factors();
@@ -38,10 +39,13 @@ pub(super) async fn spend(
         return Ok(Verdict::Failed(Refusal::new(401, "totp_required", detail)));
     };
     // By user, since someone who has the password could guess from many addresses.
-    if let Err(refusal) = app.policy().limits.codes.charge(app, user.id).await {
+    let limits = &app.policy().limits;
+    let charged = limits.codes.charge(app, user.id).await;
+    if let Err(refusal) = or_reserve(charged, limits, tx, holder, "code").await? {
         return Ok(Verdict::Failed(refusal));
     }
-    let slot = Slot { user: user.id, holder, purpose: Purpose::Proof };
+    let slot =
+        Slot { user: user.id, holder: holder.map(|login| login.id), purpose: Purpose::Proof };
     let passed = totp::spend(app, tx, user, &code).await?
         || recovery_codes::spend(app, tx, user.id, &code).await?
         || sent_codes::spend(app, tx, slot, &code).await?.is_some();

@@ -74,7 +74,7 @@ async fn check_signature(
         Some(signed) => {
             // Anyone can make a key, so the limit by device does not bound these nonces.
             app.policy().limits.device_logins.charge(Origin::of(parts)?.source())?;
-            signed.spend(app, true).await.map(|()| true)
+            signed.spend(app).await.map(|()| true)
         }
         None if device.is_some() => signatures::unsigned(app, parts, signer).await.map(|()| false),
         None => Ok(false),

@@ -53,7 +53,7 @@ pub(super) async fn begin(
         end(tx, read(row)?).await?;
     }
 
-    let (login, family) = (Caller { id: Uuid::new_v4(), user, device }, Secret::random());
+    let (login, family) = (Caller::new(user, device), Secret::random());
     let (tokens, expires_at) = mint(app, login, family.expose());
     query(
         "INSERT INTO logins

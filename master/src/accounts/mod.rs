@@ -22,6 +22,7 @@ mod proof;
 mod recovery_codes;
 mod refresh;
 mod register;
+mod reserve;
 mod sent_codes;
 mod settings;
 mod totp;
@@ -63,6 +64,7 @@ pub(crate) fn routes() -> Routes {
         .routes(routes!(channels::send_login_code))
         .routes(routes!(password_change::change_password))
         .routes(routes!(users::profile, privacy::delete_account))
+        .routes(routes!(privacy::erase_account))
         .routes(routes!(privacy::export_account))
         .routes(routes!(history::list_sessions))
         .routes(routes!(own_logins::list_logins))

@@ -102,10 +102,22 @@ pub(super) async fn export_account(
     }))
 }
 
-/// Delete the account, for good. Its sessions are revoked, and the audit trail keeps only hashes.
+/// The same as `POST /v1/me/delete`, where nothing on the way refuses a DELETE with a body.
 #[utoipa::path(delete, path = "/v1/me", security(("user" = [])), request_body = Confirmation,
     responses((status = 204, description = "The account is gone")))]
 pub(super) async fn delete_account(
+    app: State<Arc<App>>,
+    origin: Origin,
+    caller: Caller,
+    confirmation: Body<Confirmation>,
+) -> Result<StatusCode, Refusal> {
+    erase_account(app, origin, caller, confirmation).await
+}
+
+/// Delete the account, for good. Its sessions are revoked, and the audit trail keeps only hashes.
+#[utoipa::path(post, path = "/v1/me/delete", security(("user" = [])), request_body = Confirmation,
+    responses((status = 204, description = "The account is gone")))]
+pub(super) async fn erase_account(
     State(app): State<Arc<App>>,
     origin: Origin,
     caller: Caller,

@@ -7,6 +7,7 @@ use super::backoff::Rule;
 use super::costs::Costs;
 use super::factors::{self, Verdict};
 use super::lockout::{Lockout, Via};
+use super::reserve::or_reserve;
 use super::users::User;
 use super::{Caller, channels, logins};
 use crate::app::App;
@@ -93,7 +94,13 @@ impl Attempt {
 
     /// Hashes the password, unless the caller must wait.
     pub(super) async fn weigh(self, app: &App, password: Secret) -> Result<Weighed, Refusal> {
-        if let Err(refusal) = app.policy().limits.auth.charge(app, self.origin.source()).await {
+        let limits = &app.policy().limits;
+        let mut charged = limits.auth.charge(app, self.origin.source()).await;
+        if let Some(caller) = self.caller() {
+            let mut db = app.db.read().await?;
+            charged = or_reserve(charged, limits, &mut db, Some(caller), "password").await?;
+        }
+        if let Err(refusal) = charged {
             return Err(self.turn_away(app, refusal).await);
         }
         let (mut db, user) = (app.db.read().await?, self.user.as_ref());
@@ -121,6 +128,10 @@ impl Attempt {
             Lockout::of(app, &mut *app.db.read().await?, account, self.origin, self.via).await?;
         let password_matches = matches!(self.via, Via::Login(_));
         Ok(Weighed { attempt: self, lockout, password_matches, demand })
+    }
+
+    fn caller(&self) -> Option<Caller> {
+        if let Via::Login(login) = self.via { Some(login) } else { None }
     }
 
     /// Such a refusal costs the caller nothing, so only some get a record.
@@ -239,14 +250,15 @@ impl Weighed {
             }
             _ => {}
         }
-        let holder = if let Via::Login(login) = self.attempt.via { Some(login.id) } else { None };
+        let holder = self.attempt.caller();
         let verdict = match self.demand {
             Demand::Password => Verdict::Passed,
             Demand::Both | Demand::Factor => {
                 factors::spend(app, tx, &user, holder, code.as_ref()).await?
             }
             Demand::Enrolment(channel) => {
-                channels::enrol(app, tx, user.id, holder, channel, code.as_ref()).await?
+                channels::enrol(app, tx, user.id, holder.map(|it| it.id), channel, code.as_ref())
+                    .await?
             }
         };
         Ok(match verdict {

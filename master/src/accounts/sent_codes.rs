@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sqlx::{Row, query};
+use sqlx::{Row, query, query_scalar};
 use wavry_protocol::api::Channel;
 use wavry_protocol::{Secret, Timestamp, UserId, random_bytes};
 
@@ -18,6 +18,7 @@ use crate::latency::excused;
 use crate::tallies::{self, HOUR};
 
 const TRIES: i64 = 5;
+const RESERVED_PER_HOUR: u32 = 2;
 /// To one address or number that has not yet shown that it wants them, from all accounts together.
 const ENROLMENTS_PER_DAY: u32 = 10;
 
@@ -145,8 +146,14 @@ async fn charge(
     let (policy, account) = (app.policy(), format!("codes of {}", slot.user));
     let settings = &policy.settings.couriers;
     let hourly = settings.sent_codes_per_hour;
+    let is_reserved = take_reserved(app, tx, slot, RESERVED_PER_HOUR.min(hourly)).await?;
     let mut limits =
         vec![(account.clone(), hourly.saturating_mul(4), DAY), (account, hourly, HOUR)];
+    if is_reserved {
+        for (subject, most, window) in limits.drain(..) {
+            tallies::take(app, tx, &subject, most, window).await?;
+        }
+    }
     if let Purpose::Enrolment(_) = slot.purpose {
         limits.push((format!("enrolments of {address}"), ENROLMENTS_PER_DAY, DAY));
     }
@@ -162,6 +169,26 @@ async fn charge(
     }
     let record = Record::new(Class::Auth, "code_sent").by(slot.user).from(origin);
     Ok(record.detail(channel).write(app, tx).await?)
+}
+
+/// Whether this is among the first codes of a member of the ring, or of those who give the
+/// password. They are sent even if a stolen device has used up the account's.
+async fn take_reserved(app: &App, tx: &mut Tx, slot: Slot, hourly: u32) -> sqlx::Result<bool> {
+    let members = query_scalar(
+        "SELECT devices.id FROM devices LEFT JOIN logins
+         ON logins.user_id = devices.user_id AND logins.device_id = devices.id
+         WHERE devices.user_id = $1 AND approved = 1 AND (logins.id = $2 OR $2 = '') LIMIT 1",
+    );
+    let member: Option<String> =
+        members.bind(slot.user.to_string()).bind(slot.holder()).fetch_optional(&mut **tx).await?;
+    let party = match (slot.purpose, slot.holder, member) {
+        (Purpose::Proof, Some(_), Some(device)) => device,
+        (Purpose::Proof, None, Some(_)) => "the password".into(),
+        _ => return Ok(false),
+    };
+    let subject = format!("codes of {} for {party}", slot.user);
+    Ok(tallies::take(app, tx, &subject, hourly, HOUR).await?.is_none()
+        && tallies::take(app, tx, &subject, hourly * 4, DAY).await?.is_none())
 }
 
 /// It holds no text of the user's, who may be writing to a stranger, and fits in one SMS.

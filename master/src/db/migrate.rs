@@ -10,21 +10,27 @@ use super::Tx;
 
 /// A database at version N has had the first N. Released ones never change. A table comes after
 /// those that it refers to.
-const MIGRATIONS: &[&[&str]] = &[&[
-    include_str!("../../migrations/0001/core.sql"),
-    include_str!("../../migrations/0001/keys.sql"),
-    include_str!("../../migrations/0001/admins.sql"),
-    include_str!("../../migrations/0001/accounts.sql"),
-    include_str!("../../migrations/0001/rings.sql"),
-    include_str!("../../migrations/0001/fleet.sql"),
-    include_str!("../../migrations/0001/activity.sql"),
-    include_str!("../../migrations/0001/agreements.sql"),
-    include_str!("../../migrations/0001/sessions.sql"),
-    include_str!("../../migrations/0001/evidence.sql"),
-    include_str!("../../migrations/0001/step_up.sql"),
-    include_str!("../../migrations/0001/recovery.sql"),
-    include_str!("../../migrations/0001/audit.sql"),
-]];
+const MIGRATIONS: &[&[&str]] = &[
+    &[
+        include_str!("../../migrations/0001/core.sql"),
+        include_str!("../../migrations/0001/keys.sql"),
+        include_str!("../../migrations/0001/admins.sql"),
+        include_str!("../../migrations/0001/accounts.sql"),
+        include_str!("../../migrations/0001/rings.sql"),
+        include_str!("../../migrations/0001/fleet.sql"),
+        include_str!("../../migrations/0001/activity.sql"),
+        include_str!("../../migrations/0001/agreements.sql"),
+        include_str!("../../migrations/0001/sessions.sql"),
+        include_str!("../../migrations/0001/evidence.sql"),
+        include_str!("../../migrations/0001/step_up.sql"),
+        include_str!("../../migrations/0001/recovery.sql"),
+        include_str!("../../migrations/0001/audit.sql"),
+    ],
+    &[
+        include_str!("../../migrations/0002/removals.sql"),
+        include_str!("../../migrations/0002/sharing.sql"),
+    ],
+];
 
 pub(super) const LATEST: usize = MIGRATIONS.len();
 

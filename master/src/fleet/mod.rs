@@ -38,7 +38,7 @@ pub(crate) use self::relays::{Relay, count_in, silence};
 pub(crate) use self::reputation::observe;
 pub(crate) use self::revocations::revoke;
 pub(crate) use self::roster::Roster;
-pub(crate) use self::select::{Wish, check_room, checkable, select};
+pub(crate) use self::select::{Wish, check_room, checkable, no_relay, select};
 pub use self::settings::FleetSettings;
 use crate::app::App;
 use crate::clock::DAY;

@@ -22,14 +22,17 @@ pub(crate) struct Wish {
     pub(crate) vantages: Vec<Vantage>,
     /// Relays that will not do.
     pub(crate) avoid: Vec<RelayId>,
+    pub(crate) enrolled_only: bool,
 }
 
 /// The caller must hold no connection to the database.
 pub(crate) async fn select(app: &Arc<App>, wish: &Wish) -> Result<Arc<Relay>, Refusal> {
     let rules = &app.policy().settings.fleet;
     let draw = |entries: &[Entry]| {
-        let allowed: Vec<_> =
-            entries.iter().filter(|entry| !wish.avoid.contains(&entry.relay.relay_id)).collect();
+        let will_do = |relay: &Relay| {
+            !wish.avoid.contains(&relay.relay_id) && (relay.enrolled || !wish.enrolled_only)
+        };
+        let allowed: Vec<_> = entries.iter().filter(|entry| will_do(&entry.relay)).collect();
         let candidates: Vec<_> = allowed.iter().map(|entry| entry.candidate()).collect();
         let chosen = choose(&candidates, &wish.vantages, rules, &mut fastrand::Rng::new());
         chosen.map(|index| allowed[index].take())
@@ -43,7 +46,7 @@ pub(crate) async fn check_room(app: &Arc<App>) -> Result<(), Refusal> {
     roster::find(app, any).await?.ok_or_else(no_relay)
 }
 
-fn no_relay() -> Refusal {
+pub(crate) fn no_relay() -> Refusal {
     Refusal::new(503, "no_relay", "no relay is up and has room; try again, or tell the admin")
 }
 

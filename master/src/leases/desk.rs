@@ -8,6 +8,7 @@ use wavry_protocol::api::{Grant, Signal};
 
 use super::clearance;
 use super::sessions::{self, Session};
+use super::volunteers::{self, Volunteers};
 use crate::accounts::{LoginId, history};
 use crate::app::App;
 use crate::audit::Record;
@@ -29,6 +30,8 @@ pub(crate) struct Order {
     pub(super) relay: Arc<Relay>,
     /// Whether the session comes to the relay with this lease.
     pub(super) arrives: bool,
+    /// With the first lease.
+    pub(super) volunteers: Option<Volunteers>,
     pub(super) asker: Role,
     pub(super) login: LoginId,
 }
@@ -91,6 +94,8 @@ async fn issue(
     let all: Vec<_> = issued.iter().map(|order| &order.session).collect();
     let leases: Vec<_> = all.iter().map(|session| (session.devices, &session.lease)).collect();
     sessions::save(&mut tx, &all).await?;
+    volunteers::save(&mut tx, issued.iter().filter_map(|it| Some((&it.session, it.volunteers?))))
+        .await?;
     history::note_leases(app, &mut tx, &leases).await?;
     super::exposure::note(&mut tx, &all).await?;
     let records = issued.iter().map(|order| record(app, order)).collect();

@@ -13,6 +13,7 @@ mod renew;
 mod request;
 mod sessions;
 mod terms;
+mod volunteers;
 
 use axum::extract::{FromRequestParts, Path};
 use axum::http::request::Parts;

@@ -7,9 +7,10 @@ use wavry_protocol::api::{Renew, Signal};
 use wavry_protocol::{RelayId, Timestamp};
 
 use super::sessions::Session;
+use super::volunteers::Volunteers;
 use crate::app::App;
 use crate::db::Tx;
-use crate::fleet::{self, Relay, Wish};
+use crate::fleet::{Relay, Wish};
 use crate::http::Refusal;
 
 /// Another relay for the session, if it should leave `current` and there is one.
@@ -20,11 +21,16 @@ pub(super) async fn destination(
     request: &Renew,
 ) -> Result<Option<Arc<Relay>>, Refusal> {
     let now = app.clock.now();
-    if request.leave != Some(current.relay_id)
-        && current.may_keep_sessions(now, &app.policy().settings)
-    {
+    let is_fit = current.may_keep_sessions(now, &app.policy().settings);
+    if is_fit && request.leave != Some(current.relay_id) {
         return Ok(None);
     }
+    let mut db = app.db.read().await?;
+    let volunteers = match Volunteers::of(&mut db, session).await? {
+        // A peer's word alone does not make the last resort necessary.
+        Volunteers::LastResort if is_fit && current.enrolled => Volunteers::Never,
+        volunteers => volunteers,
+    };
     // A relay that has died looks well until it misses its heartbeats, so one that this session
     // has just left is the last resort.
     let lately: Vec<String> = query_scalar(
@@ -32,18 +38,19 @@ pub(super) async fn destination(
     )
     .bind(session.lease.session_id.to_string())
     .bind(now.as_millis())
-    .fetch_all(&mut *app.db.read().await?)
+    .fetch_all(&mut *db)
     .await?;
+    drop(db);
     let lately = lately.iter().filter_map(|id| id.parse().ok()).chain([current.relay_id]);
-    let mut wish = Wish { vantages: vec![request.vantage.clone()], avoid: Vec::new() };
-    for avoid in [lately.collect(), vec![current.relay_id]] {
-        wish.avoid = avoid;
-        match fleet::select(app, &wish).await {
-            Err(refusal) if refusal.code() == "no_relay" => {}
-            outcome => return outcome.map(Some),
-        }
+    let mut wishes = [lately.collect(), vec![current.relay_id]].map(|avoid| Wish {
+        vantages: vec![request.vantage.clone()],
+        avoid,
+        ..Wish::default()
+    });
+    match volunteers.select(app, &mut wishes).await {
+        Err(refusal) if refusal.code() == "no_relay" => Ok(None),
+        outcome => outcome.map(Some),
     }
-    Ok(None)
 }
 
 /// Tells the peers of every live session on `relay` to renew now, which moves them.

@@ -71,7 +71,7 @@ async fn next_lease(
     session.lease = terms.at_rate(terms.after(&session.lease, now), session.kbps);
     session.lease.relay_id = relay.relay_id;
     session.generation += 1;
-    Ok(Decision::Issue(Box::new(Order { session, relay, arrives, asker, login })))
+    Ok(Decision::Issue(Box::new(Order { session, relay, arrives, volunteers: None, asker, login })))
 }
 
 /// `None` unless `device` is a peer of the lease's session.

@@ -10,23 +10,26 @@ use wavry_protocol::{Role, SessionId};
 
 use super::desk::{self, Decision, Order};
 use super::sessions::{self, Session, SessionState};
+use super::volunteers::{Privacy, Volunteers};
 use crate::accounts::{Caller, Glance};
 use crate::app::App;
 use crate::bus::{Event, Topic};
 
 use crate::fleet::{self, Wish};
-use crate::http::{Body, Origin, Refusal};
+use crate::http::{Body, Origin, Params, Refusal};
 use crate::step_up::{self, Operation};
-use crate::{shares, signalling};
+use crate::{ring, shares, signalling};
 
 /// Ask a host for a session. The answer comes once the host has consented.
 #[utoipa::path(post, path = "/v1/leases", security(("user" = [])), request_body = LeaseRequest,
+    params(Privacy),
     responses((status = 201, description = "The session's first lease", body = Grant)))]
 pub(super) async fn request_lease(
     State(app): State<Arc<App>>,
     origin: Origin,
     caller: Caller,
     Extension(glance): Extension<Glance>,
+    Params(privacy): Params<Privacy>,
     Body(request): Body<LeaseRequest>,
 ) -> Result<(StatusCode, Json<Grant>), Refusal> {
     let (policy, client) = (app.policy(), caller.device()?);
@@ -48,11 +51,22 @@ pub(super) async fn request_lease(
     }
     policy.limits.leases.charge(&app, client.user).await?;
 
+    let is_shared = host.device.user != client.user;
+    if is_shared {
+        ring::readers::show_once(&app.db, client.user, host.device.user).await?;
+    }
+
     let session_id = SessionId::random();
-    let (host_key, host_vantage) = signalling::ask(&app, &host, session_id, peer).await?;
-    let wish = Wish { vantages: vec![request.vantage, host_vantage], avoid: Vec::new() };
+    let (host_key, whereabouts) = signalling::ask(&app, &host, session_id, peer).await?;
+    let volunteers = match is_shared {
+        true => Volunteers::between([privacy.relay_only, whereabouts.relay_only]),
+        false => Volunteers::Allowed,
+    };
+    let vantages = vec![request.vantage, whereabouts.vantage];
     let decide = || async {
-        let (relay, keys) = (fleet::select(&app, &wish).await?, [request.session_key, host_key]);
+        let wish = Wish { vantages: vantages.clone(), ..Wish::default() };
+        let (relay, keys) =
+            (volunteers.select(&app, &mut [wish]).await?, [request.session_key, host_key]);
         let terms = &app.policy().terms;
         let lease = terms.first(session_id, relay.relay_id, keys, app.clock.now());
         let session = Session {
@@ -67,6 +81,7 @@ pub(super) async fn request_lease(
             session,
             relay,
             arrives: true,
+            volunteers: Some(volunteers),
             asker: Role::Client,
             login: caller.id,
         })))

@@ -84,6 +84,11 @@ impl Session {
         })
     }
 
+    /// Whether its peers are two users' devices.
+    pub(super) fn is_shared(&self) -> bool {
+        self.devices[0].user != self.devices[1].user
+    }
+
     /// `None` for a stranger. A device that is both peers is the client.
     pub(super) fn role_of(&self, device: DeviceRef) -> Option<Role> {
         Role::BOTH.into_iter().find(|role| self.devices[role.index()] == device)

@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use wavry_protocol::api::{CrossedRemoval, MAX_VAULT, RingChange, RingEntry, RingUpdate};
 use wavry_protocol::ring::{Digest, Ring, RingError};
 
-use super::store;
+use super::{precedence, store};
 use crate::accounts::{self, Caller, Recovering};
 use crate::app::App;
 use crate::audit::{Class, Record};
@@ -36,10 +36,24 @@ pub(super) async fn extend_ring(
     if update.entry.previous.is_some() {
         step_up::guard(&app, caller, origin, Operation::Ring).await?;
     }
-    let mut tx = caller.write(&app).await?;
-    extend(&app, &mut tx, caller, origin, &update).await?;
-    tx.commit().await?;
-    Ok(StatusCode::NO_CONTENT)
+    let (mut tx, now) = (caller.write(&app).await?, app.clock.now());
+    let target = match update.entry.change {
+        RingChange::Remove { device_id } => Some(device_id),
+        _ if precedence::is_claimed(&mut tx, caller.user, now).await? => {
+            return Err(moved("another device is being removed; try again in a minute"));
+        }
+        _ => None,
+    };
+    let outcome = extend(&app, &mut tx, caller, origin, &update).await;
+    match (&outcome, target) {
+        (Ok(()), _) => tx.commit().await?,
+        (Err(refusal), Some(target)) if refusal.code() == "ring_moved" => {
+            precedence::claim(&mut tx, caller.device()?, target, now).await?;
+            tx.commit().await?;
+        }
+        (Err(_), _) => {}
+    }
+    outcome.map(|()| StatusCode::NO_CONTENT)
 }
 
 /// Remove the device that removed this entry's author in the last 30 seconds. Both are then out.
@@ -51,17 +65,19 @@ pub(super) async fn cross_removal(
     origin: Origin,
     Body(CrossedRemoval { user_id, entry }): Body<CrossedRemoval>,
 ) -> Result<StatusCode, Refusal> {
-    app.policy().limits.unauthenticated.charge(origin.source())?;
     let crossed = async |db: &mut sqlx::AnyConnection| {
         let (mut ring, changed_at) = store::find(db, user_id).await?.ok_or_else(too_late)?;
         let crosses = ring.is_crossed_by(&entry) && app.clock.now() <= changed_at + CROSSING;
         (crosses && ring.append(&entry).is_ok()).then_some(ring).ok_or_else(too_late)
     };
-    // A first look, so that strangers do not queue for the write lock.
-    crossed(&mut *app.db.read().await?).await?;
+    // A first look, so that strangers do not queue for the write lock. Only failures count, since
+    // the remover may be at the same address.
+    let first_look = crossed(&mut *app.db.read().await?).await;
+    let limit = &app.policy().limits.unauthenticated;
+    first_look.map_err(|refusal| limit.charge_failure(origin.source(), refusal))?;
     let mut tx = app.db.write().await?;
     let ring = crossed(&mut tx).await?;
-    let vault = store::vault(&mut tx, user_id).await?.unwrap_or_default();
+    let (_, vault) = store::with_vault(&mut tx, user_id).await?.ok_or_else(too_late)?;
     apply(&app, &mut tx, origin, &ring, &entry, &vault).await?;
     tx.commit().await?;
     Ok(StatusCode::NO_CONTENT)
@@ -107,11 +123,9 @@ async fn extend(
             apply(app, tx, origin, &ring, entry, vault).await
         }
         Ok(_) => Err(invalid("it is for another account")),
-        Err(RingError::OutOfPlace) => Err(Refusal::new(
-            409,
-            "ring_moved",
-            "another device has just changed the ring; try again",
-        )),
+        Err(RingError::OutOfPlace) => {
+            Err(moved("another device has just changed the ring; try again"))
+        }
         Err(error) => Err(invalid(error)),
     }
 }
@@ -141,6 +155,10 @@ async fn apply(
     }
     let record = Record::new(Class::Auth, event).by(user).about(device.pseudonym(app));
     Ok(record.from(origin).detail(format!("ring={}", ring.id())).write(app, tx).await?)
+}
+
+fn moved(detail: &'static str) -> Refusal {
+    Refusal::new(409, "ring_moved", detail)
 }
 
 fn invalid(why: impl std::fmt::Display) -> Refusal {

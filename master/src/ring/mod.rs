@@ -6,6 +6,8 @@
 mod applicants;
 mod change;
 mod gate;
+mod precedence;
+pub(crate) mod readers;
 mod reading;
 mod store;
 

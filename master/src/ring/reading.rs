@@ -5,15 +5,15 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use serde::Deserialize;
-use sqlx::{AnyConnection, query};
+use sqlx::AnyConnection;
 use utoipa::IntoParams;
 use wavry_protocol::UserId;
 use wavry_protocol::api::RingPage;
+use wavry_protocol::ring::Ring;
 
-use super::store;
+use super::{readers, store};
 use crate::accounts::Unmetered;
 use crate::app::App;
-use crate::db::Columns;
 use crate::http::{Params, Refusal};
 
 const PAGE: u64 = 500;
@@ -26,6 +26,8 @@ pub(super) struct Wanted {
     /// How many entries the caller has.
     #[param(value_type = Option<u64>, maximum = 4_294_967_295_u64)]
     after: Option<u32>,
+    /// Refuse, in place of serving only the first entry of a guest who has never connected.
+    whole: Option<bool>,
 }
 
 /// Read the account's device ring, or that of a user with whom it has a share.
@@ -34,43 +36,62 @@ pub(super) struct Wanted {
 pub(super) async fn read_ring(
     State(app): State<Arc<App>>,
     Unmetered(caller): Unmetered,
-    Params(Wanted { username, after }): Params<Wanted>,
+    Params(Wanted { username, after, whole }): Params<Wanted>,
 ) -> Result<Json<RingPage>, Refusal> {
     // A host reads at each offer, so a guest could otherwise spend its owner's allowance.
     app.policy().limits.ring_reads.charge(caller.id)?;
     let mut db = app.db.read().await?;
-    let user = match username {
-        Some(username) => partner(&mut db, caller.user, &username).await?,
-        None => caller.user,
+    let from = u64::from(after.unwrap_or(0));
+    let (user, is_shown) = match username {
+        Some(username) => (readers::partner(&mut db, caller.user, &username).await?)
+            .filter(|&(_, is_shown)| is_shown || whole != Some(true))
+            .ok_or_else(unknown_user)?,
+        None => (caller.user, true),
     };
-    let Some((ring, _)) = store::find(&mut db, user).await? else {
+    let Some((mut ring, _)) = store::find(&mut db, user).await? else {
         return Ok(Json(RingPage { mark: None, entries: Vec::new(), vault: None }));
     };
-    let from = u64::from(after.unwrap_or(0));
-    let to = ring.length().min(from + PAGE);
-    let mut page = RingPage { mark: Some((&ring).into()), entries: Vec::new(), vault: None };
-    if from < to {
-        page.entries = store::entries(&mut db, user, from..to).await?;
-        let is_member =
-            caller.device().is_ok_and(|it| it.user == user && ring.member(it.id).is_some());
-        if is_member && to == ring.length() {
-            page.vault = store::vault(&mut db, user).await?;
-        }
+    if !is_shown {
+        return Ok(Json(preview(&mut db, user, &ring, from).await?));
     }
-    Ok(Json(page))
+    let is_member = |ring: &Ring| {
+        caller.device().is_ok_and(|it| it.user == user && ring.member(it.id).is_some())
+    };
+    let ends_here = |ring: &Ring| (from + 1..=from + PAGE).contains(&ring.length());
+    let mut vault = None;
+    // Read together, or a member that kept changing the ring would keep the two apart.
+    if is_member(&ring)
+        && ends_here(&ring)
+        && let Some((latest, sealed)) = store::with_vault(&mut db, user).await?
+    {
+        vault = (is_member(&latest) && ends_here(&latest)).then_some(sealed);
+        ring = latest;
+    }
+    let places = from..ring.length().min(from + PAGE);
+    let entries =
+        if places.is_empty() { Vec::new() } else { store::entries(&mut db, user, places).await? };
+    Ok(Json(RingPage { mark: Some((&ring).into()), entries, vault }))
 }
 
-async fn partner(
+/// Where a ring stands, and no entry. But the first release pins only what it has replayed, so to a
+/// caller who has at most the first entry, the ring ends there.
+async fn preview(
     db: &mut AnyConnection,
-    caller: UserId,
-    username: &str,
-) -> Result<UserId, Refusal> {
-    let row = query(
-        "SELECT id FROM users WHERE username_key = $1 AND EXISTS (SELECT owner FROM shares
-         WHERE (owner = $2 AND grantee = users.id) OR (owner = users.id AND grantee = $2))",
-    );
-    let row = row.bind(username.to_lowercase()).bind(caller.to_string()).fetch_optional(db).await?;
-    let detail =
-        "you have no share with a user of that name; check `wavry hosts` and `wavry share`";
-    Ok(row.ok_or_else(|| Refusal::new(404, "unknown_user", detail))?.parse("id")?)
+    user: UserId,
+    ring: &Ring,
+    from: u64,
+) -> sqlx::Result<RingPage> {
+    if from > 1 {
+        return Ok(RingPage { mark: Some(ring.into()), entries: Vec::new(), vault: None });
+    }
+    let mut entries = store::entries(db, user, 0..1).await?;
+    let start = entries.first().and_then(|first| Ring::start(first).ok());
+    entries.retain(|_| from == 0);
+    Ok(RingPage { mark: start.as_ref().map(Into::into), entries, vault: None })
+}
+
+fn unknown_user() -> Refusal {
+    let detail = "you have no share with a user of that name, or they have never used it; check \
+                  `wavry hosts` and `wavry share`";
+    Refusal::new(404, "unknown_user", detail)
 }

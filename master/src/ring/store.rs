@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use sqlx::{AnyConnection, Result, query, query_scalar};
+use sqlx::{AnyConnection, Result, Row, query};
 use wavry_protocol::api::RingEntry;
 use wavry_protocol::ring::Ring;
 use wavry_protocol::{Timestamp, UserId};
@@ -20,11 +20,14 @@ pub(super) async fn find(
     row.map(|row| Ok((row.json("state")?, row.time("changed_at")?))).transpose()
 }
 
-pub(super) async fn vault(db: &mut AnyConnection, user: UserId) -> Result<Option<String>> {
-    query_scalar("SELECT vault FROM rings WHERE user_id = $1")
-        .bind(user.to_string())
-        .fetch_optional(db)
-        .await
+/// The ring, and the sealed vault that it names.
+pub(super) async fn with_vault(
+    db: &mut AnyConnection,
+    user: UserId,
+) -> Result<Option<(Ring, String)>> {
+    let row = query("SELECT state, vault FROM rings WHERE user_id = $1").bind(user.to_string());
+    let row = row.fetch_optional(db).await?;
+    row.map(|row| Ok((row.json("state")?, row.try_get("vault")?))).transpose()
 }
 
 pub(crate) async fn entries(

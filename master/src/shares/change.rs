@@ -18,7 +18,7 @@ use crate::db::Tx;
 use crate::http::{Body, Origin, Refusal};
 use crate::signalling::Host;
 use crate::step_up::{self, Operation};
-use crate::{leases, names};
+use crate::{leases, names, ring};
 
 /// Only what an owner gives is bounded, or strangers could use up what a user may be given.
 const MAX_PER_OWNER: i64 = 1000;
@@ -69,6 +69,7 @@ pub(super) async fn share_host(
         return Err(Refusal::new(403, "too_many_shares", detail));
     }
     if added.rows_affected() == 1 {
+        ring::readers::show(&mut tx, owner, grantee).await?;
         let record = Record::new(Class::Auth, "share_granted").by(owner).about(grantee);
         record.from(origin).detail(format!("host={name}")).write(&app, &mut tx).await?;
     }
@@ -77,11 +78,23 @@ pub(super) async fn share_host(
     Ok(Json(share))
 }
 
-/// End a share, as its owner or as the user that it was given to. That user's sessions with that
-/// host are revoked.
+/// The same as `POST /v1/shares/withdraw`, where nothing on the way refuses a DELETE with a body.
 #[utoipa::path(delete, path = "/v1/shares", security(("user" = [])), request_body = EndShare,
     responses((status = 204, description = "The share is over")))]
 pub(super) async fn end_share(
+    app: State<Arc<App>>,
+    origin: Origin,
+    caller: Recovering,
+    request: Body<EndShare>,
+) -> Result<StatusCode, Refusal> {
+    withdraw_share(app, origin, caller, request).await
+}
+
+/// End a share, as its owner or as the user that it was given to. That user's sessions with that
+/// host are revoked.
+#[utoipa::path(post, path = "/v1/shares/withdraw", security(("user" = [])), request_body = EndShare,
+    responses((status = 204, description = "The share is over")))]
+pub(super) async fn withdraw_share(
     State(app): State<Arc<App>>,
     origin: Origin,
     Recovering(caller): Recovering,
@@ -112,6 +125,9 @@ pub(super) async fn end_share(
         .await?;
     if ended.rows_affected() == 0 {
         return Err(unknown());
+    }
+    if caller.user == grantee {
+        ring::readers::hide(&mut tx, grantee, owner).await?;
     }
     let revoked = leases::revoke_shared(&mut tx, owner, &name, grantee, app.clock.now()).await?;
     let record = Record::new(Class::Auth, event).by(caller.user).about(other).from(origin);

@@ -14,5 +14,6 @@ use crate::http::Routes;
 pub(crate) fn routes() -> Routes {
     Routes::new()
         .routes(routes!(change::share_host, change::end_share, listing::list_shares))
+        .routes(routes!(change::withdraw_share))
         .routes(routes!(listing::list_hosts))
 }

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use tokio::time::timeout;
-use wavry_protocol::api::{Peer, Signal, Vantage};
+use wavry_protocol::api::{Peer, Signal};
 use wavry_protocol::{NoiseKey, SessionId};
 
 use super::Host;
 use crate::app::App;
-use crate::bus::{Event, Topic};
+use crate::bus::{Event, Topic, Whereabouts};
 use crate::http::Refusal;
 use crate::latency;
 
@@ -18,7 +18,7 @@ pub(crate) async fn ask(
     host: &Host,
     session_id: SessionId,
     peer: Peer,
-) -> Result<(NoiseKey, Vantage), Refusal> {
+) -> Result<(NoiseKey, Whereabouts), Refusal> {
     // The topic names the device, so no other's answer arrives here.
     let answers = app.bus.subscribe(Topic::Offer(host.device, session_id));
     let mut answers = answers.ok_or_else(|| Refusal::internal("a session id came up twice"))?;

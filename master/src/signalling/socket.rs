@@ -11,14 +11,15 @@ use wavry_protocol::api::{DeviceMessage, Signal};
 use super::{Host, SocketId, hosts};
 use crate::accounts::{self, Caller, LoginId};
 use crate::app::App;
-use crate::bus::{Event, Topic};
+use crate::bus::{Event, Topic, Whereabouts};
 use crate::devices::DeviceRef;
 use crate::http::{Refusal, Socket, Step, Upgrade};
 use crate::{names, switches};
 
 const RELEASE_RETRY: Duration = Duration::from_secs(5);
 
-/// Open the WebSocket on which a device sends `DeviceMessage`s and receives `Signal`s.
+/// Open the WebSocket on which a device sends `DeviceMessage`s and receives `Signal`s. A consent
+/// may also have `relay_only`, as `POST /v1/leases` does.
 #[utoipa::path(get, path = "/v1/ws", security(("user" = [])),
     responses((status = 101, description = "The socket is open")))]
 pub(super) async fn device_socket(
@@ -36,6 +37,12 @@ pub(super) async fn device_socket(
         owed: 0,
     };
     upgrade.accept(&app, Topic::Device(device), move |socket| line.run(socket))
+}
+
+/// What a consent says besides the fields of [`DeviceMessage::Consent`].
+#[derive(serde::Deserialize)]
+struct Privacy {
+    relay_only: Option<bool>,
 }
 
 struct Line {
@@ -95,12 +102,14 @@ impl Line {
     }
 
     async fn obey(&mut self, text: &str) -> Result<Option<Signal>, Refusal> {
-        let message = serde_json::from_str(text)
-            .map_err(|error| Refusal::new(400, "invalid_message", error.to_string()))?;
-        let (session_id, answer) = match message {
+        let invalid =
+            |error: serde_json::Error| Refusal::new(400, "invalid_message", error.to_string());
+        let (session_id, answer) = match serde_json::from_str(text).map_err(invalid)? {
             DeviceMessage::Host { name } => return self.host(&name).await.map(Some),
             DeviceMessage::Consent { session_id, session_key, vantage } => {
-                (session_id, Event::Answer(Some((session_key, vantage))))
+                let Privacy { relay_only } = serde_json::from_str(text).map_err(invalid)?;
+                let whereabouts = Whereabouts { vantage, relay_only };
+                (session_id, Event::Answer(Some((session_key, whereabouts))))
             }
             DeviceMessage::Refuse { session_id, distrusted: true } => {
                 (session_id, Event::Distrusted)

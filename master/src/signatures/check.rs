@@ -80,10 +80,10 @@ impl Signer {
 }
 
 impl Signed {
-    /// An account's members share an allowance. A device that `is_outside` has its own.
-    pub(crate) async fn spend(self, app: &App, is_outside: bool) -> Result<(), Refusal> {
+    /// Each device has its own allowance, or a stolen one could keep the owner's from removing it.
+    pub(crate) async fn spend(self, app: &App) -> Result<(), Refusal> {
         let user = self.signer.login.map(|(user, _)| user);
-        app.policy().limits.signed.charge((user, is_outside.then_some(self.proof.device)))?;
+        app.policy().limits.signed.charge((user, self.proof.device))?;
         let (nonce, expires_at) = (nonce(&self.proof), self.proof.time + FRESHNESS);
         let is_first = nonces::spend_now(app, nonce, expires_at).await?;
         if is_first { Ok(()) } else { Err(refuse(app, self.origin, self.signer, replayed()).await) }

@@ -21,24 +21,24 @@ struct Scene {
 
 /// A user's ring as the database holds it.
 #[derive(Clone)]
-struct Stored {
+pub(crate) struct Stored {
     state: String,
     vault: String,
     entries: Vec<String>,
 }
 
 impl World {
-    async fn rewrite(&self, sql: &'static str, values: &[&str]) {
+    pub(crate) async fn rewrite(&self, sql: &'static str, values: &[&str]) {
         let query = values.iter().fold(sqlx::query(sql), |query, &value| query.bind(value));
         assert!(query.execute(&mut self.db().await).await.unwrap().rows_affected() > 0, "{sql}");
     }
 
-    async fn id_of(&self, user: &str) -> String {
+    pub(crate) async fn id_of(&self, user: &str) -> String {
         let select = sqlx::query_scalar("SELECT id FROM users WHERE username = $1").bind(user);
         select.fetch_one(&mut self.db().await).await.unwrap()
     }
 
-    async fn stored(&self, user: &str) -> Stored {
+    pub(crate) async fn stored(&self, user: &str) -> Stored {
         let (user, db) = (self.id_of(user).await, &mut self.db().await);
         let ring = sqlx::query_as("SELECT state, vault FROM rings WHERE user_id = $1").bind(&user);
         let (state, vault) = ring.fetch_one(&mut *db).await.unwrap();
@@ -47,7 +47,7 @@ impl World {
         Stored { state, vault, entries: entries.bind(&user).fetch_all(db).await.unwrap() }
     }
 
-    async fn serve(&self, user: &str, Stored { state, vault, entries }: &Stored) {
+    pub(crate) async fn serve(&self, user: &str, Stored { state, vault, entries }: &Stored) {
         let user = self.id_of(user).await;
         self.rewrite("DELETE FROM rings WHERE user_id = $1", &[&user]).await;
         self.rewrite("INSERT INTO rings VALUES ($1, $2, $3, 0)", &[&user, state, vault]).await;

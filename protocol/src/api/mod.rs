@@ -1,7 +1,7 @@
 //! The JSON of the master's HTTP API and WebSockets. Readers ignore unknown fields.
 //!
-//! The JSON is what stays compatible. A struct here gains a field when its JSON does, so a program
-//! that must keep compiling reads these, and makes them with serde rather than by a literal.
+//! A program may make these structs by a literal, so none gains a field. New JSON goes in new
+//! types, which are `#[non_exhaustive]`.
 
 /// Declares types that travel as JSON.
 macro_rules! json {

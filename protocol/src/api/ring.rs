@@ -1,7 +1,10 @@
 //! An account's devices, and the [ring](crate::ring) that they keep.
 
+use std::fmt;
+use std::str::FromStr;
+
 use crate::ring::Digest;
-use crate::{DeviceId, NoiseKey, PublicKey, RingId, Signature, Timestamp, UserId};
+use crate::{DeviceId, NoiseKey, ParseError, PublicKey, RingId, Signature, Timestamp, UserId};
 
 /// The longest sealed vault.
 pub const MAX_VAULT: usize = 1 << 20;
@@ -85,7 +88,8 @@ json! {
         pub vault: Option<String>,
     }
 
-    /// A ring at one point in its log.
+    /// A ring at one point in its log. People compare it as `ID.LENGTH.HEAD`, which unlike the id
+    /// alone tells two forks apart.
     #[derive(Copy)]
     pub struct RingMark {
         /// The ring.
@@ -124,5 +128,25 @@ json! {
 impl From<&crate::ring::Ring> for RingMark {
     fn from(ring: &crate::ring::Ring) -> Self {
         Self { ring_id: ring.id(), length: ring.length(), head: ring.head() }
+    }
+}
+
+impl fmt::Display for RingMark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}.{}", self.ring_id, self.length, self.head)
+    }
+}
+
+impl FromStr for RingMark {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let parse = || {
+            let (ring_id, rest) = text.split_once('.')?;
+            let (length, head) = rest.split_once('.')?;
+            let length = length.parse().ok().filter(|&length| length > 0)?;
+            Some(Self { ring_id: ring_id.parse().ok()?, length, head: head.parse().ok()? })
+        };
+        parse().ok_or(ParseError("a ring's mark: ID.LENGTH.HEAD, as `wavry device list` shows it"))
     }
 }

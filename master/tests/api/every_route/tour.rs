@@ -39,6 +39,9 @@ pub(super) async fn take(v: &mut Visitor, admin: &str) {
     let user = text(&v.call("", "POST /v1/auth/login", json!(again)).await, "access_token");
     v.look().await;
     v.call(&user, "DELETE /v1/me", json!({ "password": NEW_PASSWORD })).await;
+    let guest =
+        text(&v.call("", "POST /v1/auth/login", json!(login("guest"))).await, "access_token");
+    v.call(&guest, "POST /v1/me/delete", json!({ "password": PASSWORD })).await;
 }
 
 async fn enrol_relay(v: &mut Visitor, admin: &str) -> RelayId {
@@ -86,7 +89,9 @@ async fn stream(v: &mut Visitor, admin: &str, user: &str) {
     for route in ["GET /v1/me/notices", "GET /v1/me/relays", "GET /v1/hosts", "GET /v1/shares"] {
         v.call(user, route, Null).await;
     }
-    v.call(user, "DELETE /v1/shares", share).await;
+    v.call(user, "DELETE /v1/shares", share.clone()).await;
+    v.call(user, "POST /v1/shares", share.clone()).await;
+    v.call(user, "POST /v1/shares/withdraw", share).await;
     v.look().await;
     let report = json!(feedback(jti.parse().unwrap()));
     v.call(user, &format!("POST /v1/leases/{{jti}}/feedback {jti}"), report).await;
