@@ -3,9 +3,20 @@
 use std::net::IpAddr;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use maxminddb::{PathElement, Reader};
+use maxminddb::{LookupResult, PathElement, Reader};
+use serde::Deserialize;
+
+/// Where databases keep the ASN: as MaxMind and DB-IP do, as IPinfo does, and as those do that
+/// have much else besides.
+const FIELDS: [&[PathElement<'static>]; 3] = [
+    &[PathElement::Key("autonomous_system_number")],
+    &[PathElement::Key("asn")],
+    &[PathElement::Key("traits"), PathElement::Key("autonomous_system_number")],
+];
+/// A database with no ASN in this many networks is taken to have none.
+const SEARCHED: usize = 100_000;
 
 /// What one party may well control the whole of.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -38,19 +49,43 @@ pub(crate) struct Asns(Option<Reader<Vec<u8>>>);
 
 impl Asns {
     pub(crate) fn open(path: Option<&Path>) -> Result<Self> {
-        let open = |path: &Path| {
-            Reader::open_readfile(path)
-                .with_context(|| format!("cannot read {} as MMDB (asn_database)", path.display()))
-        };
-        path.map(open).transpose().map(Self)
+        path.map(read).transpose().context("asn_database").map(Self)
     }
 
     pub(super) fn place(&self, ip: IpAddr) -> Place {
         let ip = ip.to_canonical();
-        let asn = self.0.as_ref().and_then(|reader| {
-            let field = [PathElement::Key("autonomous_system_number")];
-            reader.lookup(ip).ok()?.decode_path(&field).ok()?
-        });
+        let asn = self.0.as_ref().and_then(|reader| asn_in(&reader.lookup(ip).ok()?));
         Place { ip, asn }
     }
+}
+
+fn read(path: &Path) -> Result<Reader<Vec<u8>>> {
+    let unreadable = || format!("cannot read {} as MMDB", path.display());
+    let reader = Reader::open_readfile(path).with_context(unreadable)?;
+    let networks = reader.networks(Default::default()).with_context(unreadable)?;
+    ensure!(
+        networks.take(SEARCHED).flatten().any(|record| asn_in(&record).is_some()),
+        "{} gives no ASN, in a field `autonomous_system_number` or `asn`; use a database of ASNs, \
+         not one of countries or cities",
+        path.display()
+    );
+    Ok(reader)
+}
+
+fn asn_in(record: &LookupResult<'_, Vec<u8>>) -> Option<u32> {
+    #[derive(Deserialize)]
+    #[serde(untagged)]
+    enum Asn {
+        Number(u32),
+        Text(String),
+    }
+
+    FIELDS.iter().find_map(|field| {
+        let asn = match record.decode_path(field).ok()?? {
+            Asn::Number(number) => number,
+            Asn::Text(text) => text.to_uppercase().trim().trim_start_matches("AS").parse().ok()?,
+        };
+        // Zero marks space that nobody announces, which is not one party's.
+        (asn != 0).then_some(asn)
+    })
 }

@@ -30,13 +30,20 @@ impl World {
     }
 }
 
+fn text(text: &str) -> Vec<u8> {
+    [&[0x40 | text.len() as u8], text.as_bytes()].concat()
+}
+
 /// An MMDB file in which every IPv4 address is in AS 64500.
 fn asn_database() -> Vec<u8> {
-    let text = |text: &str| [&[0x40 | text.len() as u8], text.as_bytes()].concat();
+    database("autonomous_system_number", b"\xc2\xfb\xf4")
+}
+
+/// An MMDB file that gives every IPv4 address this one field.
+fn database(field: &str, value: &[u8]) -> Vec<u8> {
     // One node, whose two records both point to the start of the data.
-    let mut file = [&[0, 0, 17, 0, 0, 17][..], &[0; 16], &[0xe1]].concat();
-    file.extend(text("autonomous_system_number"));
-    file.extend(b"\xc2\xfb\xf4\xab\xcd\xefMaxMind.com\xe9");
+    let mut file = [&[0, 0, 17, 0, 0, 17][..], &[0; 16], &[0xe1], &text(field), value].concat();
+    file.extend(b"\xab\xcd\xefMaxMind.com\xe9");
     for (key, value) in [
         ("binary_format_major_version", &[0xa1, 2][..]),
         ("binary_format_minor_version", &[0xa0]),
@@ -154,5 +161,39 @@ async fn senseless_fleet_settings_stop_the_start_and_are_named() {
     for (settings, name) in [(damaged, "asn_database"), (crossed, "quarantine_score")] {
         let error = format!("{:#}", Master::start(settings).await.err().unwrap());
         assert!(error.contains(name), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn an_asn_is_read_however_its_database_writes_it() {
+    let nested = [&[0xe1][..], &text("autonomous_system_number"), b"\xc2\xfb\xf4"].concat();
+    for (field, value) in [
+        ("asn", text("AS64500")),
+        ("asn", text("64500")),
+        ("asn", b"\xc2\xfb\xf4".into()),
+        ("traits", nested),
+    ] {
+        let mut world = World::new().await;
+        let file = world.folder.path().join("asn.mmdb");
+        std::fs::write(&file, database(field, &value)).unwrap();
+        world.reload(|s| s.fleet.asn_database = Some(file));
+        let relay = world.volunteer().await;
+        assert_eq!(world.view(&format!("relays/{}", relay.id)).await["asn"], 64500, "{field}");
+    }
+}
+
+#[tokio::test]
+async fn a_database_with_no_asn_is_refused_at_a_start_and_at_a_reload() {
+    let (world, folder) = (World::new().await, tempfile::tempdir().unwrap());
+    let file = folder.path().join("asn.mmdb");
+    for (field, value) in [("country", "NL"), ("asn", ""), ("asn", "AS0")] {
+        std::fs::write(&file, database(field, &text(value))).unwrap();
+        let (mut fresh, mut running) = (settings(&folder), world.settings.clone());
+        (fresh.fleet.asn_database, running.fleet.asn_database) =
+            (Some(file.clone()), Some(file.clone()));
+        for error in [Master::start(fresh).await.err(), world.master.reload(running).err()] {
+            let error = format!("{:#}", error.unwrap());
+            assert!(error.contains("asn_database") && error.contains("gives no ASN"), "{error}");
+        }
     }
 }
