@@ -221,6 +221,23 @@ async fn the_check_passes_only_while_the_master_dns_and_the_file_agree() {
 #[tokio::test]
 #[ignore = "needs softhsm2"]
 async fn the_root_key_moves_to_a_token_signs_there_and_is_replaced_there() {
+    use_a_token("/usr/lib/softhsm/libsofthsm2.so").await;
+}
+
+#[tokio::test]
+#[ignore = "needs softhsm2"]
+async fn nothing_is_asked_that_a_yubihsm_or_a_yubikey_refuses() {
+    for token in ["-DYUBIHSM", "-DYUBIKEY"] {
+        let folder = TempDir::new().unwrap();
+        let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/api/strict_token.c");
+        let module = folder.path().join("token.so").display().to_string();
+        let flags = ["-std=gnu11", "-Wall", "-shared", "-fPIC", token, source, "-o", &module];
+        outcome(Command::new("cc").args(flags)).await.unwrap();
+        use_a_token(&module).await;
+    }
+}
+
+async fn use_a_token(module: &str) {
     let world = World::new().await;
     let (folder, old_root) = (world.folder.path(), world.master.root_key());
     let config = folder.join("softhsm2.conf");
@@ -229,7 +246,7 @@ async fn the_root_key_moves_to_a_token_signs_there_and_is_replaced_there() {
     let init = "--init-token --free --label wavry --so-pin 87654321 --pin 123456".split(' ');
     outcome(Command::new("softhsm2-util").args(init).env("SOFTHSM2_CONF", config)).await.unwrap();
     let on_token = async |line: &str| {
-        let module = "--pkcs11-module /usr/lib/softhsm/libsofthsm2.so";
+        let module = format!("--pkcs11-module {module}");
         world.keys(&format!("{line} {module} --pkcs11-token wavry --pkcs11-pin-file pin")).await
     };
 
