@@ -81,7 +81,10 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    wavry_service::exit_code(run(Command::parse()).await.map_err(explain::reword))
+    wavry_service::exit_code(match Command::try_parse() {
+        Ok(command) => run(command).await.map_err(explain::reword),
+        Err(usage) => Err(usage.into()),
+    })
 }
 
 async fn run(command: Command) -> Result<()> {

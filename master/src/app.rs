@@ -44,6 +44,7 @@ pub(crate) struct App {
 impl App {
     /// Opens the database and the keys, making what a first start needs. It serves nothing.
     pub(crate) async fn open(settings: Settings, clock: Clock) -> Result<Arc<Self>> {
+        wavry_service::clock::check()?;
         let (bus, metrics) = (Bus::default(), Metrics::new()?);
         let policy = Policy::new(settings, &clock)?;
         let db = Db::open(&policy.settings, bus.clone()).await?;

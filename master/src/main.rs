@@ -39,6 +39,7 @@ async fn run() -> Result<()> {
     }
     allow_open_files();
 
+    wavry_service::clock::until_plausible().await;
     let mut signals = Signals::install()?;
     let master = Master::start(settings).await?;
     systemd::ready("Serving");

@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 use wavry_protocol::Secret;
 use zeroize::Zeroizing;
 
+use crate::secret_path;
+
 const MAX_TEXT: u64 = 64 << 20;
 
 /// The folder in which `program` keeps its state when it is given none.
@@ -40,20 +42,21 @@ pub fn lock(path: &Path) -> Result<File> {
 
 /// Reads text saved as UTF-8 or UTF-16, with or without a byte-order mark, with any line ending.
 pub fn read_text(path: &Path) -> Result<Zeroizing<String>> {
-    let read = || {
-        let mut bytes = Zeroizing::new(Vec::new());
-        File::open(path)?.take(MAX_TEXT + 1).read_to_end(&mut bytes)?;
-        ensure!(bytes.len() as u64 <= MAX_TEXT, "it is larger than {} MiB", MAX_TEXT >> 20);
-        decode(&bytes)
-    };
-    read().with_context(|| format!("cannot read {}", path.display()))
+    read(path).with_context(|| format!("cannot read {}", path.display()))
 }
 
 /// Reads a file that holds one token, ignoring the space around it.
 pub fn read_secret(path: &Path) -> Result<Secret> {
-    let text = read_text(path)?;
-    ensure!(!text.trim().is_empty(), "{} is empty", path.display());
+    let text = read(path).with_context(|| format!("cannot read {}", secret_path::shown(path)))?;
+    ensure!(!text.trim().is_empty(), "{} is empty", secret_path::shown(path));
     Ok(text.trim().into())
+}
+
+fn read(path: &Path) -> Result<Zeroizing<String>> {
+    let mut bytes = Zeroizing::new(Vec::new());
+    File::open(path)?.take(MAX_TEXT + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_TEXT, "it is larger than {} MiB", MAX_TEXT >> 20);
+    decode(&bytes)
 }
 
 fn decode(bytes: &[u8]) -> Result<Zeroizing<String>> {

@@ -3,6 +3,7 @@
 //!
 //! This crate serves the workspace's own binaries. Its interface is not stable.
 
+pub mod clock;
 pub mod files;
 #[cfg(feature = "daemon")]
 pub mod logging;
@@ -10,6 +11,7 @@ pub mod logging;
 pub mod monitor;
 #[cfg(feature = "daemon")]
 pub mod reference;
+pub mod secret_path;
 #[cfg(feature = "daemon")]
 pub mod settings;
 #[cfg(feature = "daemon")]
@@ -36,8 +38,23 @@ pub fn exit_code(result: anyhow::Result<()>) -> std::process::ExitCode {
         return ExitCode::SUCCESS;
     };
     match error.downcast_ref::<clap::Error>() {
+        // Text in PEM begins with dashes, so it is taken for a flag.
+        Some(usage) if quotes_a_key(usage) => {
+            eprintln!(
+                "error: an argument looks like a secret, so it is not shown; where a file is \
+                 wanted, save the secret in one, and name that"
+            );
+            return ExitCode::from(2);
+        }
         Some(usage) => usage.exit(),
         None => eprintln!("error: {error:#}"),
     }
     ExitCode::FAILURE
+}
+
+#[cfg(feature = "daemon")]
+fn quotes_a_key(usage: &clap::Error) -> bool {
+    let argument = usage.get(clap::error::ContextKind::InvalidArg).map(ToString::to_string);
+    usage.kind() == clap::error::ErrorKind::UnknownArgument
+        && argument.is_some_and(|it| secret_path::looks_like_a_key(&it))
 }

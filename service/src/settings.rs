@@ -11,7 +11,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, value_parser};
 use toml::de::{DeTable, DeValue};
 
-use crate::files;
+use crate::{files, secret_path};
 
 const CONFIG: &str = "config";
 
@@ -62,8 +62,22 @@ impl<S: Args> Source<S> {
             }
             matches = command.try_get_matches_from(&self.arguments)?;
         }
+        check_secret_paths(&matches)?;
         Ok((S::from_arg_matches(&matches)?, matches))
     }
+}
+
+/// Refuses a secret that stands where its path belongs, in a setting or a subcommand's argument.
+fn check_secret_paths(matches: &ArgMatches) -> Result<()> {
+    // One file may hold both a certificate and its key.
+    let may_name_a_secret =
+        |id: &&str| ["_file", "key", "_cert"].iter().any(|end| id.ends_with(end));
+    for id in matches.ids().map(clap::Id::as_str).filter(may_name_a_secret) {
+        if let Ok(Some(path)) = matches.try_get_one::<PathBuf>(id) {
+            secret_path::check(id, path)?;
+        }
+    }
+    matches.subcommand().map_or(Ok(()), |(_, inner)| check_secret_paths(inner))
 }
 
 fn declared<S: Args>() -> Vec<Arg> {

@@ -23,6 +23,13 @@ pub fn ready(status: &str) {
     notify(&[NotifyState::Ready, NotifyState::Status(&one_line(status))]);
 }
 
+/// The daemon waits for something before it can start, whatever the unit's `TimeoutStartSec`. This
+/// must be said again within a minute.
+pub fn still_starting(status: &str) {
+    let extend = NotifyState::Custom("EXTEND_TIMEOUT_USEC=60000000");
+    notify(&[NotifyState::Status(&one_line(status)), extend]);
+}
+
 /// Sets the line that `systemctl status` shows.
 pub fn status(status: &str) {
     notify(&[NotifyState::Status(&one_line(status))]);

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use sqlx::{Row, query};
 use tracing::{info, warn};
 use wavry_protocol::{Secret, Timestamp};
-use wavry_service::files;
+use wavry_service::{files, secret_path};
 
 use super::roster::{self, AdminProfile, Role};
 use super::{second_factor, tokens};
@@ -35,6 +35,7 @@ pub(crate) async fn make_first(app: &App, path: &Path) -> Result<()> {
 /// Makes `name` a full admin with no second factor and one token, which it leaves in `path`.
 /// Returns when that token ends.
 pub(crate) async fn recover(app: &App, name: &str, path: &Path) -> Result<Timestamp> {
+    secret_path::check("--out", path)?;
     let name = roster::name(name).context(roster::NAME_RULE)?;
     grant(app, app.db.write().await?, &name, "admin_recovered", path).await
 }

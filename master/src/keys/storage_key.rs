@@ -10,9 +10,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use tokio::io::AsyncReadExt;
 use tokio::process::Command;
-use tracing::info;
+use tracing::{info, warn};
 use wavry_protocol::Secret;
-use wavry_service::files;
+use wavry_service::{files, secret_path};
 use zeroize::Zeroizing;
 
 use super::sealing::SymmetricKey;
@@ -44,6 +44,17 @@ impl KeySource {
                     )?;
                     Self::Credential(Path::new(&folder).join(name))
                 }
+                // The shell would print it, as a command that it cannot find.
+                (None, None, Some(command))
+                    if secret_path::is_key_shaped(command.as_ref())
+                        && !command.trim().contains(' ')
+                        && !Path::new(command).exists() =>
+                {
+                    bail!(
+                        "storage_key_command takes a command, and was given what looks like the \
+                         key itself; save the key in a file, and name that in storage_key_file"
+                    )
+                }
                 (None, None, Some(command)) => Self::Command(command.clone()),
                 _ => bail!(
                     "give only one of storage_key_file, storage_key_credential and storage_key_command"
@@ -60,6 +71,13 @@ impl KeySource {
                 if path.symlink_metadata().is_err_and(|e| e.kind() == ErrorKind::NotFound) =>
             {
                 return Ok(None);
+            }
+            Self::File(path) if secret_path::is_key_shaped(path) => {
+                warn!(
+                    "the storage key's file is named like a key, but the key is what the file \
+                     holds; back that up, and rename the file"
+                );
+                files::read_secret(path)?
             }
             Self::File(path) | Self::Credential(path) => files::read_secret(path)?,
             Self::Command(command) => tokio::time::timeout(COMMAND_TIMEOUT, output_of(command))
@@ -78,10 +96,12 @@ impl KeySource {
         if let Self::File(path) = self
             && self.read().await?.is_none()
         {
+            // Before the file exists, which would make any name look like a path.
+            let file = secret_path::shown(path);
             let key = SymmetricKey::generate().to_hex();
             let text = Secret::from(format!("{PREFIX}{}\n", key.expose()));
             write_new(path, text.expose().as_bytes())?;
-            info!(file = ?path, "made the storage key; back it up, and give it to every replica");
+            info!(?file, "made the storage key; back it up, and give it to every replica");
         }
         self.read().await?.with_context(|| format!("{self} is missing"))
     }
@@ -90,7 +110,7 @@ impl KeySource {
 impl fmt::Display for KeySource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::File(path) | Self::Credential(path) => path.display().fmt(f),
+            Self::File(path) | Self::Credential(path) => secret_path::shown(path).fmt(f),
             // The command's own text may hold a password.
             Self::Command(_) => f.write_str("storage_key_command"),
         }
@@ -114,13 +134,16 @@ async fn output_of(command: &str) -> Result<Secret> {
 
 /// Writes a private file whole, and never over another, which might be a key's only copy.
 pub(super) fn write_new(path: &Path, contents: &[u8]) -> Result<()> {
+    secret_path::check("a new key's place", path)?;
     let write = || {
         let folder = std::path::absolute(path)?.with_file_name("");
+        // If there is no such folder, the next error would repeat the path.
+        folder.metadata()?;
         let mut file = tempfile::NamedTempFile::new_in(&folder)?;
         file.write_all(contents)?;
         file.as_file().sync_all()?;
         file.persist_noclobber(path)?;
         File::open(folder)?.sync_all()
     };
-    write().with_context(|| format!("cannot write {}", path.display()))
+    write().with_context(|| format!("cannot write {}", secret_path::shown(path)))
 }
