@@ -24,37 +24,50 @@ pub(crate) struct Options {
     /// Encrypt this device's key under a passphrase, typed or in WAVRY_PASSPHRASE_FILE
     #[arg(long)]
     encrypt_key: bool,
+    /// Become a new device, with new keys; for a folder that was copied from another machine
+    #[arg(long)]
+    new_device: bool,
 }
 
 pub(crate) async fn run(options: Options) -> Result<Client> {
-    let Options { master, email, flags, device_name, encrypt_key } = options;
+    let Options { master, email, flags, device_name, encrypt_key, new_device } = options;
     let prompt = flags.prompt;
     let known = Home::locate()?.last_account()?;
     let advice =
         "this device has not logged in before; run `wavry login --master URL --email EMAIL`";
     let master = master.or_else(|| Some(known.clone()?.0)).context(advice)?;
     let email = email.or_else(|| Some(known.clone()?.1)).context(advice)?;
-    let is_known = known.is_some_and(|known| {
-        known.0 == master && known.1.trim().to_lowercase() == email.trim().to_lowercase()
-    });
+    let is_same_user =
+        |known: &(_, String)| known.1.trim().to_lowercase() == email.trim().to_lowercase();
+    let last_url = known.filter(is_same_user).map(|known| known.0);
 
     let mut home = passphrase::home()?;
     // Opened now, so that a wrong passphrase is named before the password is asked for.
-    let old_name = home.saved_device()?.map(|device| device.name().to_owned());
+    let old = home.saved_device()?;
     if encrypt_key && !home.is_encrypted()? {
         home = home.change_passphrase(Some(passphrase::choose()?))?;
     }
     // A script that gives the password means it to be checked.
     let piped = prompt.password_stdin.then(|| prompt.secret("password"));
-    if is_known && !matches!(piped, Some(Ok(_))) {
-        match Client::login_with_key(home.clone()).await {
+    if let Some(last_url) = last_url.filter(|_| !new_device && !matches!(piped, Some(Ok(_)))) {
+        match Client::login_with_key_at(&master, home.clone()).await {
+            Err(Error::NotLoggedIn) if last_url != master => eprintln!(
+                "This device last logged in at {last_url}, and its key is enough only for the same master with the same pin. Give the password only if you trust {master}."
+            ),
             Err(Error::NotLoggedIn) => {}
             Err(error) if error.code() == Some("device_revoked") => {}
             outcome => return Ok(outcome?),
         }
     }
     let password = piped.unwrap_or_else(|| prompt.secret("password"))?;
+    let old_name = old.as_ref().filter(|_| !new_device).map(|device| device.name().to_owned());
     let name = device_name.or(old_name).unwrap_or_else(machine_name);
+    if let Some(old) = old.filter(|_| new_device) {
+        eprintln!(
+            "This device gets new keys. The old ones are in {}; delete that file if another machine still uses them.",
+            home.retire_device(old.id())?.display()
+        );
+    }
     let attempt = async |credentials: &Credentials| {
         Client::login_and_save(&master, credentials, home.clone(), &name).await
     };

@@ -113,8 +113,10 @@ impl Home {
         Ok(changed)
     }
 
-    /// Sets aside the key of the device `id`, which the master answers with `device_revoked`, and
-    /// says where it is now. The next login makes a new device, unless another program already has.
+    /// Sets aside the key of the device `id`, which the master answers with `device_revoked` or
+    /// `device_copied`, and says where it is now.
+    ///
+    /// The next login makes a new device, unless another program already has.
     pub fn retire_device(&self, id: DeviceId) -> Result<PathBuf, Error> {
         let _lock = self.lock()?;
 

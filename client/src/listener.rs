@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use wavry_link::LinkError;
 use wavry_protocol::api::Peer;
 
-use crate::account::Account;
+use crate::account::{Account, Outage};
 use crate::offers::{ANSWER_TIMEOUT, Host, Offers, unanswered};
 use crate::signalling::{BACKLOG, HostEvent, Hosting, Signalling};
 use crate::{Connection, Error, Offer, Options};
@@ -17,7 +17,8 @@ use crate::{Connection, Error, Offer, Options};
 /// dropped, offers are refused; its connections go on.
 pub struct Listener {
     offers: Offers,
-    outage: watch::Receiver<Option<LinkError>>,
+    outage: watch::Receiver<Option<Outage>>,
+    warnings: mpsc::Receiver<LinkError>,
     accepting: JoinSet<Result<Connection, Error>>,
 }
 
@@ -29,15 +30,21 @@ impl Listener {
     ) -> Result<Self, Error> {
         let (sender, mut events) = mpsc::channel(BACKLOG);
         let (noted, outage) = watch::channel(None);
+        let (warner, warnings) = mpsc::channel(1);
         let signalling = Signalling::start(
             account.clone(),
-            Some(Hosting { name: name.to_owned(), events: sender, outage: noted }),
+            Some(Hosting {
+                name: name.to_owned(),
+                events: sender,
+                outage: noted,
+                warnings: warner,
+            }),
         );
         match timeout(ANSWER_TIMEOUT, events.recv()).await {
             Ok(Some(HostEvent::Hosting)) => {
                 let offers =
                     Offers::new(Host { account, signalling, options, name: name.into() }, events);
-                Ok(Self { offers, outage, accepting: JoinSet::new() })
+                Ok(Self { offers, outage, warnings, accepting: JoinSet::new() })
             }
             Ok(Some(HostEvent::Failed(error))) => Err(error),
             _ => Err(unanswered()),
@@ -74,8 +81,15 @@ impl Listener {
         self.offers.refused.drain(..).rev().collect()
     }
 
-    /// Why no offer can come just now, such as that the master is away. The listener keeps trying.
+    /// Why no offer can come just now, such as that the master is away or the device's folder
+    /// cannot be used. The listener keeps trying.
     pub fn outage(&self) -> Option<Error> {
-        self.outage.borrow().clone().map(Error::Master)
+        self.outage.borrow().clone().map(Error::from)
+    }
+
+    /// What the master has warned of since this was last called, such as `device_copied`. Hosting
+    /// goes on.
+    pub fn take_warning(&mut self) -> Option<Error> {
+        self.warnings.try_recv().ok().map(Error::Master)
     }
 }

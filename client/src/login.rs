@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use wavry_link::{Link, LinkError};
+use wavry_protocol::LoginId;
 use wavry_protocol::api::{self, Challenge, Deployment, KeyLogin, Refresh, Tokens};
 use wavry_protocol::signing::{Proof, Scope, key_login_message};
 use wavry_service::wall_clock;
@@ -47,10 +48,20 @@ pub(crate) async fn by_key(
     device: &Device,
     account: &SavedAccount,
 ) -> Result<SavedLogin, Error> {
-    let mut outcome = answer_challenge(link, device, account).await;
+    by_key_after(None, link, device, account).await
+}
+
+/// As [`by_key`], naming the login that this program has lost, by which the master notices copies.
+pub(crate) async fn by_key_after(
+    previous: Option<LoginId>,
+    link: &Link,
+    device: &Device,
+    account: &SavedAccount,
+) -> Result<SavedLogin, Error> {
+    let mut outcome = answer_challenge(previous, link, device, account).await;
     // The machine may have slept between the two requests.
     if outcome.as_ref().is_err_and(|error| error.code() == Some("invalid_challenge")) {
-        outcome = answer_challenge(link, device, account).await;
+        outcome = answer_challenge(previous, link, device, account).await;
     }
     match outcome {
         // The signature does not fit where a master was set up anew under the same URL.
@@ -62,6 +73,7 @@ pub(crate) async fn by_key(
 }
 
 async fn answer_challenge(
+    previous: Option<LoginId>,
     link: &Link,
     device: &Device,
     &SavedAccount { deployment_id, user_id, .. }: &SavedAccount,
@@ -75,7 +87,8 @@ async fn answer_challenge(
         challenge,
         signature: device.signing_key.sign(message.as_bytes()),
     };
-    link.post("/v1/auth/key-login").json(&request).send().await
+    let query = previous.map(|id| format!("?previous={id}")).unwrap_or_default();
+    link.post(&format!("/v1/auth/key-login{query}")).json(&request).send().await
 }
 
 /// `None` if the login is over.

@@ -90,9 +90,10 @@ async fn listen(client: &Client, name: &str, screen: &Screen) -> Result<Listener
     loop {
         let error = match client.host(name).await {
             Ok(listener) => return Ok(listener),
+            Err(error @ Error::Files(_)) => return Err(error),
             Err(error) => error,
         };
-        let waiting = waiting_for_master(&error);
+        let waiting = Wait::of(&error).note(&error);
         let pause = retry_after(&error).ok_or(error)?;
         if !std::mem::replace(&mut said, true) {
             // A master that is away is no reason for the unit's start to fail.
@@ -103,11 +104,45 @@ async fn listen(client: &Client, name: &str, screen: &Screen) -> Result<Listener
     }
 }
 
-fn waiting_for_master(error: &Error) -> String {
-    format!(
-        "waiting for the master: {}; leave this running, and hosting resumes by itself",
-        cause(error)
-    )
+/// What keeps a host from being one just now.
+#[derive(Clone, Copy, PartialEq)]
+enum Wait {
+    Master,
+    Folder,
+    Copy,
+}
+
+impl Wait {
+    fn of(error: &Error) -> Self {
+        match error {
+            Error::Files(_) => Self::Folder,
+            _ if error.code() == Some("device_copied") => Self::Copy,
+            _ => Self::Master,
+        }
+    }
+
+    fn status(self) -> &'static str {
+        match self {
+            Self::Master => "waiting for the master",
+            Self::Folder => "not hosting, as this device's folder cannot be used",
+            Self::Copy => "not hosting, as this device's folder has been copied",
+        }
+    }
+
+    fn note(self, error: &Error) -> String {
+        match self {
+            Self::Master => format!(
+                "waiting for the master: {}; leave this running, and hosting resumes by itself",
+                cause(error)
+            ),
+            Self::Folder => format!("not hosting until this is mended: {error}"),
+            Self::Copy => format!("not hosting for now: {error}"),
+        }
+    }
+
+    fn over(self) -> &'static str {
+        if self == Self::Master { "the master is back" } else { "hosting again" }
+    }
 }
 
 impl Clients<'_> {
@@ -122,7 +157,7 @@ impl Clients<'_> {
             self.ports,
             shell_word(name)
         ));
-        let (mut ticks, mut was_away) = (each_second(), false);
+        let (mut ticks, mut wait) = (each_second(), None);
         loop {
             tokio::select! {
                 offer = listener.offer() => self.consider(offer?),
@@ -139,13 +174,16 @@ impl Clients<'_> {
                     for (peer, error) in listener.take_refused() {
                         self.screen.note(format!("{}: refused, as {}", name_of(&peer), explain(&error)));
                     }
-                    let outage = listener.outage();
-                    match (std::mem::replace(&mut was_away, outage.is_some()), outage) {
-                        (false, Some(error)) => self.screen.note(waiting_for_master(&error)),
-                        (true, None) => self.screen.note("the master is back".into()),
+                    if let Some(warning) = listener.take_warning() {
+                        self.screen.note(explain(&warning));
+                    }
+                    let outage = listener.outage().map(|error| (Wait::of(&error), error));
+                    match (std::mem::replace(&mut wait, outage.as_ref().map(|it| it.0)), outage) {
+                        (before, Some((now, error))) if before != Some(now) => self.screen.note(now.note(&error)),
+                        (Some(before), None) => self.screen.note(before.over().into()),
                         _ => {}
                     }
-                    self.report(was_away);
+                    self.report(wait);
                 }
             }
         }
@@ -204,13 +242,13 @@ impl Clients<'_> {
         }
     }
 
-    fn report(&mut self, master_is_away: bool) {
+    fn report(&mut self, wait: Option<Wait>) {
         let guests = self.guests.values_mut();
         let readings: Vec<_> =
             guests.map(|it| it.watch.tick(&it.connection, self.screen)).collect();
-        self.screen.live(match readings.is_empty() && master_is_away {
-            true => "waiting for the master".into(),
-            false => Reading::summary(&readings),
+        self.screen.live(match wait.filter(|_| readings.is_empty()) {
+            Some(wait) => wait.status().into(),
+            None => Reading::summary(&readings),
         });
     }
 

@@ -169,7 +169,7 @@ impl Reading {
 impl fmt::Display for Reading {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.lease_expired {
-            return f.write_str("the lease has run out, waiting for the master");
+            return f.write_str("the lease has run out, waiting to renew it");
         }
         if self.silent_for >= SILENCE {
             return write!(f, "no answer for {} s", self.silent_for.as_secs());

@@ -13,12 +13,13 @@ use wavry_protocol::api::{Challenge, KeyLogin, Tokens};
 use wavry_protocol::signing::key_login_message;
 use wavry_protocol::{DeviceId, UserId};
 
+use super::copies::{self, Succession};
 use super::{agent, lockout, logins};
 use crate::app::App;
 use crate::audit::{Class, Record};
 use crate::db::Tx;
 use crate::devices::{self, DeviceRef};
-use crate::http::{Body, Origin, Refusal};
+use crate::http::{Body, Origin, Params, Refusal};
 use crate::keys::Claims;
 use crate::signatures::{self, Signer, nonces};
 use crate::switches::{self, Target};
@@ -50,16 +51,17 @@ pub(super) async fn login_challenge(
 }
 
 /// Log in a device that has given the password before. Its earlier login ends.
-#[utoipa::path(post, path = "/v1/auth/key-login", request_body = KeyLogin,
+#[utoipa::path(post, path = "/v1/auth/key-login", request_body = KeyLogin, params(Succession),
     responses((status = 200, description = "The login's tokens", body = Tokens)))]
 pub(super) async fn key_login(
     State(app): State<Arc<App>>,
     origin: Origin,
     headers: HeaderMap,
+    Params(succession): Params<Succession>,
     Body(request): Body<KeyLogin>,
 ) -> Result<Json<Tokens>, Refusal> {
     app.policy().limits.device_logins.charge(origin.source())?;
-    let outcome = admit(&app, origin, &headers, request).await;
+    let outcome = admit(&app, origin, &headers, succession, request).await;
     app.metrics.auth_attempt(outcome.is_ok());
     outcome.map(Json)
 }
@@ -68,6 +70,7 @@ async fn admit(
     app: &App,
     origin: Origin,
     headers: &HeaderMap,
+    succession: Succession,
     KeyLogin { user_id: user, signing_key, noise_key, challenge, signature }: KeyLogin,
 ) -> Result<Tokens, Refusal> {
     app.keys.learn_key_of(&challenge, &app.db).await?;
@@ -104,6 +107,11 @@ async fn admit(
         // The challenge stays spent, or this request would work once the right came back.
         tx.commit().await?;
         return Err(refusal);
+    }
+    if succession.shows_a_copy(app, &mut tx, device).await? {
+        copies::report(app, &mut tx, device, "two folders keep ending each other's login").await?;
+        tx.commit().await?;
+        return Err(copies::refusal());
     }
     let (login, tokens) = logins::begin(app, &mut tx, user, Some(device.id)).await?;
     agent::bind(app, &mut tx, login.id, headers).await?;

@@ -9,7 +9,7 @@ use axum::response::Response;
 use wavry_protocol::api::{DeviceMessage, Signal};
 
 use super::{Host, SocketId, hosts};
-use crate::accounts::{self, Caller, LoginId};
+use crate::accounts::{self, Caller, LoginId, copies};
 use crate::app::App;
 use crate::bus::{Event, Topic, Whereabouts};
 use crate::devices::DeviceRef;
@@ -106,6 +106,7 @@ impl Line {
             |error: serde_json::Error| Refusal::new(400, "invalid_message", error.to_string());
         let (session_id, answer) = match serde_json::from_str(text).map_err(invalid)? {
             DeviceMessage::Host { name } => return self.host(&name).await.map(Some),
+            DeviceMessage::Copied => return self.report_copy().await.map(|()| None),
             DeviceMessage::Consent { session_id, session_key, vantage } => {
                 let Privacy { relay_only } = serde_json::from_str(text).map_err(invalid)?;
                 let whereabouts = Whereabouts { vantage, relay_only };
@@ -124,6 +125,13 @@ impl Line {
         let topic = Topic::Offer(self.device, session_id);
         self.app.db.tell(self.app.bus.is_heard(topic), topic, answer).await?;
         Ok(None)
+    }
+
+    async fn report_copy(&self) -> Result<(), Refusal> {
+        self.app.policy().limits.host_names.charge(self.login)?;
+        let mut tx = self.app.db.write().await?;
+        copies::report(&self.app, &mut tx, self.device, "two folders host under one name").await?;
+        Ok(tx.commit().await?)
     }
 
     async fn host(&mut self, name: &str) -> Result<Signal, Refusal> {

@@ -5,7 +5,9 @@ use std::time::Duration;
 use maud::{Markup, html};
 
 use super::account::Token;
+use super::audit::Record;
 use super::keys::{Canary, Keys};
+use crate::accounts::copies;
 use crate::clock::DAY;
 use crate::dashboard::widgets::Tone::{self, Bad, Good, Warn};
 use crate::dashboard::words::{counted, length, number, relative};
@@ -51,6 +53,12 @@ pub(super) async fn list(visit: &Visit, overview: &Overview, keys: &Keys) -> Out
     {
         let text = format!("A token of {} has had {} wrong codes", worst.admin, worst.wrong_codes);
         add(Warn, text, "It may have been stolen", "account");
+    }
+    let copied = visit.first::<Record>(1, "audit", &[("event", Some(copies::EVENT))]).await?.items;
+    if let Some(Record { at, .. }) = copied.first().filter(|it| now < it.at + DAY) {
+        let text = format!("A device's folder was in use with a copy of it {}", relative(*at, now));
+        let hint = "Its owner should run wavry login --new-device on the copy";
+        add(Warn, text, hint, "audit?event=device_copied");
     }
     if let Some(peak) = burst(&overview.activity) {
         let step = length(Duration::from_secs(overview.step_secs));

@@ -28,7 +28,7 @@ const ADMINS: usize = 1000;
 
 #[derive(Deserialize)]
 pub(super) struct Record {
-    at: Timestamp,
+    pub(super) at: Timestamp,
     class: String,
     event: String,
     actor: Option<String>,

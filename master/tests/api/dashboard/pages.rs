@@ -134,3 +134,12 @@ async fn an_error_is_a_page_that_names_its_cause() {
     tab.submit("/admin", "/admin/invites", &[("note", &long)]).await.says(413, "16384 bytes");
     tab.get("/nothing").await.says(404, "not_found");
 }
+
+#[tokio::test]
+async fn the_overview_points_to_a_copied_device() {
+    let world = World::new().await;
+    let mut socket = world.socket(&world.user("ada").await).await;
+    socket.send(&serde_json::json!({ "type": "copied" })).await.unwrap();
+    assert_eq!(next::<serde_json::Value>(&mut socket).await["code"], "device_copied");
+    Tab::of(&world, &world.admin()).await.get("/admin").await.says(200, "with a copy of it");
+}

@@ -1,28 +1,41 @@
 //! Calling the master as a device: its tokens kept fresh, and its requests signed.
 
+mod latest;
+mod moving;
+
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
-use wavry_link::{Link, LinkError, Request, Socket};
+use wavry_link::{Link, LinkError, MasterUrl, Request, Socket};
 use wavry_protocol::api::Vantage;
 use wavry_protocol::signing::{Call, Proof, Scope};
-use wavry_protocol::{Secret, Timestamp};
+use wavry_protocol::{LoginId, Secret, Timestamp};
 use wavry_service::wall_clock;
 
+use self::latest::Latest;
 use crate::home::{SavedAccount, SavedLogin};
 use crate::trust::Trust;
 use crate::{Device, Error, Home, login};
 
+/// The master's code for a device whose key is in use from two folders.
+pub(crate) const COPIED: &str = "device_copied";
+/// How long one of two copies leaves the login to the other.
+const TURN: Duration = Duration::from_secs(60);
+
 pub(crate) struct Account {
-    pub(crate) link: Link,
+    /// This and `trust` are replaced when the master moves.
+    pub(crate) link: Latest<Link>,
     pub(crate) device: Device,
     pub(crate) home: Option<Home>,
-    pub(crate) trust: Trust,
+    pub(crate) trust: Latest<Trust>,
+    /// As it was when the program began.
     pub(crate) saved: SavedAccount,
     login: Mutex<Option<SavedLogin>>,
+    /// The login that this program last got, or saw work.
+    used: std::sync::Mutex<Option<LoginId>>,
     /// How far the master's clock is ahead of this machine's.
     skew_ms: AtomicI64,
     vantage: std::sync::Mutex<Vantage>,
@@ -36,14 +49,15 @@ impl Account {
         saved: SavedAccount,
         login: Option<SavedLogin>,
     ) -> Arc<Self> {
-        let trust = Trust::new(home.clone(), saved.master.to_string(), &saved.email, saved.user_id);
+        let trust = Latest::new(trust_at(home.clone(), &saved));
         Arc::new(Self {
-            link,
+            link: Latest::new(link),
             device,
             home,
             trust,
             saved,
             login: Mutex::new(login),
+            used: Default::default(),
             skew_ms: AtomicI64::new(0),
             vantage: Default::default(),
         })
@@ -60,18 +74,20 @@ impl Account {
         self: &Arc<Self>,
         request: impl Fn(&Link) -> Request,
     ) -> Result<T, Error> {
-        self.authorised(|login| {
+        self.authorised(|link, login| {
             let sign = |call: Call<'_>| Some(self.sign(&login, call));
-            request(&self.link).bearer(&login.access_token).signed(sign).send()
+            request(link).bearer(&login.access_token).signed(sign).send()
         })
         .await
     }
 
-    /// Opens the socket for signalling.
-    pub(crate) async fn socket(self: &Arc<Self>) -> Result<Socket, Error> {
-        self.authorised(|login| async move {
+    /// Opens the socket for signalling, and says where.
+    pub(crate) async fn socket(self: &Arc<Self>) -> Result<(Socket, &MasterUrl), Error> {
+        self.authorised(|link, login| async move {
             let token = &login.access_token;
-            self.link.signed_socket("/v1/ws", token, |call| self.sign(&login, call)).await
+            let socket =
+                link.signed_socket("/v1/ws", token, |call| self.sign(&login, call)).await?;
+            Ok((socket, link.url()))
         })
         .await
     }
@@ -86,20 +102,37 @@ impl Account {
 
     /// Runs `call`, and again after mending a token or a time that the master refuses. No other
     /// refusal is tried again: a wrong password, sent twice, would count twice against the user.
-    async fn authorised<T, F>(self: &Arc<Self>, call: impl Fn(SavedLogin) -> F) -> Result<T, Error>
+    async fn authorised<'a, T, F>(
+        self: &'a Arc<Self>,
+        call: impl Fn(&'a Link, SavedLogin) -> F,
+    ) -> Result<T, Error>
     where
         F: Future<Output = Result<T, LinkError>>,
     {
         let held = self.login.lock().await.clone();
         let mut login = match held {
-            Some(login) if wall_clock() < login.refresh_at => login,
+            Some(login)
+                if wall_clock() < login.refresh_at && !self.has_moved_from(&login.master).await =>
+            {
+                login
+            }
             _ => self.renew(None).await?,
         };
-        // Two, since the first may only take up another program's token, which is over as well.
-        let (mut renewals, mut clock_is_set) = (2, false);
+        // The first may only take up another program's token, which is over as well, and a copy of
+        // the folder may end two more before the master names it.
+        let (mut renewals, mut clock_is_set) = (3, false);
         loop {
-            let error = match call(login.clone()).await {
-                Ok(answer) => return Ok(answer),
+            // Tokens go only to the URL that gave them.
+            let link: &Link = &self.link;
+            if *link.url() != login.master {
+                login = self.renew(None).await?;
+                continue;
+            }
+            let error = match call(link, login.clone()).await {
+                Ok(answer) => {
+                    *self.used() = Some(login.login_id);
+                    return Ok(answer);
+                }
                 Err(error) => error,
             };
             match error.code() {
@@ -109,7 +142,7 @@ impl Account {
                 }
                 Some("signature_expired") if !clock_is_set => {
                     clock_is_set = true;
-                    let time = login::deployment(&self.link).await?.time;
+                    let time = login::deployment(link).await?.time;
                     let skew_ms = time.as_millis() - wall_clock().as_millis();
                     self.skew_ms.store(skew_ms, Ordering::Relaxed);
                 }
@@ -127,19 +160,26 @@ impl Account {
     /// ends the one before, so tasks and programs take turns and first look what the others did.
     async fn replace(self: Arc<Self>, refused: Option<Secret>) -> Result<SavedLogin, Error> {
         let mut held = self.login.lock().await;
-        let mut _lock = None;
+        let (mut _lock, mut stored) = (None, None);
         if let Some(home) = &self.home {
             _lock = Some(home.take_turn().await?);
-            if !home.saved_account()?.is_some_and(|saved| saved.continues(&self.saved)) {
-                return Err(Error::NotLoggedIn);
+            let saved = home.saved_account()?.filter(|saved| saved.continues(&self.saved));
+            let saved = saved.ok_or(Error::NotLoggedIn)?;
+            if saved.master != *self.link.url() {
+                self.follow(home, &saved)?;
             }
-            // The file is older only if it could not be written last time.
-            let is_newer = |saved: &SavedLogin| {
-                held.as_ref().is_none_or(|held| saved.refresh_at >= held.refresh_at)
-            };
-            if let Some(saved) = home.saved_login()?.filter(is_newer) {
-                *held = Some(saved);
-            }
+            stored = home.saved_login()?;
+        }
+        let is_foreign = |login: &mut SavedLogin| login.master != *self.link.url();
+        held.take_if(is_foreign);
+        stored.take_if(is_foreign);
+        let stored_id = stored.as_ref().map(|it| it.login_id);
+        // The file is older only if it could not be written last time.
+        let is_newer = |stored: &SavedLogin| {
+            held.as_ref().is_none_or(|held| stored.refresh_at >= held.refresh_at)
+        };
+        if let Some(stored) = stored.filter(is_newer) {
+            *held = Some(stored);
         }
         let refreshed = match &*held {
             Some(it)
@@ -152,19 +192,59 @@ impl Account {
         };
         let next = match refreshed {
             Some(next) => next,
-            None => login::by_key(&self.link, &self.device, &self.saved).await?,
+            None => {
+                // If this worked here and is still the folder's latest, any later login was made
+                // from another folder. It is said once, since the answer may be lost.
+                let previous = self.used().take().filter(|&used| Some(used) == stored_id);
+                login::by_key_after(previous, &self.link, &self.device, &self.saved).await?
+            }
         };
+        *self.used() = Some(next.login_id);
         *held = Some(next.clone());
         if let Some(home) = &self.home {
             home.save_login(&next)?;
         }
         Ok(next)
     }
+
+    fn used(&self) -> MutexGuard<'_, Option<LoginId>> {
+        self.used.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn trust_at(home: Option<Home>, saved: &SavedAccount) -> Trust {
+    Trust::new(home, saved.master.to_string(), &saved.email, saved.user_id)
+}
+
+/// A failure that is being waited out, in a form that can be read again and again.
+#[derive(Clone)]
+pub(crate) enum Outage {
+    Master(LinkError),
+    Files(String),
+}
+
+impl From<Error> for Outage {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Master(error) => Self::Master(error),
+            local => Self::Files(local.to_string()),
+        }
+    }
+}
+
+impl From<Outage> for Error {
+    fn from(outage: Outage) -> Self {
+        match outage {
+            Outage::Master(error) => Self::Master(error),
+            Outage::Files(cause) => Self::Files(cause),
+        }
+    }
 }
 
 /// How long to wait before trying again, on top of a back-off; `None` if that would be useless.
 pub(crate) fn retry_after(error: &Error) -> Option<Duration> {
     match error {
+        _ if error.code() == Some(COPIED) => Some(TURN),
         Error::Master(error) => error.is_temporary().then(|| error.retry_after()),
         Error::NotLoggedIn => None,
         _ => Some(Duration::ZERO),

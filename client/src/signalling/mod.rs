@@ -1,17 +1,19 @@
 //! The WebSocket to the master, kept open, and its messages sorted by session.
 
+mod presence;
+
 use std::collections::HashMap;
-use std::convert::Infallible;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::JoinSet;
 use wavry_link::{Backoff, LinkError};
-use wavry_protocol::api::{DeviceMessage, EndReason, Grant, Peer, Signal};
+use wavry_protocol::api::{DeviceMessage, EndReason, Grant, Peer, Problem, Signal};
 use wavry_protocol::{Role, SessionId};
 
-use crate::account::{Account, retry_after};
+use self::presence::Presence;
+use crate::account::{Account, COPIED, Outage, retry_after};
 use crate::{Ending, Error};
 
 /// Messages that may wait for the socket, and offers that may wait for the program.
@@ -34,7 +36,9 @@ pub(crate) struct Hosting {
     pub(crate) name: String,
     pub(crate) events: mpsc::Sender<HostEvent>,
     /// Why the name is not held just now.
-    pub(crate) outage: watch::Sender<Option<LinkError>>,
+    pub(crate) outage: watch::Sender<Option<Outage>>,
+    /// What the master has said is amiss, though the name is held.
+    pub(crate) warnings: mpsc::Sender<LinkError>,
 }
 
 /// An answer to an offer, and whether this device hides its address from the other.
@@ -74,8 +78,17 @@ impl Signalling {
     pub(crate) fn start(account: Arc<Account>, hosting: Option<Hosting>) -> Arc<Self> {
         let (routes, (outgoing, queue)) = (Arc::<Routes>::default(), mpsc::channel(BACKLOG));
         let mut task = JoinSet::new();
+        let presence = hosting.as_ref().and(account.home.as_ref()).and_then(Presence::enter);
         task.spawn(
-            Switchboard { account, routes: routes.clone(), queue, hosting, hosted: false }.run(),
+            Switchboard {
+                account,
+                routes: routes.clone(),
+                queue,
+                hosting,
+                presence,
+                hosted: false,
+            }
+            .run(),
         );
         Arc::new(Self { routes, outgoing, _task: task })
     }
@@ -123,6 +136,7 @@ struct Switchboard {
     routes: Arc<Routes>,
     queue: mpsc::Receiver<Outgoing>,
     hosting: Option<Hosting>,
+    presence: Option<Presence>,
     /// Whether the name was ever granted. Until then, any failure goes to the caller.
     hosted: bool,
 }
@@ -132,7 +146,7 @@ impl Switchboard {
         let mut backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(20));
         loop {
             let began = Instant::now();
-            let Err(error) = self.serve().await;
+            let Err(error) = self.serve().await else { continue };
             let Some(pause) = retry_after(&error).filter(|_| self.hosted || self.hosting.is_none())
             else {
                 // Sessions go on without pushes: each learns its fate when it next renews.
@@ -141,26 +155,34 @@ impl Switchboard {
                 }
                 return;
             };
-            if let Error::Master(error) = error {
-                self.note_outage(Some(error));
-            }
+            let is_remote = matches!(error, Error::Master(_));
+            self.note_outage(Some(error.into()));
             if began.elapsed() > STEADY {
                 backoff.reset();
             }
-            tokio::time::sleep(pause + backoff.delay()).await;
+            tokio::select! {
+                () = tokio::time::sleep(pause + backoff.delay()) => {}
+                () = self.account.moves_from(self.account.link.url()), if is_remote => {}
+            }
         }
     }
 
-    async fn serve(&mut self) -> Result<Infallible, Error> {
-        let mut socket = self.account.socket().await?;
+    /// Returns well only when the master has moved.
+    async fn serve(&mut self) -> Result<(), Error> {
+        let account = self.account.clone();
+        let (mut socket, url) = account.socket().await?;
         self.hosting.take_if(|hosting| hosting.events.is_closed());
         if let Some(Hosting { name, .. }) = &self.hosting {
+            self.presence.iter_mut().for_each(Presence::note_claim);
             socket.send(&DeviceMessage::Host { name: name.clone() }).await?;
         }
         let mut claiming = self.hosting.is_some();
+        // A master that was moved by copying its database may still answer at the old URL.
+        let mut moved = std::pin::pin!(account.moves_from(url));
         loop {
             let signal = tokio::select! {
                 signal = socket.recv() => signal?,
+                () = &mut moved => return Ok(()),
                 Some(message) = self.queue.recv() => {
                     socket.send(&message).await?;
                     continue;
@@ -174,11 +196,23 @@ impl Switchboard {
                         self.tell_host(HostEvent::Hosting);
                     }
                 }
+                Signal::Error(problem) if problem.code == COPIED => {
+                    if let Some(hosting) = &self.hosting {
+                        let _ = hosting
+                            .warnings
+                            .try_send(LinkError::Refused { problem, retry_after: None });
+                    }
+                }
                 Signal::Error(problem) if claiming => {
                     return Err(LinkError::Refused { problem, retry_after: None }.into());
                 }
                 // The socket stays, for the sessions that it still serves.
-                Signal::Error(problem) if problem.code == "host_replaced" => {
+                Signal::Error(mut problem) if problem.code == "host_replaced" => {
+                    if self.presence.take().is_some_and(Presence::is_alone) {
+                        problem = replaced_by_a_copy(problem);
+                        // So that the master tells the other, and its admin.
+                        let _ = socket.send(&DeviceMessage::Copied).await;
+                    }
                     let error = LinkError::Refused { problem, retry_after: None };
                     self.tell_host(HostEvent::Failed(error.into()));
                     self.hosting = None;
@@ -212,7 +246,7 @@ impl Switchboard {
         }
     }
 
-    fn note_outage(&self, outage: Option<LinkError>) {
+    fn note_outage(&self, outage: Option<Outage>) {
         if let Some(hosting) = &self.hosting {
             hosting.outage.send_replace(outage);
         }
@@ -221,4 +255,10 @@ impl Switchboard {
     fn tell_host(&self, event: HostEvent) -> bool {
         self.hosting.as_ref().is_some_and(|hosting| hosting.events.try_send(event).is_ok())
     }
+}
+
+fn replaced_by_a_copy(problem: Problem) -> Problem {
+    let detail = "this device's folder has been copied, and a program that uses the other one took \
+                  the name; on the copy, run `wavry login --new-device`";
+    Problem { code: COPIED.into(), detail: detail.into(), ..problem }
 }

@@ -1,0 +1,76 @@
+//! Following a master to another URL.
+//!
+//! Anyone can claim a deployment's id, and could pass the real master's challenge on to be signed.
+//! So only the user, or a pin that is the same, can say that a new URL is the same master.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use wavry_link::{Link, MasterUrl};
+
+use super::{Account, trust_at};
+use crate::home::SavedAccount;
+use crate::{Client, Error, Home, login};
+
+/// How often a program with a socket looks whether `wavry login` has named another URL.
+const WATCH: Duration = Duration::from_secs(2);
+/// Each move keeps a little memory until the program ends.
+const MAX_MOVES: usize = 64;
+
+impl Client {
+    /// As [`Client::login_with_key`], at a master that may have moved to `master`. Programs that
+    /// use `home` follow it there.
+    ///
+    /// A new URL must have the old one's pin. Otherwise nothing is sent to it, and the error is
+    /// [`Error::NotLoggedIn`].
+    pub async fn login_with_key_at(master: &MasterUrl, home: Home) -> Result<Self, Error> {
+        let _lock = home.take_turn().await?;
+        let (device, saved) = home.identity()?;
+        let has_moved = saved.master != *master;
+        if has_moved && (master.pin().is_none() || master.pin() != saved.master.pin()) {
+            return Err(Error::NotLoggedIn);
+        }
+        let (link, saved) =
+            (Link::new(master.clone())?, SavedAccount { master: master.clone(), ..saved });
+        let login = login::by_key(&link, &device, &saved).await?;
+        if has_moved {
+            home.save_account(&saved)?;
+        }
+        home.save_login(&login)?;
+        Self::open(home)
+    }
+}
+
+impl Account {
+    /// Returns once the folder has this account at a URL other than `url`.
+    pub(crate) async fn moves_from(&self, url: &MasterUrl) {
+        loop {
+            tokio::time::sleep(WATCH).await;
+            if self.has_moved_from(url).await {
+                return;
+            }
+        }
+    }
+
+    /// A folder that cannot be read is reported when it is next needed.
+    pub(super) async fn has_moved_from(&self, url: &MasterUrl) -> bool {
+        let Some(home) = self.home.clone() else { return false };
+        let saved = tokio::task::spawn_blocking(move || home.saved_account()).await;
+        matches!(saved, Ok(Ok(Some(it))) if it.continues(&self.saved) && it.master != *url)
+    }
+
+    /// Goes to the URL in `saved`. The caller holds the login.
+    pub(super) fn follow(&self, home: &Home, saved: &SavedAccount) -> Result<(), Error> {
+        if self.link.replacements() >= MAX_MOVES {
+            return Err(Error::Files(format!(
+                "the master's URL in {} has changed over {MAX_MOVES} times; restart this program",
+                home.path().display()
+            )));
+        }
+        let link = Link::new(saved.master.clone())?;
+        self.trust.replace(trust_at(Some(home.clone()), saved));
+        self.link.replace(link);
+        self.skew_ms.store(0, Ordering::Relaxed);
+        Ok(())
+    }
+}
