@@ -16,7 +16,7 @@ x-wavry: &wavry
     dockerfile: deploy/Dockerfile
 
 x-master-settings: &master-settings
-  WAVRY_LISTEN: 0.0.0.0:7443
+  WAVRY_LISTEN: "[::]:7443"
   WAVRY_DATABASE_URL: postgres://wavry@postgres/wavry
   WAVRY_DATABASE_PASSWORD_FILE: /run/secrets/database_password
   WAVRY_STORAGE_KEY_FILE: /run/secrets/storage_key
@@ -113,6 +113,11 @@ services:
     depends_on: [prometheus]
 
 networks:
+  # Without IPv6 here, Docker's proxy takes IPv6 callers, and they all get the bridge's address.
+  default:
+    enable_ipv6: true
+    ipam:
+      config: [{subnet: "fd6c:1f0e:93b4::/64"}]
   database: {internal: true}
 
 volumes:

@@ -24,7 +24,7 @@ fn isolated(script: &str, arguments: &[&str]) {
 }
 
 #[test]
-#[ignore = "needs root, dpkg-dev, systemd, man-db and promtool"]
+#[ignore = "needs root, dpkg-dev, systemd, man-db, nftables and promtool"]
 fn the_packages_install_serve_an_ordinary_user_and_purge() {
     isolated("packages.sh", &[]);
 }

@@ -38,6 +38,28 @@ for package in "${packages[@]}"; do
   promtool check config "/usr/share/$package/prometheus/prometheus.yml" >/dev/null
 done
 
+for package in "${packages[@]}"; do
+  complaints=$(systemd-analyze verify "$package-firewall.service" 2>&1 || echo failed)
+  [[ -z $complaints ]] || { echo "$complaints" >&2 && false; }
+done
+# The manual's lines for nftables, with the units' own commands in place of systemd.
+run_unit() { sed -n "s/^Exec$2=-\?//p" "/usr/lib/systemd/system/$1.service" | sh -e; }
+systemctl() {
+  [[ $1 != enable ]] || SYSTEMD_OFFLINE=1 command systemctl --quiet enable "${!#}"
+  [[ $1 != restart ]] || run_unit "${!#}" Stop
+  [[ $* == "enable ${!#}" ]] || run_unit "${!#}" Start
+}
+nft add table ip docker
+eval "$(sed -n '/^    apt install nftables$/,/^$/p' /usr/share/doc/wavry-relay/install.md | tail -n +2)"
+[[ $(nft list tables) == $'table ip docker\ntable inet wavry' ]]
+[[ -L /etc/systemd/system/sysinit.target.wants/wavry-relay-firewall.service ]]
+systemctl restart wavry-relay-firewall
+run_unit wavry-relay-firewall Reload
+[[ $(nft list tables) == $'table ip docker\ntable inet wavry' ]]
+run_unit wavry-relay-firewall Stop
+[[ $(nft list tables) == 'table ip docker' ]]
+unset -f systemctl
+
 as_user wavry demo --json | grep -q sha256
 mkfifo /run/greeting
 setpriv --reuid nobody --regid nogroup --clear-groups env -i HOME=/run/home /usr/bin/wavry up >/run/greeting &

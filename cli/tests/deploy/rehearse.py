@@ -18,6 +18,7 @@ import stage
 from stage import HOST, WORK, Box, device, folder, log_in, run, status, stream, until
 
 DEPLOY = Path(__file__).resolve().parents[3] / "deploy"
+HOST6, CALLERS6 = "2001:db8::1", ["2001:db8:100::1", "2001:db8:200::1"]
 DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
 IMAGE_USER = int(re.search(r"^USER (\d+)", DOCKERFILE, re.M)[1])
 IMAGE_ENV = dict(re.findall(r"^ENV (\w+)=(.*)", DOCKERFILE, re.M))
@@ -149,7 +150,13 @@ def compose():
     secret = lambda name: project / file["secrets"][name]["file"]
     postgres = services["postgres"]["environment"]
     stage.Postgres(postgres["POSTGRES_USER"], secret(Path(postgres["POSTGRES_PASSWORD_FILE"]).name))
-    run("nft", "add table nat; add chain nat out { type nat hook output priority -100; }")
+    for family in ["ip", "ip6"]:
+        run("nft", f"add table {family} nat; add chain {family} nat out {{ type nat hook output priority -100; }}")
+    for address in [HOST6, *CALLERS6]:
+        run("ip", "address", "add", address, "dev", "lo", "nodad")
+    # Docker translates IPv6 only into a network that has it.
+    default = file["networks"].get("default", {})
+    subnet6 = default.get("enable_ipv6") and default["ipam"]["config"][0]["subnet"]
 
     def up(name):
         service, mounts = services[name], [(folder(f"secrets/{name}"), "/run/secrets", False)]
@@ -160,6 +167,9 @@ def compose():
         address = stage.network(name)
         for outer, inner, protocol in (re.split("[:/]", it) for it in service.get("ports", [])):
             run("nft", f"add rule nat out ip daddr {HOST} {protocol} dport {outer} dnat to {address}:{inner}")
+            if subnet6:
+                target = f"[{stage.add_ipv6(name, subnet6)}]:{inner}"
+                run("nft", f"add rule ip6 nat out ip6 daddr {HOST6} {protocol} dport {outer} dnat to {target}")
         box = Box(name, IMAGE_USER, {**IMAGE_ENV, **service["environment"]}, mounts, name)
         return settle(box.start(service["command"]))
 
@@ -179,6 +189,12 @@ def compose():
     until("the relay to register again", lambda: relay.log.read_text().count("registered with") == 2)
     url, local = master.run("wavry-master", "url"), master.run("wavry-master", "url", "--local")
     use(url, url, invitation(master, local, master.env["WAVRY_TOKEN_FILE"]))
+    for caller in CALLERS6:
+        login = json.dumps({"email": "nobody@example.com", "password": "a wrong guess"})
+        run("curl", "--silent", "--insecure", "--interface", caller, "--json", login, f"https://[{HOST6}]:7443/v1/auth/login")
+    token = master.run("cat", master.env["WAVRY_TOKEN_FILE"])
+    audit = run("curl", "--silent", "--insecure", "--oauth2-bearer", token, f"https://{HOST}:7443/v1/admin/audit?event=login_failure")
+    assert len({it["address"] for it in json.loads(audit)["items"]}) == len(CALLERS6), audit
     relay.stop()
     master.stop()
 

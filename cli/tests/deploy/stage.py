@@ -1,6 +1,7 @@
 """A machine in namespaces, on which a program runs confined much as systemd or an engine would."""
 
 import glob
+import ipaddress
 import json
 import os
 import shlex
@@ -71,6 +72,16 @@ def network(name):
     run("ip", "-n", name, "-batch", "-", input=script)
     with open("/etc/hosts", "a") as hosts:
         hosts.write(f"{address} {name}\n")
+    return address
+
+
+def add_ipv6(name, subnet):
+    """Gives the namespace `name` an address in `subnet`, whose first is the bridge's, and returns it."""
+    hosts = ipaddress.ip_network(subnet)
+    address = hosts[len(os.listdir("/run/netns")) + 1]
+    run("ip", "address", "replace", f"{hosts[1]}/{hosts.prefixlen}", "dev", "lan", "nodad")
+    script = f"address add {address}/{hosts.prefixlen} dev eth0 nodad\nroute add ::/0 via {hosts[1]}\n"
+    run("ip", "-n", name, "-batch", "-", input=script)
     return address
 
 
