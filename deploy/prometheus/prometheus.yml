@@ -1,4 +1,4 @@
-# The rules and the dashboard depend on the two jobs' names.
+# By the two jobs' names, the rules know a daemon that has never answered.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s

@@ -253,7 +253,7 @@ tests:
       - {eval_time: 1m, alertname: WavryMasterDown, exp_alerts: []}
       - {eval_time: 20m, alertname: WavryMasterDown, exp_alerts: [&MasterDown {
           exp_labels: {instance: a, job: wavry-master, severity: critical},
-          exp_annotations: {
+          exp_annotations: &MasterDownText {
             summary: "A master does not answer Prometheus",
             runbook: "docs/runbooks.md#wavrymasterdown"}}]}
 
@@ -265,9 +265,76 @@ tests:
       - {eval_time: 2m, alertname: WavryRelayDown, exp_alerts: []}
       - {eval_time: 20m, alertname: WavryRelayDown, exp_alerts: [&RelayDown {
           exp_labels: {instance: a, job: wavry-relay, severity: warning},
-          exp_annotations: {
+          exp_annotations: &RelayDownText {
             summary: "A relay does not answer Prometheus",
             runbook: "docs/runbooks.md#wavryrelaydown"}}]}
+
+  - name: pods that never answer, under the jobs that Kubernetes gives
+    interval: 1m
+    input_series:
+      - {series: 'up{instance="a", job="kubernetes-pods", app_kubernetes_io_name="wavry-master"}', values: 0x60}
+      - {series: 'up{instance="b", job="wavry/wavry-master"}', values: 0x60}
+      - {series: 'up{instance="c", job="wavry/pods", pod="wavry-master-5d8f7c9b6-x2k4q"}', values: 0x60}
+      - {series: 'up{instance="d", job="kubernetes-pods", app_kubernetes_io_name="wavry-relay"}', values: 0x60}
+      - {series: 'up{instance="e", job="wavry-relays/wavry-relay"}', values: 0x60}
+      - {series: 'up{instance="f", job="wavry/pods", pod="wavry-relay-x2k4q"}', values: 0x60}
+      - {series: 'up{instance="g", job="kubernetes-pods", app_kubernetes_io_name="other"}', values: 0x60}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: WavryMasterDown, exp_alerts: [
+          {exp_labels: {instance: a, job: kubernetes-pods, app_kubernetes_io_name: wavry-master, severity: critical},
+           exp_annotations: *MasterDownText},
+          {exp_labels: {instance: b, job: wavry/wavry-master, severity: critical},
+           exp_annotations: *MasterDownText},
+          {exp_labels: {instance: c, job: wavry/pods, pod: wavry-master-5d8f7c9b6-x2k4q, severity: critical},
+           exp_annotations: *MasterDownText}]}
+      - {eval_time: 20m, alertname: WavryRelayDown, exp_alerts: [
+          {exp_labels: {instance: d, job: kubernetes-pods, app_kubernetes_io_name: wavry-relay, severity: warning},
+           exp_annotations: *RelayDownText},
+          {exp_labels: {instance: e, job: wavry-relays/wavry-relay, severity: warning},
+           exp_annotations: *RelayDownText},
+          {exp_labels: {instance: f, job: wavry/pods, pod: wavry-relay-x2k4q, severity: warning},
+           exp_annotations: *RelayDownText}]}
+
+  - name: daemons die under a job of any name
+    interval: 1m
+    input_series:
+      - {series: 'up{instance="a", job="any"}', values: 1x9 0x50}
+      - {series: 'wavry_master_database_up{instance="a", job="any"}', values: 1x9 stale}
+      - {series: 'up{instance="b", job="any"}', values: 1x9 0x50}
+      - {series: 'wavry_relay_master_configured{instance="b", job="any"}', values: 1x9 stale}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: WavryMasterDown, exp_alerts: []}
+      - {eval_time: 20m, alertname: WavryMasterDown, exp_alerts: [
+          {exp_labels: {instance: a, job: any, severity: critical},
+           exp_annotations: *MasterDownText}]}
+      - {eval_time: 20m, alertname: WavryRelayDown, exp_alerts: [
+          {exp_labels: {instance: b, job: any, severity: warning},
+           exp_annotations: *RelayDownText}]}
+
+  - name: the master's pod is replaced, and the last relay's is gone
+    interval: 1m
+    input_series:
+      - {series: 'up{instance="a", job="any"}', values: 1x9 stale}
+      - {series: 'wavry_master_database_up{instance="a", job="any"}', values: 1x9 stale}
+      - {series: 'up{instance="b", job="any"}', values: _x10 1x50}
+      - {series: 'wavry_master_database_up{instance="b", job="any"}', values: _x10 1x50}
+      - {series: 'up{instance="c", job="any"}', values: 1x9 stale}
+      - {series: 'wavry_relay_master_configured{instance="c", job="any"}', values: 1x9 stale}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: WavryMasterDown, exp_alerts: []}
+      - {eval_time: 20m, alertname: WavryRelayDown, exp_alerts: [
+          {exp_labels: {severity: warning},
+           exp_annotations: *RelayDownText}]}
+
+  - name: the last master's pod is gone
+    interval: 1m
+    input_series:
+      - {series: 'up{instance="a", job="any"}', values: 1x9 stale}
+      - {series: 'wavry_master_database_up{instance="a", job="any"}', values: 1x9 stale}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: WavryMasterDown, exp_alerts: [
+          {exp_labels: {severity: critical},
+           exp_annotations: *MasterDownText}]}
 
   - name: the kernel keeps dropping
     interval: 1m

@@ -98,8 +98,20 @@ groups:
           summary: A master cannot read its database or its keys
           runbook: docs/runbooks.md#wavrydatabasedown
 
+      # A target is a master by its job, by its pod's label or name, or by what it has served within
+      # a day. Kubernetes drops a target with its pod, so the last part fires when none is left.
       - alert: WavryMasterDown
-        expr: up{job="wavry-master"} == 0
+        expr: |
+          up{job=~"(.*/)?wavry-master"} == 0
+          or up{app_kubernetes_io_name="wavry-master"} == 0
+          or up{pod=~"wavry-master-[a-z0-9]+-[a-z0-9]{5}"} == 0
+          or (up == 0 and on (job, instance) present_over_time(wavry_master_database_up[1d]))
+          or (
+            max(present_over_time(wavry_master_database_up[1d]))
+            unless on () (up and on (job, instance) present_over_time(wavry_master_database_up[1d]))
+            unless on () up{job=~"(.*/)?wavry-master"}
+            unless on () up{app_kubernetes_io_name="wavry-master"}
+          )
         for: 2m
         labels:
           severity: critical
@@ -108,7 +120,17 @@ groups:
           runbook: docs/runbooks.md#wavrymasterdown
 
       - alert: WavryRelayDown
-        expr: up{job="wavry-relay"} == 0
+        expr: |
+          up{job=~"(.*/)?wavry-relay"} == 0
+          or up{app_kubernetes_io_name="wavry-relay"} == 0
+          or up{pod=~"wavry-relay-[a-z0-9]{5}"} == 0
+          or (up == 0 and on (job, instance) present_over_time(wavry_relay_master_configured[1d]))
+          or (
+            max(present_over_time(wavry_relay_master_configured[1d]))
+            unless on () (up and on (job, instance) present_over_time(wavry_relay_master_configured[1d]))
+            unless on () up{job=~"(.*/)?wavry-relay"}
+            unless on () up{app_kubernetes_io_name="wavry-relay"}
+          )
         for: 5m
         labels:
           severity: warning

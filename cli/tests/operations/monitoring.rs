@@ -43,9 +43,14 @@ fn the_alerts_fire_when_they_should_and_only_then() {
 fn prometheus_scrapes_both_daemons_and_every_query_names_what_exists() {
     let server = Server::start();
     let ip = server.ip;
+    // With the labels that Kubernetes would add, which the rules also go by.
+    let target = |port, name: &str, pod: &str| {
+        let labels = format!("app_kubernetes_io_name: wavry-{name}, pod: wavry-{name}-{pod}");
+        format!("{ip}:{port}\"]\n        labels: {{{labels}}}")
+    };
     let config = read("deploy/prometheus/prometheus.yml")
-        .replace("master:9743", &format!("{ip}:{MASTER_METRICS}"))
-        .replace("relay:9744", &format!("{ip}:{RELAY_METRICS}"))
+        .replace("master:9743\"]", &target(MASTER_METRICS, "master", "5d8f7c9b6-x2k4q"))
+        .replace("relay:9744\"]", &target(RELAY_METRICS, "relay", "x2k4q"))
         .replace("15s", "1s");
     server.write("prometheus.yml", &config);
     server.write("rules.yml", &read(RULES));
@@ -131,7 +136,7 @@ fn selectors(query: &str) -> Vec<&str> {
         rest = &rest[start..];
         let mut end = rest.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(rest.len());
         if rest[end..].starts_with('{') {
-            end = rest.find('}').unwrap() + 1;
+            end = rest.find("\"}").unwrap() + 2;
         }
         let word = &rest[..end];
         // Functions are followed by a bracket, and no keyword or label has an underscore.
