@@ -137,6 +137,7 @@ pub(crate) async fn run(arguments: Vec<OsString>) -> Result<()> {
         .data_dir
         .clone()
         .map_or_else(|| files::default_data_dir("wavry-master"), Ok)?;
+    wavry_service::clock::until_plausible().await;
     let mut signals = Signals::install()?;
     let mut up = OneBox::start(&folder, settings.master.clone(), settings.relay()).await?;
     greet(&up, &settings).await?;

@@ -128,7 +128,7 @@ impl Connection {
     /// Why the lease could not be renewed when that was last tried, such as a lockdown. The tries
     /// go on, and data stops when the lease runs out.
     pub fn renewal_error(&self) -> Option<Error> {
-        self.driver.renewal_error().clone().map(Error::Master)
+        self.driver.renewal_error().clone().map(Error::from)
     }
 
     pub(crate) fn role(&self) -> Role {

@@ -26,7 +26,13 @@ struct Global {
     #[arg(default_value = "http://127.0.0.1:7443", help_heading = "Every command")]
     master: MasterUrl,
     /// A file that holds your token [default: admin.token in the master's default data folder]
-    #[arg(long, global = true, value_name = "FILE", env = "WAVRY_TOKEN_FILE")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE",
+        env = "WAVRY_TOKEN_FILE",
+        hide_env_values = true
+    )]
     #[arg(help_heading = "Every command")]
     token_file: Option<PathBuf>,
     /// Print JSON

@@ -128,9 +128,7 @@ async fn renew_when_wanted(driver: &Driver, account: &Arc<Account>) -> Result<Gr
                 _ => Ending::LoggedOut,
             });
         };
-        if let Error::Master(error) = error {
-            *driver.renewal_error() = Some(error);
-        }
+        *driver.renewal_error() = Some(error.into());
         sleep(pause + backoff.delay()).await;
     }
 }

@@ -9,10 +9,10 @@ use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use tokio::sync::Notify;
-use wavry_link::LinkError;
 
 pub(crate) use self::lease::{Parties, keep_lease, renew, resolve};
 use self::socket::{ReceiveBuffer, Socket};
+use crate::account::Outage;
 use crate::session::{Lane, Session};
 use crate::{Ending, Error};
 
@@ -25,7 +25,7 @@ pub(crate) struct Driver {
     /// Wakes those who wait for the session to open, end or want a lease.
     turned: Notify,
     /// Why the last renewal failed, until one succeeds.
-    renewal_error: Mutex<Option<LinkError>>,
+    renewal_error: Mutex<Option<Outage>>,
 }
 
 /// Packets are numbered and sent under one lock, or a task that was held up between the two would
@@ -133,7 +133,7 @@ impl Driver {
         self.wait_on(&self.turned, |session| session.ending()).await
     }
 
-    pub(crate) fn renewal_error(&self) -> MutexGuard<'_, Option<LinkError>> {
+    pub(crate) fn renewal_error(&self) -> MutexGuard<'_, Option<Outage>> {
         self.renewal_error.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

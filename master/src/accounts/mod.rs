@@ -4,6 +4,7 @@ mod agent;
 mod backoff;
 mod caller;
 mod channels;
+pub(crate) mod copies;
 mod costs;
 mod directory;
 mod factors;

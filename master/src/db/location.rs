@@ -38,7 +38,10 @@ impl Location {
 fn with_password(url: &str, file: Option<&Path>) -> anyhow::Result<Secret> {
     let Some(file) = file else { return Ok(url.into()) };
     let mut url = url::Url::parse(url).context("database_url")?;
-    url.query_pairs_mut().append_pair("password", files::read_secret(file)?.expose());
+    url.query_pairs_mut().append_pair(
+        "password",
+        files::read_secret(file).context("database_password_file")?.expose(),
+    );
     Ok(String::from(url).into())
 }
 

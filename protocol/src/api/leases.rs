@@ -135,6 +135,8 @@ session_id: SessionId,
 #[serde(default)]
 distrusted: bool,
         },
+        /// Reports that this host's name was taken from a copy of the device's folder.
+        Copied,
     }
 
     /// What the master sends on `/v1/ws`.
