@@ -12,16 +12,15 @@ import signal
 import sys
 from pathlib import Path
 
-import yaml
-
 import stage
+import yaml
 from stage import HOST, WORK, Box, device, folder, log_in, run, status, stream, until
 
 DEPLOY = Path(__file__).resolve().parents[3] / "deploy"
 HOST6, CALLERS6 = "2001:db8::1", ["2001:db8:100::1", "2001:db8:200::1"]
 DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
-IMAGE_USER = int(re.search(r"^USER (\d+)", DOCKERFILE, re.M)[1])
-IMAGE_ENV = dict(re.findall(r"^ENV (\w+)=(.*)", DOCKERFILE, re.M))
+IMAGE_USER = int(re.search(r"^USER (\d+)", DOCKERFILE, re.MULTILINE)[1])
+IMAGE_ENV = dict(re.findall(r"^ENV (\w+)=(.*)", DOCKERFILE, re.MULTILINE))
 IMAGE_FOLDERS = re.search(r"install -d .* -g \d+ (.*)", DOCKERFILE)[1].split()
 
 
@@ -37,11 +36,11 @@ class Unit(Box):
 
     def __init__(self, name, user, instance="", drop_in=""):
         text = (DEPLOY / f"systemd/{name}.service").read_text() + drop_in
-        self.lines = re.findall(r"^(\w+)=(.*)", text.replace("%i", instance), re.M)
+        self.lines = re.findall(r"^(\w+)=(.*)", text.replace("%i", instance), re.MULTILINE)
         name += instance
         env = dict(it.split("=", 1) for it in self.values("Environment"))
         for path in self.values("EnvironmentFile"):
-            env.update(re.findall(r"^(\w+)=(.*)", Path(path).read_text(), re.M))
+            env.update(re.findall(r"^(\w+)=(.*)", Path(path).read_text(), re.MULTILINE))
         [state], [credential] = self.values("StateDirectory"), self.values("LoadCredential")
         prefix, secrets = credential.split(":")
         credentials = folder(f"credentials/{name}")
@@ -73,12 +72,12 @@ class Unit(Box):
         self.stop()
         self.notifies("STOPPING=1")
         trace = (WORK / "traces" / self.name).read_text()
-        trace = trace[re.search(r'^\d+ +execve\("[^"]*/wavry', trace, re.M).start():]
+        trace = trace[re.search(r'^\d+ +execve\("[^"]*/wavry', trace, re.MULTILINE).start():]
         allowed = set()
         for line in self.values("SystemCallFilter"):
             calls = set().union(*map(system_calls, line.lstrip("~").split()))
             allowed = allowed - calls if line.startswith("~") else allowed | calls
-        made = set(re.findall(r"^\d+ +(\w+)\(", trace, re.M))
+        made = set(re.findall(r"^\d+ +(\w+)\(", trace, re.MULTILINE))
         families = set(re.findall(r" socket\((\w+)", trace))
         print(f"{self.name}: {len(made)} system calls, {sorted(families)}")
         assert "socket" in made and made <= allowed, made - allowed
@@ -91,7 +90,7 @@ def configure(example, name, **settings):
     """Turns on lines of an example, with the example's value where none is given."""
     text = (DEPLOY / "config" / example).read_text()
     for key, value in settings.items():
-        text, count = re.subn(rf"^#({key} ?= ?)(.*)", lambda it: it[1] + (value or it[2]), text, flags=re.M)
+        text, count = re.subn(rf"^#({key} ?= ?)(.*)", lambda it: it[1] + (value or it[2]), text, flags=re.MULTILINE)
         assert count == 1, key
     Path("/etc/wavry", name).write_text(text)
 
