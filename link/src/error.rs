@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use wavry_protocol::api::Problem;
 
+use crate::TlsFault;
+use crate::examine::tls_fault;
+
 /// A request to the master failed.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
@@ -47,7 +50,12 @@ impl LinkError {
     pub fn is_temporary(&self) -> bool {
         self.status().is_none_or(|status| matches!(status, 408 | 429 | 500..))
             // A proxy whose master is away may answer anything.
-            || self.code() == Some(NOT_THE_MASTER)
+            || matches!(self.code(), Some(NOT_THE_MASTER | UPGRADE_BLOCKED))
+    }
+
+    /// Whether the master is there, but something on the way does not pass WebSockets.
+    pub fn is_websocket_blocked(&self) -> bool {
+        matches!(self.code(), Some(UPGRADE_DROPPED | UPGRADE_BLOCKED))
     }
 
     fn problem(&self) -> Option<&Problem> {
@@ -58,11 +66,25 @@ impl LinkError {
     }
 
     /// Names the root cause, since the layers above it say only that a request failed.
-    pub(crate) fn unreachable(mut error: &dyn std::error::Error) -> Self {
+    pub(crate) fn unreachable(mut error: &(dyn std::error::Error + 'static)) -> Self {
+        let is_mismatch = tls_fault(error) == Some(TlsFault::NothingInCommon);
         while let Some(source) = error.source() {
             error = source;
         }
-        Self::Unreachable(error.to_string())
+        Self::Unreachable(match is_mismatch {
+            true => format!("it has no TLS version, cipher or curve that Wavry has ({error})"),
+            false => error.to_string(),
+        })
+    }
+
+    /// A proxy did what `deed` says to a WebSocket's handshake.
+    pub(crate) fn no_websockets(status: u16, code: &str, deed: &str) -> Self {
+        let detail = format!(
+            "the proxy before the master must pass WebSockets, but it {deed}; ask its admin to \
+             forward the Upgrade and Connection headers, over HTTP/1.1"
+        );
+        let problem = Problem { title: "No WebSockets".into(), status, code: code.into(), detail };
+        Self::Refused { problem, retry_after: None }
     }
 
     pub(crate) fn refused(
@@ -85,6 +107,10 @@ impl LinkError {
 }
 
 const NOT_THE_MASTER: &str = "unexpected_answer";
+/// The master's own code, for a handshake that reached it as a plain request.
+pub(crate) const UPGRADE_DROPPED: &str = "websocket_required";
+/// The handshake did not reach the master, though a plain request does.
+pub(crate) const UPGRADE_BLOCKED: &str = "websocket_blocked";
 const MAX_RETRY_AFTER_SECS: u64 = 3600;
 
 /// Keeps a server's text from moving a terminal's cursor or forging a log line.

@@ -3,7 +3,7 @@
 use std::error::Error;
 use std::io;
 
-use rustls::CertificateError;
+use rustls::{AlertDescription, CertificateError};
 use wavry_protocol::api::KEY_DOCUMENT_PATH;
 use wavry_protocol::{KeyDocument, Timestamp};
 
@@ -41,6 +41,8 @@ pub enum TlsFault {
     NotYetValid,
     /// It does not speak TLS.
     NotTls,
+    /// It has no version of TLS, cipher, curve or kind of key that this program has.
+    NothingInCommon,
 }
 
 impl Link {
@@ -68,7 +70,7 @@ impl Link {
     }
 }
 
-fn tls_fault(mut error: &(dyn Error + 'static)) -> Option<TlsFault> {
+pub(crate) fn tls_fault(mut error: &(dyn Error + 'static)) -> Option<TlsFault> {
     use CertificateError::*;
 
     while !error.is::<rustls::Error>() {
@@ -81,6 +83,12 @@ fn tls_fault(mut error: &(dyn Error + 'static)) -> Option<TlsFault> {
     Some(match error.downcast_ref()? {
         rustls::Error::General(text) if text == WRONG_PIN => TlsFault::WrongPin,
         rustls::Error::InvalidMessage(_) => TlsFault::NotTls,
+        rustls::Error::PeerIncompatible(_)
+        | rustls::Error::AlertReceived(
+            AlertDescription::HandshakeFailure
+            | AlertDescription::InsufficientSecurity
+            | AlertDescription::ProtocolVersion,
+        ) => TlsFault::NothingInCommon,
         rustls::Error::InvalidCertificate(fault) => match fault {
             Expired | ExpiredContext { .. } => TlsFault::Expired,
             NotValidYet | NotValidYetContext { .. } => TlsFault::NotYetValid,

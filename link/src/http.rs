@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::Method;
+use reqwest::header::CONTENT_LENGTH;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use wavry_protocol::Secret;
@@ -25,7 +26,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Link {
     url: MasterUrl,
     http: reqwest::Client,
-    tls: Arc<rustls::ClientConfig>,
+    pub(crate) tls: Arc<rustls::ClientConfig>,
 }
 
 impl Link {
@@ -69,7 +70,7 @@ impl Link {
 
     /// Opens a WebSocket with a bearer token.
     pub async fn socket(&self, path: &str, token: &Secret) -> Result<Socket, LinkError> {
-        Socket::open(&self.url.join(path), token, None, self.tls.clone()).await
+        Socket::open(self, path, token, None).await
     }
 
     /// Opens a WebSocket with a bearer token and the signature that `sign` makes.
@@ -80,7 +81,7 @@ impl Link {
         sign: impl FnOnce(Call<'_>) -> Proof,
     ) -> Result<Socket, LinkError> {
         let proof = sign(Call { method: "GET", target: path, body: &[] });
-        Socket::open(&self.url.join(path), token, Some(proof), self.tls.clone()).await
+        Socket::open(self, path, token, Some(proof)).await
     }
 
     fn request(&self, method: Method, path: &str) -> Request {
@@ -128,7 +129,14 @@ impl Request {
 
     /// Sends it and reads the answer. An answer with no body reads as `()`.
     pub async fn send<T: DeserializeOwned>(self) -> Result<T, LinkError> {
-        read(self.builder.send().await.map_err(|error| LinkError::unreachable(&error))?).await
+        let unreachable = |error| LinkError::unreachable(&error);
+        let (client, request) = self.builder.build_split();
+        let mut request = request.map_err(unreachable)?;
+        // hyper would state no length, and some balancers refuse that with 411.
+        if request.method() == Method::POST && request.body().is_none() {
+            request.headers_mut().insert(CONTENT_LENGTH, 0.into());
+        }
+        read(client.execute(request).await.map_err(unreachable)?).await
     }
 }
 

@@ -18,5 +18,5 @@ pub use error::LinkError;
 pub use examine::{Examination, TlsFault};
 pub use http::{Link, Request};
 pub use socket::Socket;
-pub use tls::crypto_provider;
+pub use tls::{ServerCheck, client_provider, crypto_provider};
 pub use url::{CertificatePin, MasterUrl, UrlError};

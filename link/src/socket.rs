@@ -1,6 +1,6 @@
 //! A WebSocket that carries JSON and notices when the master is gone.
 
-use std::sync::Arc;
+use std::io::ErrorKind;
 use std::time::Duration;
 
 use futures_util::{SinkExt, StreamExt};
@@ -9,16 +9,19 @@ use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
+use tokio_tungstenite::tungstenite::handshake::client::Request;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{Error, Message};
 use tokio_tungstenite::{
     Connector, MaybeTlsStream, WebSocketStream, connect_async_tls_with_config,
 };
 use wavry_protocol::Secret;
+use wavry_protocol::api::Problem;
 use wavry_protocol::signing::Proof;
 
-use crate::LinkError;
+use crate::error::{UPGRADE_BLOCKED, UPGRADE_DROPPED};
 use crate::http::{CONNECT_TIMEOUT, MAX_ANSWER, USER_AGENT};
+use crate::{Link, LinkError};
 
 /// The master pings every 25 s.
 const SILENCE: Duration = Duration::from_secs(60);
@@ -32,11 +35,12 @@ pub struct Socket {
 
 impl Socket {
     pub(crate) async fn open(
-        url: &str,
+        link: &Link,
+        path: &str,
         token: &Secret,
         proof: Option<Proof>,
-        tls: Arc<rustls::ClientConfig>,
     ) -> Result<Self, LinkError> {
+        let url = link.url().join(path);
         let mut request = url.replacen("http", "ws", 1).into_client_request().map_err(failed)?;
         let headers = [
             ("authorization", format!("Bearer {}", token.expose())),
@@ -46,17 +50,29 @@ impl Socket {
             let value = value.parse().map_err(|error| LinkError::unreachable(&error))?;
             request.headers_mut().insert(name, value);
         }
-        let config =
-            WebSocketConfig::default().read_buffer_size(4096).max_message_size(Some(MAX_ANSWER));
-        let connect = connect_async_tls_with_config(
-            request,
-            Some(config),
-            true,
-            Some(Connector::Rustls(tls)),
-        );
-        let (stream, _) =
-            timeout(CONNECT_TIMEOUT, connect).await.map_err(|_| silent())?.map_err(failed)?;
-        Ok(Self { stream, heard: Instant::now() })
+        let first = match handshake(link, request.clone()).await? {
+            Ok(socket) => return Ok(socket),
+            Err(error) => error,
+        };
+        let (deed, error) = (deed_of_proxy(&first), failed(first));
+        if error.code() == Some(UPGRADE_DROPPED) {
+            return Err(LinkError::no_websockets(400, UPGRADE_DROPPED, "drops their headers"));
+        }
+        // A proxy whose master is away may do anything. So it is blamed only if a plain request
+        // gets through, and it then does the same again.
+        let is_there = async {
+            timeout(CONNECT_TIMEOUT, link.examine()).await.is_ok_and(|it| it.outcome.is_ok())
+        };
+        let Some(deed) = deed else { return Err(error) };
+        if !is_there.await {
+            return Err(error);
+        }
+        handshake(link, request).await?.map_err(|again| match deed_of_proxy(&again) {
+            Some(same) if same == deed => {
+                LinkError::no_websockets(error.status().unwrap_or(502), UPGRADE_BLOCKED, &deed)
+            }
+            _ => error,
+        })
     }
 
     /// Sends one message.
@@ -84,6 +100,36 @@ impl Socket {
                 Some(_) => {}
             }
         }
+    }
+}
+
+/// The outer error is that time ran out.
+async fn handshake(link: &Link, request: Request) -> Result<Result<Socket, Error>, LinkError> {
+    let config =
+        WebSocketConfig::default().read_buffer_size(4096).max_message_size(Some(MAX_ANSWER));
+    let tls = Connector::Rustls(link.tls.clone());
+    let connect = connect_async_tls_with_config(request, Some(config), true, Some(tls));
+    let opened = timeout(CONNECT_TIMEOUT, connect).await.map_err(|_| silent())?;
+    Ok(opened.map(|(stream, _)| Socket { stream, heard: Instant::now() }))
+}
+
+/// What was done to a handshake, if it is what a proxy that bars WebSockets would do.
+fn deed_of_proxy(error: &Error) -> Option<String> {
+    let broken_off = || "breaks off their handshake".to_owned();
+    match error {
+        Error::Http(response) => {
+            let (status, body) = (response.status(), response.body().as_deref());
+            let is_masters = serde_json::from_slice::<Problem>(body.unwrap_or_default()).is_ok();
+            // More requests would not help a master that is away or busy.
+            let is_away = matches!(status.as_u16(), 408 | 429 | 502..=504);
+            (!is_masters && !is_away).then(|| format!("answers them with {status}"))
+        }
+        Error::Protocol(_) => Some(broken_off()),
+        // Only its text tells this from an end during TLS's handshake, as at a master that is full.
+        Error::Io(error) if error.kind() == ErrorKind::UnexpectedEof => {
+            error.to_string().contains("close_notify").then(broken_off)
+        }
+        _ => None,
     }
 }
 

@@ -22,6 +22,12 @@ impl CertificatePin {
         let parsed = rustls::server::ParsedCertificate::try_from(&certificate).ok()?;
         Some(Self(Sha256::digest(parsed.subject_public_key_info()).into()))
     }
+
+    /// What a caller lists in TLS's ALPN to ask for the certificate with this pin, since a master
+    /// may have two. It only chooses: the caller checks the whole pin.
+    pub fn alpn_protocol(&self) -> Vec<u8> {
+        format!("wavry-pin-{}", hex::encode(&self.0[..4])).into_bytes()
+    }
 }
 
 impl fmt::Display for CertificatePin {

@@ -135,7 +135,7 @@ impl MasterStatus {
         } else if self.linked && !self.pushes {
             add(
                 "The push link is down, so revocations come up to 30 s late.",
-                "If this lasts, let WebSockets through whatever stands before the master.",
+                "If this lasts, look at the proxy before the master: it must pass WebSockets.",
             );
         }
         if self.reachable == Some(false) {

@@ -32,6 +32,10 @@ pub(super) fn refused(fault: TlsFault, now: Timestamp) -> Check {
             "the server does not speak TLS, and may be serving plain HTTP",
             "check the port; a master on this machine's loopback takes http://",
         ),
+        TlsFault::NothingInCommon => Certificate.failed(
+            "the server has no TLS version, cipher, curve or kind of key that Wavry has",
+            "ask its admin to allow TLS 1.2 or 1.3, with X25519 or P-256, and AES-GCM",
+        ),
         _ => Certificate.failed(
             "no authority that this machine trusts vouches for it, and the URL has no pin",
             "use the master's whole URL, with its #pin=, or install its authority's certificate",

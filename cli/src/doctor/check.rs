@@ -15,6 +15,8 @@ pub(super) enum Name {
     Certificate,
     Clock,
     Login,
+    /// Listed only when it fails.
+    Websocket,
     Relay,
     Nat,
     Mtu,

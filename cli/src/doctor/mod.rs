@@ -7,6 +7,7 @@ mod mtu;
 mod nat;
 mod probe;
 mod relays;
+mod websocket;
 
 use std::time::Duration;
 
@@ -65,6 +66,7 @@ async fn examine(named: Option<MasterUrl>, checks: &mut Vec<Check>) -> Result<()
     };
     master(&url, checks).await.ok_or("the master was not reached")?;
     let client = login(&url, saved, checks).await.ok_or("it needs a working login")?;
+    checks.extend(websocket::judge(timeout(MASTER_TIMEOUT, client.check_signalling()).await.ok()));
     network(&client, checks).await
 }
 

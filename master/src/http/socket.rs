@@ -32,9 +32,14 @@ impl FromRequestParts<Arc<App>> for Upgrade {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
-        let upgrade = WebSocketUpgrade::from_request_parts(parts, app)
-            .await
-            .map_err(|rejection| Refusal::new(400, "websocket_required", rejection.body_text()))?;
+        let upgrade =
+            WebSocketUpgrade::from_request_parts(parts, app).await.map_err(|rejection| {
+                let detail = format!(
+                    "this is no WebSocket's handshake ({rejection}); a proxy before the master \
+                     must pass WebSockets"
+                );
+                Refusal::new(400, "websocket_required", detail)
+            })?;
         Ok(Self { upgrade, connection: parts.extensions.get().cloned().ok_or_else(unattached)? })
     }
 }

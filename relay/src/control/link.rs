@@ -218,7 +218,7 @@ impl MasterLink {
     /// Fails only if the token is no longer good: a proxy that passes no WebSocket must not stop
     /// the pulls.
     async fn pushes(&self, token: &Secret, stale: &Notify) -> Result<Infallible> {
-        let (mut backoff, mut reported) = (backoff(), false);
+        let (mut backoff, mut reported) = (backoff(), None);
         loop {
             let began = Instant::now();
             let Err(error) = self.listen(token, stale).await;
@@ -227,7 +227,8 @@ impl MasterLink {
             if error.status() == Some(401) {
                 return Err(error.into());
             }
-            if was_up || !std::mem::replace(&mut reported, true) {
+            let is_blocked = error.is_websocket_blocked();
+            if reported.replace(is_blocked) != Some(is_blocked) || was_up {
                 warn!("the push link is down, so revocations wait for the next pull: {error}");
             }
             if began.elapsed() > PULL_INTERVAL {
