@@ -115,7 +115,7 @@ fn enrolled(
 ) -> wavry_relay::Settings {
     relay.data_dir = Some(folder.join("relay"));
     relay.enroll_token_file = Some(folder.join("relay/enroll.token"));
-    relay.master = Some(master.local_url());
+    relay.master = Some(master.lasting_local_url());
     relay
 }
 

@@ -65,6 +65,7 @@ impl Master {
         info!(service = %"api", %address, url = %endpoint.url, "listening");
         info!(service = %"metrics", address = %monitor.address(), "listening");
         info!(url = %dashboard::url(&endpoint.url), "serving the dashboard");
+        endpoint.warn_of_pins(None);
         recovery::open(&app, &endpoint.url);
         let endpoint = Arc::new(RwLock::new(endpoint));
         let router = dashboard::beside(&app, http::router(&app)?);
@@ -88,7 +89,12 @@ impl Master {
         self.endpoint.read().unwrap_or_else(PoisonError::into_inner).url.clone()
     }
 
-    /// The URL that reaches the master from its own machine.
+    /// The URL that reaches the master from its own machine, across renewals of `tls_cert`.
+    pub fn lasting_local_url(&self) -> MasterUrl {
+        self.endpoint.read().unwrap_or_else(PoisonError::into_inner).lasting_local_url.clone()
+    }
+
+    /// The same, for use at once: with `tls_cert` it pins that certificate's present key.
     pub fn local_url(&self) -> MasterUrl {
         self.endpoint.read().unwrap_or_else(PoisonError::into_inner).local_url.clone()
     }
@@ -168,6 +174,7 @@ impl Master {
         }
         self.app.set_policy(policy.with(settings, &self.app.clock)?);
         recovery::open(&self.app, &next.url);
+        next.warn_of_pins(Some(&endpoint));
         *endpoint = next;
         Ok(())
     }

@@ -14,8 +14,8 @@ use crate::{Settings, vouchers};
 pub(super) async fn url(settings: Settings, local: bool) -> Result<()> {
     let app = open_master(settings).await?;
     app.db.close().await;
-    let Endpoint { url, local_url, .. } = endpoint(&app)?;
-    println!("{}", if local { local_url } else { url });
+    let Endpoint { url, lasting_local_url, .. } = endpoint(&app)?;
+    println!("{}", if local { lasting_local_url } else { url });
     Ok(())
 }
 

@@ -1,23 +1,26 @@
 //! How the master is reached: with which certificate, if any, and by which URL.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use rustls::ServerConfig;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::ServerName;
 use tokio_rustls::TlsAcceptor;
-use wavry_link::{CertificatePin, MasterUrl};
+use tracing::{info, warn};
+use wavry_link::{CertificatePin, MasterUrl, ServerCheck};
 use wavry_service::files::read_text;
 
+use super::certificates::{Certificate, Certificates};
 use crate::Settings;
 use crate::keys::OwnCertificate;
 
 pub(crate) struct Endpoint {
     pub(crate) tls: Option<TlsAcceptor>,
     pub(crate) url: MasterUrl,
+    /// With the pin of the certificate that any caller is served just now.
     pub(crate) local_url: MasterUrl,
+    pub(crate) lasting_local_url: MasterUrl,
+    /// The pin of `tls_cert`.
+    admins_pin: Option<CertificatePin>,
 }
 
 impl Endpoint {
@@ -26,57 +29,84 @@ impl Endpoint {
         bound: SocketAddr,
         own: &OwnCertificate,
     ) -> Result<Self> {
-        let behind_proxy = !settings.trusted_proxies.is_empty();
-        let (tls, pin) = match (&settings.tls_cert, &settings.tls_key) {
-            (Some(chain), Some(key)) => acceptor(&read_text(chain)?, &read_text(key)?)
-                .with_context(|| format!("cannot use {} with {}", chain.display(), key.display()))
-                .map(Some)?,
-            (None, None) if behind_proxy || bound.ip().to_canonical().is_loopback() => None,
-            (None, None) => Some(
-                acceptor(&own.chain, own.key.expose())
-                    .context("cannot use the master's own certificate")?,
-            ),
-            _ => bail!("give both tls_cert and tls_key, or neither"),
-        }
-        .unzip();
-
-        let direct = |ip: IpAddr| {
-            let address = SocketAddr::new(ip.to_canonical(), bound.port());
-            match pin {
-                Some(pin) => format!("https://{address}/#pin={pin}").parse().ok(),
-                None => format!("http://{address}").parse().ok(),
-            }
+        let certificates = certificates(settings, bound, own)?;
+        let admins = certificates.as_ref().and_then(|it| it.admins.as_ref());
+        let own_pin = certificates.as_ref().map(|it| it.own.pin);
+        let at = |ip: IpAddr| SocketAddr::new(ip.to_canonical(), bound.port());
+        let direct = |ip: IpAddr, pin: Option<CertificatePin>| match pin {
+            Some(pin) => format!("https://{}/#pin={pin}", at(ip)).parse().ok(),
+            None => format!("http://{}", at(ip)).parse().ok(),
         };
-        let public_url = match (&settings.public_url, pin) {
+        let vouched_for = |ip: IpAddr| {
+            let authority = match admins?.trusted_host(at(ip).ip(), &ServerCheck::system())? {
+                ServerName::DnsName(name) => format!("{}:{}", name.as_ref(), bound.port()),
+                _ => at(ip).to_string(),
+            };
+            format!("https://{authority}").parse().ok()
+        };
+        let public_url = match (&settings.public_url, own_pin) {
             // No authority vouches for the master's own certificate, so users need its pin.
-            (Some(url), Some(pin)) if settings.tls_cert.is_none() && url.pin().is_none() => {
+            (Some(url), Some(pin)) if admins.is_none() && url.pin().is_none() => {
                 Some(format!("{url}#pin={pin}").parse().context("public_url")?)
             }
             (url, _) => url.clone(),
         };
-        let local_url: MasterUrl = direct(local_ip(bound.ip()))
-            .or_else(|| public_url.clone())
-            .context("behind a proxy, give its URL as public_url")?;
+        let local = |pin| -> Result<MasterUrl> {
+            direct(local_ip(bound.ip()), pin)
+                .or_else(|| public_url.clone())
+                .context("behind a proxy, give its URL as public_url")
+        };
+        let local_url = local(certificates.as_ref().map(|it| it.usual().pin))?;
+        let lasting_local_url = local(own_pin)?;
         let url = public_url
-            .or_else(|| direct(outward_ip(bound.ip())?))
-            .unwrap_or_else(|| local_url.clone());
-        Ok(Self { tls, url, local_url })
+            .or_else(|| {
+                let ip = outward_ip(bound.ip()).unwrap_or(local_ip(bound.ip()));
+                vouched_for(ip).or_else(|| direct(ip, own_pin))
+            })
+            .unwrap_or_else(|| lasting_local_url.clone());
+        let admins_pin = admins.map(|it| it.pin);
+        let tls = certificates.map(Certificates::acceptor).transpose()?;
+        Ok(Self { tls, url, local_url, lasting_local_url, admins_pin })
+    }
+
+    /// Tells the admin of URLs that pin the key of `tls_cert`, now or as it was `before`.
+    pub(crate) fn warn_of_pins(&self, before: Option<&Self>) {
+        if self.admins_pin.is_some() && self.url.pin() == self.admins_pin {
+            warn!(
+                "public_url pins the key of tls_cert, so renew it with that key, or drop the pin"
+            );
+        }
+        if let Some(old) = before.and_then(|it| it.admins_pin)
+            && Some(old) != self.admins_pin
+        {
+            match self.url.pin() == Some(old) {
+                true => warn!("public_url pins a key that is served no more; change it"),
+                false => {
+                    info!(url = %self.url, "the certificate has a new key; whoever pinned the old one needs this URL")
+                }
+            }
+        }
     }
 }
 
-fn acceptor(chain: &str, key: &str) -> Result<(TlsAcceptor, CertificatePin)> {
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(chain.as_bytes())
-        .collect::<Result<_, _>>()
-        .context("the certificate is not PEM")?;
-    let pin = chain.first().and_then(|leaf| CertificatePin::of(leaf));
-    let pin = pin.context("found no X.509 certificate in PEM")?;
-    // The parser's own error may quote a line of the key.
-    let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).ok();
-    let config = ServerConfig::builder_with_provider(wavry_link::crypto_provider())
-        .with_safe_default_protocol_versions()?
-        .with_no_client_auth()
-        .with_single_cert(chain, key.context("found no unencrypted private key in PEM")?)?;
-    Ok((Arc::new(config).into(), pin))
+/// `None` if the master serves plain HTTP.
+fn certificates(
+    settings: &Settings,
+    bound: SocketAddr,
+    own: &OwnCertificate,
+) -> Result<Option<Certificates>> {
+    let behind_proxy = !settings.trusted_proxies.is_empty();
+    let admins = match (&settings.tls_cert, &settings.tls_key) {
+        (Some(chain), Some(key)) => Certificate::from_pem(&read_text(chain)?, &read_text(key)?)
+            .with_context(|| format!("cannot use {} with {}", chain.display(), key.display()))
+            .map(Some)?,
+        (None, None) if behind_proxy || bound.ip().to_canonical().is_loopback() => return Ok(None),
+        (None, None) => None,
+        _ => bail!("give both tls_cert and tls_key, or neither"),
+    };
+    let own = Certificate::from_pem(&own.chain, own.key.expose())
+        .context("cannot use the master's own certificate")?;
+    Ok(Some(Certificates { own, admins }))
 }
 
 fn local_ip(bound: IpAddr) -> IpAddr {

@@ -1,6 +1,7 @@
 //! The HTTP side: the listener, TLS, and what all routes share.
 
 mod admission;
+mod certificates;
 mod endpoint;
 mod extract;
 mod inward;
