@@ -7,32 +7,29 @@
 mod backup;
 mod batch;
 mod health;
-mod keepalive;
 mod location;
 mod log;
 mod migrate;
 mod notices;
+mod postgres;
 mod readers;
 mod row;
 mod tx;
 
-use std::io::{self, ErrorKind};
 use std::ops::DerefMut;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use sqlx::any::AnyPoolOptions;
-use sqlx::postgres::PgConnectOptions;
 use sqlx::{AnyConnection, AnyPool, Executor};
 use tokio::time::timeout;
-use tracing::warn;
 use uuid::Uuid;
-use wavry_protocol::Secret;
 
 pub(crate) use self::batch::batch;
 use self::location::{Location, sqlite_file};
 pub(crate) use self::notices::Notices;
+use self::postgres::Postgres;
 use self::readers::{Reader, Readers};
 pub(crate) use self::row::{Columns, to_json};
 pub(crate) use self::tx::Tx;
@@ -56,7 +53,7 @@ pub(crate) struct Db {
     /// lock has the waiters poll.
     writer: AnyPool,
     post: Post,
-    postgres_url: Option<Secret>,
+    postgres: Option<Arc<Postgres>>,
 }
 
 /// Who hears of a commit: this replica's bus, and the other replicas or else the log's keeper.
@@ -89,31 +86,24 @@ impl Db {
             Location::Sqlite(path) => sqlite_file(&path)?,
         };
         let connect = async {
-            let port = shared.then(|| url.expose().parse::<PgConnectOptions>()).transpose()?;
-            let port = port.map(|options| options.get_port());
-            let pool = |size, writes| {
-                let pool = AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
-                pool.after_connect(move |db, _| Box::pin(prepare(db, port, writes)))
+            let postgres = match shared {
+                true => Some(Arc::new(Postgres::open(&url).await?)),
+                false => use_wal(url.expose()).await.map(|()| None)?,
             };
-            // A pool would retry a refused connection, and then report only that time ran out.
-            let mut first = <AnyConnection as sqlx::Connection>::connect(url.expose()).await?;
-            if !shared {
-                first.execute("PRAGMA journal_mode = WAL").await?;
-            }
-            sqlx::Connection::close(first).await?;
-
-            Ok::<_, sqlx::Error>((
-                Readers::new(pool(READERS, false).connect_lazy(url.expose())?),
-                pool(1, true).connect_lazy(url.expose())?,
-            ))
+            let url = postgres.as_ref().map_or(&url, |it| &it.url).expose();
+            let pool = |size| AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
+            let writer = match shared {
+                true => pool(1),
+                false => pool(1).after_connect(|db, _| Box::pin(prepare_sqlite_writer(db))),
+            };
+            let readers = Readers::new(pool(READERS).connect_lazy(url)?);
+            anyhow::Ok((readers, writer.connect_lazy(url)?, postgres))
         };
-        let connect = timeout(WAIT, connect)
-            .await
-            .unwrap_or(Err(io::Error::from(ErrorKind::TimedOut).into()));
-        let (readers, writer) =
+        let connect = timeout(WAIT, connect).await.unwrap_or_else(|_| Err(anyhow!("timed out")));
+        let (readers, writer, postgres) =
             connect.map_err(|error| anyhow!("cannot open the database {place}: {error}"))?;
         let post = Post { bus, replica: Uuid::new_v4(), shared, log: Arc::default() };
-        Ok(Self { readers, writer, post, postgres_url: shared.then_some(url) })
+        Ok(Self { readers, writer, post, postgres })
     }
 
     /// Whether other replicas may be using it too.
@@ -176,8 +166,8 @@ impl Db {
 
     /// Begins to hear the other replicas' events, if there can be any.
     pub(crate) async fn listen(&self) -> sqlx::Result<Option<Notices>> {
-        match &self.postgres_url {
-            Some(url) => Notices::open(url.clone(), self.post.clone()).await.map(Some),
+        match &self.postgres {
+            Some(postgres) => Notices::open(postgres.clone(), self.post.clone()).await.map(Some),
             None => Ok(None),
         }
     }
@@ -188,19 +178,16 @@ impl Db {
     }
 }
 
-/// Sets up a new connection. Only PostgreSQL has a `port`.
-async fn prepare(db: &mut AnyConnection, port: Option<u16>, writes: bool) -> sqlx::Result<()> {
-    if let Some(port) = port {
-        let watch = tokio::task::spawn_blocking(move || keepalive::watch_connections_to(port));
-        if let Ok(Err(error)) = watch.await {
-            warn!(%error, "cannot set a keep-alive, so a lost database may go unnoticed");
-        }
-    } else if writes {
-        // Otherwise a key that is deleted stays in the file's free space.
-        db.execute("PRAGMA secure_delete = ON").await?;
-        db.execute(log::WRITER_SETTINGS).await?;
-    }
-    Ok(())
+async fn use_wal(sqlite_url: &str) -> sqlx::Result<()> {
+    let mut db = <AnyConnection as sqlx::Connection>::connect(sqlite_url).await?;
+    db.execute("PRAGMA journal_mode = WAL").await?;
+    sqlx::Connection::close(db).await
+}
+
+async fn prepare_sqlite_writer(db: &mut AnyConnection) -> sqlx::Result<()> {
+    // Otherwise a key that is deleted stays in the file's free space.
+    db.execute("PRAGMA secure_delete = ON").await?;
+    db.execute(log::WRITER_SETTINGS).await.map(drop)
 }
 
 async fn uncancelled<T: Send + 'static>(

@@ -1,6 +1,7 @@
 //! Carrying events between replicas, by PostgreSQL's `LISTEN` and `NOTIFY`.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
 use sqlx::postgres::PgListener;
@@ -9,9 +10,8 @@ use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 use uuid::Uuid;
 use wavry_link::Backoff;
-use wavry_protocol::Secret;
 
-use super::{Post, batch, to_json};
+use super::{Post, Postgres, batch, to_json};
 use crate::bus::{Event, Topic};
 
 const CHANNEL: &str = "wavry";
@@ -36,14 +36,14 @@ pub(super) async fn send(
 }
 
 pub(crate) struct Notices {
-    url: Secret,
+    postgres: Arc<Postgres>,
     post: Post,
     listener: PgListener,
 }
 
 impl Notices {
-    pub(super) async fn open(url: Secret, post: Post) -> Result<Self> {
-        Ok(Self { listener: connect(&url).await?, url, post })
+    pub(super) async fn open(postgres: Arc<Postgres>, post: Post) -> Result<Self> {
+        Ok(Self { listener: connect(&postgres).await?, postgres, post })
     }
 
     /// Puts the other replicas' events on this one's bus.
@@ -53,7 +53,7 @@ impl Notices {
             warn!("lost the database's notifications, so other replicas go unheard");
             let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
             self.listener = loop {
-                match timeout(QUIET, connect(&self.url)).await {
+                match timeout(QUIET, connect(&self.postgres)).await {
                     Ok(Ok(listener)) => break listener,
                     _ => sleep(backoff.delay()).await,
                 }
@@ -94,8 +94,8 @@ impl Notices {
     }
 }
 
-async fn connect(url: &Secret) -> Result<PgListener> {
-    let mut listener = PgListener::connect(url.expose()).await?;
+async fn connect(postgres: &Postgres) -> Result<PgListener> {
+    let mut listener = PgListener::connect(postgres.url.expose()).await?;
     listener.eager_reconnect(false);
     listener.listen(CHANNEL).await?;
     Ok(listener)

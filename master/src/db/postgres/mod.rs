@@ -1,0 +1,119 @@
+//! Reaching PostgreSQL.
+//!
+//! sqlx's `Any` driver takes only a URL, and no URL stops it from trusting every public authority,
+//! or from sending a parameter that PgBouncer refuses. Nor does it set TCP's keep-alive. So it
+//! talks to a [`Bridge`] in this process, which makes the real connections.
+
+mod bridge;
+mod server;
+mod startup;
+mod tls;
+
+use anyhow::{Result, ensure};
+use sqlx::postgres::PgConnectOptions;
+use sqlx::{ConnectOptions, Connection, PgConnection, Row, raw_sql};
+use url::Url;
+use wavry_protocol::Secret;
+
+use self::bridge::Bridge;
+use self::server::Server;
+
+/// The way to one database, open for as long as this lives.
+pub(super) struct Postgres {
+    /// What to give sqlx.
+    pub(super) url: Secret,
+    _bridge: Bridge,
+}
+
+impl Postgres {
+    pub(super) async fn open(url: &Secret) -> Result<Self> {
+        let url = Url::parse(url.expose())?;
+        let parameters = Parameters { url: &url, variable: &|name| std::env::var(name).ok() };
+        let options = PgConnectOptions::from_url(&parameters.for_sqlx())?;
+        let bridge = Bridge::open(Server::new(&options, &parameters)?).await?;
+        let postgres = Self { url: through(&bridge, &options, &parameters), _bridge: bridge };
+        postgres.check_sessions().await?;
+        Ok(postgres)
+    }
+
+    /// A pooler in transaction mode would lose notifications without a word. It shows itself by
+    /// giving two connections one server process, or one connection two.
+    ///
+    /// This also finds out why connecting fails, where a pool would say only that time ran out.
+    async fn check_sessions(&self) -> Result<()> {
+        async fn process(db: &mut PgConnection) -> sqlx::Result<i32> {
+            raw_sql("SELECT pg_backend_pid()").fetch_one(db).await?.try_get(0)
+        }
+        let connect = || PgConnection::connect(self.url.expose());
+        let (mut one, mut other) =
+            (connect().await.map_err(plain)?, connect().await.map_err(plain)?);
+        let (first, second) = (process(&mut one).await?, process(&mut one).await?);
+        let (others, last) = (process(&mut other).await?, process(&mut one).await?);
+        one.close().await?;
+        other.close().await?;
+        ensure!(
+            first == second && first == last && first != others,
+            "a pooler shares its sessions out, which breaks LISTEN and prepared statements; set \
+             pool_mode = session, or connect to PostgreSQL itself"
+        );
+        Ok(())
+    }
+}
+
+/// Without sqlx's claim that the database said it, since the bridge may have.
+fn plain(error: sqlx::Error) -> anyhow::Error {
+    anyhow::Error::msg(
+        error.as_database_error().map_or(error.to_string(), |it| it.message().into()),
+    )
+}
+
+/// The URL by which sqlx logs in as `options` say, across `bridge`.
+fn through(bridge: &Bridge, options: &PgConnectOptions, parameters: &Parameters<'_>) -> Secret {
+    // Only this shows a password from `~/.pgpass`. It panics over some names of users and hosts.
+    let mut url = options.clone().username("user").socket("/").to_url_lossy();
+    url.set_path("");
+    url.set_query(None);
+    let _ = (url.set_host(Some("127.0.0.1")), url.set_port(Some(bridge.port)));
+    // With none, sqlx would look in `~/.pgpass` for the bridge's address.
+    let no_password = url.password().is_none().then_some(("password", ""));
+    let mut query = url.query_pairs_mut();
+    query.extend_pairs(no_password);
+    query.extend_pairs([
+        ("hostaddr", "127.0.0.1"),
+        ("sslmode", "disable"),
+        ("user", options.get_username()),
+        ("application_name", bridge.ticket.expose()),
+    ]);
+    query.extend_pairs(options.get_database().map(|name| ("dbname", name)));
+    query.extend_pairs(
+        parameters
+            .url
+            .query_pairs()
+            .filter(|(name, _)| name.starts_with("options") || name == "statement-cache-capacity"),
+    );
+    drop(query);
+    String::from(url).into()
+}
+
+/// A connection's parameters, which come from its URL or else the environment.
+struct Parameters<'a> {
+    url: &'a Url,
+    variable: &'a (dyn Fn(&str) -> Option<String> + Sync),
+}
+
+impl Parameters<'_> {
+    /// The last value under any of `names`. As in libpq, an empty one counts as none.
+    fn get(&self, names: &[&str], variable: &str) -> Option<String> {
+        let given = self.url.query_pairs().filter(|(name, _)| names.contains(&&**name)).last();
+        let value = given.map(|(_, value)| value.into()).or_else(|| (self.variable)(variable));
+        value.filter(|value| !value.is_empty())
+    }
+
+    /// The URL without what [`tls`] reads, since sqlx logs the values that it does not know.
+    fn for_sqlx(&self) -> Url {
+        let mut url = self.url.clone();
+        let rest = self.url.query_pairs().filter(|(name, _)| !tls::is_parameter(name));
+        url.query_pairs_mut().clear().extend_pairs(rest);
+        url
+    }
+}
