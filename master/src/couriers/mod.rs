@@ -1,6 +1,7 @@
 //! Sending users a message, by mail or by SMS.
 
 mod mail;
+mod reply;
 mod settings;
 mod sms;
 
@@ -9,6 +10,7 @@ use std::time::Duration;
 pub(crate) use self::mail::Mailer;
 pub use self::settings::CourierSettings;
 pub(crate) use self::sms::{Phone, Texter};
+use crate::Settings;
 use crate::http::Refusal;
 
 /// For one message, from connecting to the last answer. A client waits twice as long.
@@ -21,15 +23,28 @@ pub(crate) struct Couriers {
 }
 
 impl Couriers {
-    pub(crate) fn new(settings: &CourierSettings) -> anyhow::Result<Self> {
-        Ok(Self { mail: Mailer::new(settings)?, sms: Texter::new(settings)? })
+    pub(crate) fn new(settings: &Settings) -> anyhow::Result<Self> {
+        let mail = Mailer::new(&settings.couriers, settings.public_url.as_ref())?;
+        Ok(Self { mail, sms: Texter::new(&settings.couriers)? })
     }
 }
 
-/// `cause` must not quote the server's answer, which may repeat the recipient or the message.
+/// `cause` goes to the log alone.
 fn undelivered(courier: &str, cause: &str) -> Refusal {
+    not_sent(courier, cause, "")
+}
+
+/// The caller hears `cause` too.
+fn turned_down(courier: &str, cause: &str) -> Refusal {
+    not_sent(courier, cause, &format!(", as {cause}"))
+}
+
+/// A server's answer may repeat the recipient or the message, so only [`reply::redact`] quotes it.
+fn not_sent(courier: &str, cause: &str, told: &str) -> Refusal {
     tracing::warn!(courier, cause, "cannot send a message");
-    let detail = "the master could not send the message; try again, use another factor or a \
-                  recovery code, or tell its admin";
+    let detail = format!(
+        "the master could not send the message{told}; try again, use another factor or a \
+         recovery code, or tell its admin"
+    );
     Refusal::new(502, "not_sent", detail)
 }
