@@ -1,0 +1,98 @@
+//! Renewing `tls_cert` with a new key, as certbot does.
+
+use std::time::Duration;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustix::process::Signal;
+use wavry_link::{CertificatePin, Link};
+use wavry_relay::status::Status;
+use wavry_service::wall_clock;
+
+use crate::stage::{MASTER, RELAY_METRICS, Stage, run};
+use crate::until;
+
+const FLAGS: &str = "--tls-cert cert.pem --tls-key key.pem";
+/// A link closes a connection that has been idle for less than this.
+const IDLE: Duration = Duration::from_secs(8);
+
+fn renew(stage: &Stage, issuer: Option<&CertifiedIssuer<KeyPair>>) -> CertificatePin {
+    let params = CertificateParams::new([stage.ip.to_string()]).unwrap();
+    let key = KeyPair::generate().unwrap();
+    let made = issuer.map_or_else(|| params.self_signed(&key), |it| params.signed_by(&key, it));
+    let made = made.unwrap();
+    stage.write("cert.pem", &made.pem());
+    stage.write("key.pem", &key.serialize_pem());
+    CertificatePin::of(made.der()).unwrap()
+}
+
+/// Waits until the relay has been answered on a new connection, which takes a handshake.
+async fn relay_calls_afresh(stage: &Stage) {
+    let link = Link::new(format!("http://{}:{RELAY_METRICS}", stage.ip).parse().unwrap()).unwrap();
+    let mut last = wall_clock();
+    until(async || {
+        let master = link.get("/status").send::<Status>().await.unwrap().master.unwrap();
+        assert_eq!(master.error, None);
+        let heard = master.heard_at.unwrap_or(last).max(last);
+        heard.since(std::mem::replace(&mut last, heard)) > IDLE
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_renewal_interrupts_neither_the_relay_nor_any_url_that_was_handed_out() {
+    let stage = Stage::new();
+    let first = renew(&stage, None);
+    let (up, url) = stage.up(FLAGS).await;
+    stage.register(&url, "ada");
+    let master = format!("--data-dir data --listen {}:{MASTER} {FLAGS}", stage.ip);
+    let command = |line: &str| run(&mut stage.command(&format!("wavry-master {line} {master}")));
+    let local = command("url --local").unwrap();
+    command("enroll --out enrolled").unwrap();
+    assert!(stage.read("enrolled/relay.toml").contains(&url));
+    let admin = |url: &str| {
+        let line = format!("admin --master {url} --token-file data/admin.token relays list");
+        run(&mut stage.on("admin", &line))
+    };
+    // As earlier releases gave it.
+    let pinned = |pin| format!("https://{}:{MASTER}/#pin={pin}", stage.ip);
+    admin(&pinned(first)).unwrap();
+
+    let second = renew(&stage, None);
+    up.signal(Signal::HUP);
+    up.says("settings reloaded").await;
+    relay_calls_afresh(&stage).await;
+    stage.session("ada").await;
+    admin(&local).unwrap();
+    admin(&pinned(second)).unwrap();
+    assert!(admin(&pinned(first)).unwrap_err().contains("does not match the URL's pin"));
+    up.says("whoever pinned the old one").await;
+}
+
+#[tokio::test]
+async fn the_url_has_no_pin_if_an_authority_vouches_for_the_certificate() {
+    let (stage, mut params) = (Stage::new(), CertificateParams::default());
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.distinguished_name.push(DnType::CommonName, "authority");
+    let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+    stage.write("public.pem", &issuer.pem());
+    renew(&stage, Some(&issuer));
+    let (up, url) = stage.up(FLAGS).await;
+    assert_eq!(url, format!("https://{}:{MASTER}", stage.ip));
+    stage.register(&url, "ada");
+
+    renew(&stage, Some(&issuer));
+    up.signal(Signal::HUP);
+    up.says("settings reloaded").await;
+    stage.session("ada").await;
+}
+
+#[tokio::test]
+async fn an_admin_who_pins_their_own_certificate_is_warned() {
+    let stage = Stage::new();
+    let url = format!("https://{}:{MASTER}/#pin={}", stage.ip, renew(&stage, None));
+    let (up, _) = stage.up(&format!("{FLAGS} --public-url {url}")).await;
+    up.says("renew it with that key").await;
+    renew(&stage, None);
+    up.signal(Signal::HUP);
+    up.says("public_url pins a key that is served no more").await;
+}
