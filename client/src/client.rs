@@ -159,6 +159,11 @@ impl Client {
         Connection::open(self.account.clone(), route, grant, session_key, &self.options, None).await
     }
 
+    /// Opens and closes the WebSocket on which hosts and sessions hear from the master.
+    pub async fn check_signalling(&self) -> Result<(), Error> {
+        self.account.socket().await.map(drop)
+    }
+
     /// Offers this device as a host called `name`, until the listener is dropped.
     pub async fn host(&self, name: &str) -> Result<Listener, Error> {
         self.check_approval().await?;

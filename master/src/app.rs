@@ -99,7 +99,7 @@ impl Policy {
         let asns = Asns::open(settings.fleet.asn_database.as_deref())?;
         Ok(Self {
             limits: Arc::new(Limits::new(&settings, clock)),
-            couriers: Couriers::new(&settings.couriers)?,
+            couriers: Couriers::new(&settings)?,
             terms,
             agreement,
             asns,

@@ -20,6 +20,7 @@ use crate::explain::{explain, reword};
 use crate::prompt::typed_line;
 use crate::step_up;
 
+const PROXY_TIMEOUT: Duration = Duration::from_secs(3);
 const LIST_TIMEOUT: Duration = Duration::from_secs(15);
 /// A session that lasted this long was not part of a loop of failures.
 const STEADY: Duration = Duration::from_secs(30);
@@ -88,7 +89,7 @@ impl Remote<'_> {
         ports: &mut LocalPorts,
         current: &mut Option<(Connection, Option<Watch>)>,
     ) -> Result<Infallible> {
-        let opened = match self.open().await {
+        let opened = match tokio::join!(self.open(), self.warn_of_proxy()).0 {
             Err(error) if step_up::is_required(&error) && step_up::is_attended() => {
                 step_up::ask(&self.client).await?;
                 self.open().await
@@ -166,6 +167,16 @@ impl Remote<'_> {
             "no port was opened; name those that you want with --tcp and --udp"
         );
         Ok(())
+    }
+
+    /// A client can do without a WebSocket, but a host behind the same proxy cannot.
+    async fn warn_of_proxy(&self) {
+        if let Ok(Err(Error::Master(error))) =
+            timeout(PROXY_TIMEOUT, self.client.check_signalling()).await
+            && error.is_websocket_blocked()
+        {
+            self.screen.note(error.to_string());
+        }
     }
 
     /// Carries traffic until the session ends, or another is to take its place.
