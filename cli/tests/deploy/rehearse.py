@@ -90,7 +90,7 @@ def configure(example, name, **settings):
     """Turns on lines of an example, with the example's value where none is given."""
     text = (DEPLOY / "config" / example).read_text()
     for key, value in settings.items():
-        text, count = re.subn(rf"^#({key} ?= ?)(.*)", lambda it: it[1] + (value or it[2]), text, flags=re.MULTILINE)
+        text, count = re.subn(rf"^#({key} ?= ?)(.*)", lambda it, value=value: it[1] + (value or it[2]), text, flags=re.MULTILINE)
         assert count == 1, key
     Path("/etc/wavry", name).write_text(text)
 
@@ -102,7 +102,10 @@ def units():
     configure("host.env", "host-desk.env", WAVRY_TCP=None)
 
     master = Unit("wavry-master", 901).up()
-    ask = lambda *argv: master.run("wavry-master", "--config", "/etc/wavry/master.toml", *argv)
+
+    def ask(*argv):
+        return master.run("wavry-master", "--config", "/etc/wavry/master.toml", *argv)
+
     url = ask("url")
     Path("/etc/wavry/secrets/relay/enroll.token").write_text(ask("enroll"))
     configure("relay.toml", "relay.toml", master=json.dumps(url), enroll_token_file=None)
@@ -146,7 +149,10 @@ def compose():
     services = file["services"]
     for volume in (it for service in services.values() for it in service["volumes"]):
         assert (DEPLOY / volume.split(":")[0]).exists() or volume.split(":")[0] in file["volumes"], volume
-    secret = lambda name: project / file["secrets"][name]["file"]
+
+    def secret(name):
+        return project / file["secrets"][name]["file"]
+
     postgres = services["postgres"]["environment"]
     stage.Postgres(postgres["POSTGRES_USER"], secret(Path(postgres["POSTGRES_PASSWORD_FILE"]).name))
     for family in ["ip", "ip6"]:

@@ -23,7 +23,7 @@ PATIENCE = 90
 
 def run(*argv, **options):
     argv = list(map(str, argv))
-    done = subprocess.run(argv, text=True, capture_output=True, timeout=PATIENCE, **options)
+    done = subprocess.run(argv, text=True, capture_output=True, timeout=PATIENCE, check=False, **options)
     assert done.returncode == 0, f"{argv}: {done.stdout}{done.stderr}"
     return done.stdout
 
@@ -122,7 +122,7 @@ class Box:
         return run(*self.command(argv)).strip()
 
     def succeeds(self, argv):
-        return subprocess.run(self.command(argv), capture_output=True).returncode == 0
+        return subprocess.run(self.command(argv), capture_output=True, check=False).returncode == 0
 
     def start(self, argv, **wrappers):
         log = self.log.open("a")
@@ -149,7 +149,9 @@ class Box:
         return self
 
     def notifies(self, start, times=1):
-        count = lambda: sum(line.startswith(start) for line in self.notices)
+        def count():
+            return sum(line.startswith(start) for line in self.notices)
+
         until(f"{start} from {self.name}", lambda: count() >= times)
 
     def is_fed(self):
@@ -160,7 +162,7 @@ class Postgres:
     """A server named `postgres` that asks for a password."""
 
     def __init__(self, user, password_file):
-        self.bin = Path(sorted(glob.glob("/usr/lib/postgresql/*/bin"))[-1])
+        self.bin = Path(max(glob.glob("/usr/lib/postgresql/*/bin")))
         home = folder("postgres", NOBODY)
         shutil.copyfile(password_file, home / "password")
         network("postgres")

@@ -7,8 +7,8 @@ use wavry_protocol::lease::MAX_LIFE;
 use wavry_protocol::{Jti, RelayId, Role};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
-/// A shorter lease is honoured this long, as relays allow that much for their clocks.
-const SHORTEST_TERM: Duration = Duration::from_secs(10);
+/// How long past a lease's end an honest relay forwards by default, to allow for its clock.
+const GRACE: Duration = Duration::from_secs(30);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 pub(super) struct Renewal {
@@ -16,7 +16,6 @@ pub(super) struct Renewal {
     relay_id: RelayId,
     generation: u64,
     count: u64,
-    granted: Instant,
     expires: Instant,
     /// `None` while a lease is wanted.
     due: Option<Instant>,
@@ -32,7 +31,6 @@ impl Renewal {
             relay_id: grant.relay.relay_id,
             generation: grant.generation,
             count: 0,
-            granted: now,
             expires: now + life(grant),
             due: Some(due(now, grant)),
             doubts_wait_until: now,
@@ -58,7 +56,7 @@ impl Renewal {
 
     /// Whether nothing may pass any more, whatever a relay would forward.
     pub(super) fn has_lapsed(&self, now: Instant) -> bool {
-        now >= self.expires && now >= self.granted + SHORTEST_TERM
+        now >= self.expires + GRACE
     }
 
     pub(super) fn is_wanted(&self) -> bool {
@@ -94,7 +92,7 @@ impl Renewal {
         (self.jti, self.generation, self.due) =
             (grant.jti, grant.generation, Some(due(now, grant)));
         (self.relay_id, self.expires) = (grant.relay.relay_id, now + life(grant));
-        (self.granted, self.count) = (now, self.count + 1);
+        self.count += 1;
         true
     }
 }

@@ -90,7 +90,7 @@ impl FromRequestParts<Arc<App>> for Caller {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
-        admit(app, parts, |limits, caller| limits.api.charge(caller.user)).await
+        admit(app, parts, |limits, caller, _| limits.api.charge(caller.user)).await
     }
 }
 
@@ -102,7 +102,24 @@ impl FromRequestParts<Arc<App>> for Recovering {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
-        admit(app, parts, |limits, caller| limits.remedies.charge(caller.id)).await.map(Self)
+        admit(app, parts, |limits, caller, _| limits.remedies.charge(caller.id)).await.map(Self)
+    }
+}
+
+/// A [`Caller`] of a route that commands read on their way to a remedy. It counts as any call does,
+/// but a member of the ring falls back on its login's allowance.
+pub(crate) struct Preparing(pub(crate) Caller);
+
+impl FromRequestParts<Arc<App>> for Preparing {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
+        let charge =
+            |limits: &Limits, caller: Caller, is_member| match limits.api.charge(caller.user) {
+                Err(_) if is_member => limits.remedies.charge(caller.id),
+                charged => charged,
+            };
+        admit(app, parts, charge).await.map(Self)
     }
 }
 
@@ -113,16 +130,17 @@ impl FromRequestParts<Arc<App>> for Unmetered {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Refusal> {
-        admit(app, parts, |_, _| Ok(())).await.map(Self)
+        admit(app, parts, |_, _, _| Ok(())).await.map(Self)
     }
 }
 
 /// `charge` comes after the signature, so that a stolen token spends no allowance on changes, and
-/// before the nonce, so that a caller who is over it writes nothing.
+/// before the nonce, so that a caller who is over it writes nothing. It is told whether the caller's
+/// device is in the ring.
 async fn admit(
     app: &App,
     parts: &Parts,
-    charge: fn(&Limits, Caller) -> Result<(), Refusal>,
+    charge: fn(&Limits, Caller, bool) -> Result<(), Refusal>,
 ) -> Result<Caller, Refusal> {
     // A signature covers the body, whose sender decides how long it takes to come.
     let is_live = parts.extensions.get::<Glance>().is_some_and(|glance| glance.bonds.is_some());
@@ -149,7 +167,7 @@ async fn admit(
     if (lacks_key || is_outside) && path != "/v1/auth/logout" {
         policy.limits.api.charge((caller.id, lacks_key))?;
     } else {
-        charge(&policy.limits, caller)?;
+        charge(&policy.limits, caller, is_member)?;
     }
     if let Some(signed) = signed {
         signed.spend(app).await?;

@@ -31,7 +31,7 @@ mod users;
 
 use utoipa_axum::routes;
 
-pub(crate) use self::caller::{Caller, Recovering, Unmetered};
+pub(crate) use self::caller::{Caller, Preparing, Recovering, Unmetered};
 pub(crate) use self::factors::{name as name_factors, no_factor, of as factors_of};
 pub(crate) use self::glance::Glance;
 pub(crate) use self::logins::{

@@ -9,7 +9,7 @@ use sqlx::{AnyConnection, Row, query};
 use wavry_protocol::api::{Factor, Profile};
 use wavry_protocol::{Timestamp, UserId};
 
-use super::{Recovering, logins};
+use super::{Preparing, logins};
 use crate::app::App;
 use crate::couriers::Phone;
 use crate::db::{Columns, Db};
@@ -103,7 +103,7 @@ pub(crate) async fn any(db: &Db) -> sqlx::Result<bool> {
     responses((status = 200, description = "The account", body = Profile)))]
 pub(super) async fn profile(
     State(app): State<Arc<App>>,
-    Recovering(caller): Recovering,
+    Preparing(caller): Preparing,
 ) -> Result<Json<Profile>, Refusal> {
     Ok(Json(User::get(&mut *app.db.read().await?, caller.user).await?.profile()))
 }

@@ -8,7 +8,7 @@ use sqlx::{AnyConnection, Result, Row, query};
 use wavry_protocol::api::{Notice, Notices};
 use wavry_protocol::{RelayId, Timestamp, UserId};
 
-use crate::accounts::Recovering;
+use crate::accounts::Preparing;
 use crate::app::App;
 use crate::clock::DAY;
 use crate::db::{Columns, Tx};
@@ -43,7 +43,7 @@ pub(super) async fn leave(
     responses((status = 200, description = "The notices, newest first", body = Notices)))]
 pub(super) async fn list_notices(
     State(app): State<Arc<App>>,
-    Recovering(caller): Recovering,
+    Preparing(caller): Preparing,
 ) -> Result<Json<Notices>, Refusal> {
     Ok(Json(Notices {
         notices: notices_of(&mut *app.db.read().await?, caller.user, app.clock.now()).await?,

@@ -1,5 +1,6 @@
 //! What one side of a share cannot learn of the other.
 
+use futures_util::FutureExt;
 use serde_json::json;
 use wavry_client::{Client, Options};
 use wavry_protocol::api::{Grant, Renew, RingPage, RoundTrip, Vantage};
@@ -61,13 +62,12 @@ impl Scene {
             |relay_only| if relay_only { Options::relay_only() } else { Options::default() };
         let mut listener =
             self.desk.clone().with_options(options(host)).host("desk").await.unwrap();
-        let bob = self.bob.clone().with_options(options(guest));
-        tokio::select! {
-            grant = bob.request_lease("ada/desk", NoiseSecret::generate().public_key()) => {
-                grant.map_err(|error| error.to_string())
-            }
-            _ = listener.accept() => unreachable!("no relay answers"),
-        }
+        // The host only consents. If it went on, it would find no relay, and close the session.
+        let (bob, accepting) = (self.bob.clone().with_options(options(guest)), async {
+            assert!(listener.offer().await.unwrap().accept().now_or_never().is_none());
+        });
+        let ask = bob.request_lease("ada/desk", NoiseSecret::generate().public_key());
+        tokio::join!(ask, accepting).0.map_err(|error| error.to_string())
     }
 
     fn steering(&self) -> Vantage {

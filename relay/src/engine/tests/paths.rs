@@ -124,7 +124,7 @@ fn either_end_stops_at_the_end_of_its_lease_though_the_relay_would_not() {
         let mut network = Network::open(1, CALM);
         // The relay and the other end hold a lease that this end has never heard of.
         network.master.slow = (cut_off, Duration::MAX);
-        network.stream(secs(295), secs(1));
+        network.stream(secs(325), secs(1));
         assert_eq!(network.lost(), 0);
         network.run(secs(5));
         network.stream(secs(10), secs(1));
