@@ -145,7 +145,7 @@ fn describe(Devices { ring_id, mark, devices, .. }: &Devices, own: DeviceId) -> 
 fn removed(
     id: DeviceId,
     own: DeviceId,
-    Removal { approved_by_it: approved, crossed, .. }: &Removal,
+    Removal { approved_by_it, remaining, crossed, .. }: &Removal,
 ) -> String {
     if id == own {
         return "This device is removed. `wavry login` would make a new one here.".into();
@@ -156,9 +156,11 @@ fn removed(
     if *crossed {
         text += " It had just removed this device, which is out too: run `wavry login` to make a new one.";
     }
-    if !approved.is_empty() {
-        text += " It had approved these, which stay; remove any that you do not know:\n";
-        text.extend(approved.iter().map(|id| format!("\n    {id}")));
-    }
+    text += " These devices stay; remove any that you do not know:\n";
+    text.extend(remaining.iter().map(|id| match id {
+        _ if *id == own => format!("\n    {id} (this device)"),
+        _ if approved_by_it.contains(id) => format!("\n    {id} (it had approved this one)"),
+        _ => format!("\n    {id}"),
+    }));
     text
 }

@@ -89,3 +89,23 @@ async fn a_guests_mark_is_shown_on_both_sides_and_checked() {
     site.run("bob", &format!("device accept {fork}")).fails_only_with("another ring").await;
     site.script("bob", &format!("device accept {first}"), "").await.unwrap();
 }
+
+#[tokio::test]
+async fn a_session_ends_once_its_guests_pin_has_passed_the_ring_that_admitted_it() {
+    let site = Site::start().await;
+    site.guest("bob").await;
+    let (desk, bob, stolen) =
+        (site.client("desk"), site.client("bob"), site.log_in("bob", "stolen").await);
+    bob.approve_device(stolen.device().id()).await.unwrap();
+    let mut listener = desk.host("desk").await.unwrap();
+    desk.share("desk", "bob").await.unwrap();
+    let (_near, far) = tokio::try_join!(stolen.connect("ada/desk"), listener.accept()).unwrap();
+
+    // What a check of a later mark leaves, when the master keeps the entries to itself.
+    let path = site.home("desk").path().join("trust.json");
+    let mut trust: serde_json::Value =
+        serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+    trust["accounts"][0]["vault"]["pins"]["bob"]["length"] = 9.into();
+    wavry_service::files::write_private(&path, trust.to_string().as_bytes()).unwrap();
+    assert!(matches!(crate::soon(far.ended()).await, wavry_client::Ending::Distrusted));
+}

@@ -54,6 +54,8 @@ pub struct DeviceInfo {
 pub struct Removal {
     /// The members that it had approved, which stay.
     pub approved_by_it: Vec<DeviceId>,
+    /// All the members that are left. It may have let some in by way of others that have gone.
+    pub remaining: Vec<DeviceId>,
     /// Whether it had just removed this device, which is then out as well.
     pub crossed: bool,
 }
@@ -126,14 +128,19 @@ impl Client {
                 let Some(own) = own else { return Err(error) };
                 (self.remove_in_turn(own, id).await.map_err(|_| error)?, true)
             }
+            Err(error) if error.code() == Some("step_up_required") => return Err(error),
+            // A member can keep the barrier out, but not a waiting device in.
+            outcome if basis.is_none() => {
+                let dismissed =
+                    self.call::<()>(|link| link.delete(&format!("/v1/devices/{id}"))).await;
+                (outcome.and_then(|own| dismissed.map(|()| own))?, false)
+            }
             outcome => (outcome?, false),
         };
-        if basis.is_none() && !crossed {
-            self.call::<()>(|link| link.delete(&format!("/v1/devices/{id}"))).await?;
-        }
         let approved = |member: &Member| (member.approved_by == id).then(|| member.keys.id());
         Ok(Removal {
             approved_by_it: own.ring.members().iter().filter_map(approved).collect(),
+            remaining: own.ring.members().iter().map(|member| member.keys.id()).collect(),
             crossed,
         })
     }
@@ -150,6 +157,14 @@ impl Client {
     /// As [`Client::accept_ring`], but only a ring that has passed through `mark`, which is another
     /// device's [`Devices::mark`].
     pub async fn accept_mark(&self, mark: RingMark) -> Result<(), Error> {
+        // If that only extends what is known, nothing that was seen of other users is given up.
+        let basis = self.account.trust.known().await?.ring;
+        let replay = Replay::through(None, Some(mark), basis.as_ref().map(RingMark::from));
+        if let Ok(Some(own)) = self.account.fetch_own(replay, Vault::default()).await
+            && self.account.advance(basis.as_ref(), &own).await?
+        {
+            return self.account.enrol().await.map(drop);
+        }
         self.accept(Expected::Mark(mark)).await
     }
 
@@ -158,7 +173,7 @@ impl Client {
         match self.account.fetch_own(replay, Vault::default()).await? {
             Some(own) if own.ring.id() == ring => self.account.start_afresh(own).await?,
             // The old pin stays until there is a new one, or the master could offer its own.
-            None if self.pinned_ring().await? == Some(ring) => {
+            None if expected.mark().is_none() && self.pinned_ring().await? == Some(ring) => {
                 self.restart_ring(async |update| {
                     self.call(|link| link.post("/v1/ring").json(&update)).await
                 })
@@ -194,7 +209,7 @@ impl Client {
         let request = CrossedRemoval { user_id: own.ring.user_id(), entry };
         self.account.link.post("/v1/ring/crossed").json(&request).send::<()>().await?;
         // If the master only pretends, this device must still not trust the other again.
-        self.account.start_afresh(own.clone()).await.map(|()| own)
+        self.account.store(self.account.trust.hold().await?, own.clone()).map(|()| own)
     }
 
     async fn listed(&self) -> Result<Vec<ListedDevice>, Error> {

@@ -63,3 +63,25 @@ impl Shape {
 fn is_plain(name: &str) -> bool {
     !name.starts_with("$serde_json")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_field_is_kept_as_it_was_written_or_not_at_all() {
+        let nested = |depth| format!("{}1e15{}", "[".repeat(depth), "]".repeat(depth));
+        let long = |len| format!("{:?}", "x".repeat(len));
+        for (value, is_kept) in [
+            (nested(MAX_DEPTH), true),
+            (nested(MAX_DEPTH + 1), false),
+            (long(MAX_BYTES - 10), true),
+            (long(MAX_BYTES), false),
+            ("1e999".into(), false),
+        ] {
+            let text = format!(r#"{{"a":{value}}}"#);
+            let kept = Extensions::from(serde_json::from_str::<Fields>(&text).unwrap());
+            assert_eq!(serde_json::to_string(&kept).unwrap(), if is_kept { &text } else { "{}" });
+        }
+    }
+}

@@ -116,3 +116,30 @@ impl TrustFile {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+    use wavry_protocol::UserId;
+
+    use super::super::own::Own;
+    use super::*;
+    use crate::Device;
+
+    #[test]
+    fn the_largest_rings_are_forgotten_before_the_file_is_too_large_to_read() {
+        let small = Own::start(&Device::generate("a"), UserId::random()).unwrap().0.ring;
+        let mut large = json!(small);
+        large["members"] = json!(vec![&small.members()[0]; 256]);
+        let large: Ring = serde_json::from_value(large).unwrap();
+        let seen = |ring: &Ring| Seen { pin: ring.into(), ring: ring.clone() };
+        let mut known = Known::default();
+        known.others.insert("small".into(), seen(&small));
+        let mut file = TrustFile { version: 1, accounts: vec![known] };
+        for (count, kept) in [(380, 381), (400, 1)] {
+            file.accounts[0].others.extend((0..count).map(|n| (n.to_string(), seen(&large))));
+            file.forget_largest_rings();
+            assert_eq!(file.accounts[0].others.len(), kept);
+        }
+    }
+}

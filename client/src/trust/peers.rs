@@ -6,6 +6,7 @@ use wavry_protocol::api::Peer;
 use wavry_protocol::ring::Ring;
 
 use super::Distrust;
+use super::known::Seen;
 use super::vault::key_of;
 use crate::Error;
 use crate::account::Account;
@@ -43,7 +44,7 @@ impl Account {
         match ring {
             // The master's refusal of the lease will say more.
             Err(error) if error.code() == Some("unknown_user") => Ok(None),
-            ring => Ok(Some(ring?).filter(|ring| ring.user_id() != own.ring.user_id())),
+            ring => ring.map(Some),
         }
     }
 
@@ -60,14 +61,24 @@ impl Account {
         if peer.user_id == own.user_id() {
             return check_key(own, peer).is_ok();
         }
-        // A client has not checked the master's word on the username, but has on the user id.
-        let mut rings = known.others.iter().filter(|(_, it)| it.ring.user_id() == peer.user_id);
-        host.is_none_or(|host| known.vault.is_shared(&key_of(host), &key_of(&peer.username)))
-            && rings.all(|(username, seen)| {
-                let pin = known.vault.pins.get(username);
-                pin.is_some_and(|pin| pin.ring_id == seen.ring.id())
-                    && check_key(&seen.ring, peer).is_ok()
-            })
+        // What was last seen counts only if it has come as far as the pin.
+        let vouches = |(username, seen): (&String, &Seen)| {
+            let (pin, ring) = (known.vault.pins.get(username), &seen.ring);
+            pin.is_some_and(|pin| pin.ring_id == ring.id() && pin.length <= ring.length())
+                && check_key(ring, peer).is_ok()
+        };
+        let username = key_of(&peer.username);
+        match host {
+            Some(host) => {
+                known.vault.is_shared(&key_of(host), &username)
+                    && known.others.get_key_value(&username).is_some_and(vouches)
+            }
+            // A client has not checked the master's word on the username, but has on the user id.
+            None => {
+                let rings = || known.others.iter().filter(|it| it.1.ring.user_id() == peer.user_id);
+                rings().next().is_some() && rings().all(vouches)
+            }
+        }
     }
 }
 

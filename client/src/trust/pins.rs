@@ -24,22 +24,22 @@ impl Account {
         expected: Option<Expected>,
     ) -> Result<(), Error> {
         let (host, username) = (key_of(host), key_of(username));
-        let before = self.sync_as_member().await?.vault.pins.get(&username).copied();
+        self.sync_as_member().await?;
         let known = self.trust.known().await?.mark_of(&username);
         let known = known.filter(|known| expected.is_none_or(|it| it.id() == known.ring_id));
-        let served = self.confirm(&username, expected, known).await?;
-        let named = expected.and_then(Expected::mark);
-        let pin = match (before, known) {
-            // An old mark must not undo what has been seen since.
-            (Some(pin), Some(known)) => named.filter(|it| it.length > known.length).unwrap_or(pin),
-            _ => served,
-        };
+        let (mark, ring) = self.confirm(&username, expected, known).await?;
         let share = |own: &mut Own| {
-            let pinned = set_pin(own, &username, before, pin)?;
+            let pinned = set_pin(own, &username, mark, expected)?;
             let is_new = own.vault.shares.entry(host.clone()).or_default().insert(username.clone());
             Ok(pinned.or(is_new.then_some(RingChange::Sync)))
         };
-        self.change(share).await.map(drop)
+        let own = self.change(share).await?;
+        // Another device may have pinned the user meanwhile, at a mark that this was not held to.
+        let pin = own.vault.pins.get(&username).filter(|&&pin| pin == mark);
+        match pin.zip(ring) {
+            Some((&pin, ring)) => self.remember(&username, Seen { pin, ring }).await,
+            None => Ok(()),
+        }
     }
 
     /// Says whether there was such a share.
@@ -89,15 +89,15 @@ impl Account {
         expected: Expected,
     ) -> Result<(), Error> {
         let username = key_of(username);
-        let pin = self.confirm(&username, Some(expected), None).await?;
+        let (pin, ring) = self.confirm(&username, Some(expected), None).await?;
         let repin = |own: &mut Own| {
             own.vault.pins.insert(username.clone(), pin);
             Ok(Some(RingChange::Sync))
         };
         self.change(repin).await?;
-        // One of another id stays until the new ring is read, so that its sessions end.
         let mut held = self.trust.hold().await?;
-        held.known.others.retain(|name, seen| *name != username || seen.ring.id() != pin.ring_id);
+        held.known.others.remove(&username);
+        held.known.others.extend(ring.map(|ring| (username, Seen { pin, ring })));
         held.save()
     }
 
@@ -105,13 +105,11 @@ impl Account {
     pub(super) async fn pin_first(self: &Arc<Self>, username: &str) -> Result<Ring, Error> {
         let fetched = self.fetch(Replay::new(Some(username), None, None)).await?;
         let (ring, _) = fetched.ok_or(Error::NoDevices)?;
-        if ring.user_id() == self.trust.user_id {
-            return Ok(ring);
-        }
-        let own = self.change(|own| set_pin(own, username, None, (&ring).into())).await?;
+        let pin = RingMark::from(&ring);
+        let own = self.change(|own| set_pin(own, username, pin, None)).await?;
         match own.vault.pins.get(username) {
-            Some(&pin) if pin != (&ring).into() => self.ring_of(username, pin).await,
-            _ => Ok(ring),
+            Some(&other) if other != pin => self.ring_of(username, other).await,
+            _ => self.remember(username, Seen { pin, ring: ring.clone() }).await.map(|()| ring),
         }
     }
 
@@ -126,14 +124,20 @@ impl Account {
         let fetched = self.fetch(Replay::new(Some(username), seen.clone(), Some(pin))).await?;
         let (ring, _) = fetched.ok_or(Error::NoDevices)?;
         if seen.as_ref() != Some(&ring) {
-            let mut held = self.trust.hold().await?;
-            let stored = held.known.others.get(username).filter(|stored| stored.pin == pin);
-            if stored.is_none_or(|stored| stored.ring.length() < ring.length()) {
-                held.known.others.insert(username.to_owned(), Seen { pin, ring: ring.clone() });
-                held.save()?;
-            }
+            self.remember(username, Seen { pin, ring: ring.clone() }).await?;
         }
         Ok(ring)
+    }
+
+    /// Stores it, unless another task has seen more under the same pin.
+    async fn remember(&self, username: &str, seen: Seen) -> Result<(), Error> {
+        let mut held = self.trust.hold().await?;
+        let stored = held.known.others.get(username).filter(|stored| stored.pin == seen.pin);
+        if stored.is_some_and(|stored| stored.ring.length() >= seen.ring.length()) {
+            return Ok(());
+        }
+        held.known.others.insert(username.to_owned(), seen);
+        held.save()
     }
 
     /// Brings what is known of a pinned user's ring up to date.
@@ -146,48 +150,51 @@ impl Account {
     }
 
     /// Where the user's ring stands, if that agrees with what a person `expected` and with what is
-    /// `known`. The entries are read only where the marks differ, since they may be withheld.
+    /// `known`. The ring comes with it, unless it is that of a guest who has never connected.
     async fn confirm(
         self: &Arc<Self>,
         username: &str,
         expected: Option<Expected>,
         known: Option<RingMark>,
-    ) -> Result<RingMark, Error> {
-        let (served, named) = (self.fetch_mark(username).await?, expected.and_then(Expected::mark));
-        if expected.is_some_and(|expected| expected.id() != served.ring_id) {
-            return Err(Distrust::UnexpectedRing.into());
-        }
-        if [named, known].into_iter().flatten().all(|mark| mark == served) {
-            return Ok(served);
-        }
+    ) -> Result<(RingMark, Option<Ring>), Error> {
+        let named = expected.and_then(Expected::mark);
+        let (mark, ring) = match self.fetch(Replay::through(Some(username), named, known)).await {
+            Err(error) if error.code() == Some("unknown_user") => {
+                (self.fetch_mark(username).await?, None)
+            }
+            fetched => {
+                fetched?.map(|(ring, _)| ((&ring).into(), Some(ring))).ok_or(Error::NoDevices)?
+            }
+        };
         let whose = || Some(username.to_owned());
-        match (self.fetch(Replay::through(Some(username), named, known)).await, known) {
-            (Ok(fetched), _) => Ok((&fetched.ok_or(Error::NoDevices)?.0).into()),
-            (Err(error), _) if error.code() != Some("unknown_user") => Err(error),
-            _ if named.is_some_and(|named| named != served) => Err(Distrust::UnexpectedRing.into()),
-            (_, Some(known)) if known.ring_id != served.ring_id => {
-                Err(Distrust::Replaced(whose()).into())
+        let distrust = match known {
+            _ if expected.is_some_and(|it| it.id() != mark.ring_id) => Distrust::UnexpectedRing,
+            _ if ring.is_some() => return Ok((mark, ring)),
+            _ if named.is_some_and(|named| named != mark) => Distrust::UnexpectedRing,
+            Some(known) if known.ring_id != mark.ring_id => Distrust::Replaced(whose()),
+            Some(known) if known != mark && known.length >= mark.length => {
+                Distrust::Rewritten(whose())
             }
             // Hosts hold the entries to the pin when the guest comes.
-            (_, Some(known)) if known.length < served.length => Ok(served),
-            _ => Err(Distrust::Rewritten(whose()).into()),
-        }
+            _ => return Ok((mark, None)),
+        };
+        Err(distrust.into())
     }
 }
 
-/// Puts `pin` in the place of `before`, unless another device has pinned the user meanwhile.
+/// Pins the user at `mark`. An earlier pin stays, unless a person has named a mark or another ring.
 fn set_pin(
     own: &mut Own,
     username: &str,
-    before: Option<RingMark>,
-    pin: RingMark,
+    mark: RingMark,
+    expected: Option<Expected>,
 ) -> Result<Option<RingChange>, Error> {
-    match own.vault.pins.get(username) {
-        Some(&now) if now == pin => Ok(None),
-        Some(&now) if Some(now) != before && now.ring_id == pin.ring_id => Ok(None),
-        Some(&now) if Some(now) != before => Err(Distrust::Replaced(Some(username.into())).into()),
+    match (own.vault.pins.get(username), expected) {
+        (Some(&pin), _) if pin == mark => Ok(None),
+        (Some(pin), None | Some(Expected::Id(_))) if pin.ring_id == mark.ring_id => Ok(None),
+        (Some(_), None) => Err(Distrust::Replaced(Some(username.into())).into()),
         _ => {
-            own.vault.pins.insert(username.to_owned(), pin);
+            own.vault.pins.insert(username.to_owned(), mark);
             Ok(Some(RingChange::Sync))
         }
     }

@@ -4,7 +4,6 @@ use std::fs::File;
 
 use tokio::sync::{Mutex, MutexGuard};
 use wavry_protocol::UserId;
-use wavry_protocol::ring::Ring;
 use wavry_service::files;
 
 use super::known::{Known, TrustFile};
@@ -45,17 +44,20 @@ impl Trust {
         let (lock, mut file) = tokio::task::spawn_blocking(read).await.map_err(failed)??;
         let place =
             file.accounts.iter().position(|it| it.master == self.master && it.email == self.email);
-        let pinned = place.map(|place| file.accounts[place].ring.as_ref().map(Ring::id));
-        // The master may have moved, or moved back, so the latest record of the same ring counts.
-        // The one for the other URL stays, in case that master is only pretending.
-        let is_same = |it: &&Known| {
+        // The master may have moved, or moved back, so a later record of the same account counts if
+        // its ring has come further. It stays as well, in case this master is only pretending.
+        let pinned = place.map(|place| file.accounts[place].ring.as_ref());
+        let is_further = |it: &&Known| {
             it.ring.as_ref().is_some_and(|ring| match pinned {
-                Some(pinned) => pinned == Some(ring.id()),
+                Some(own) => {
+                    own.is_some_and(|own| own.id() == ring.id() && own.length() < ring.length())
+                }
                 None => ring.user_id() == self.user_id,
             })
         };
-        let latest = file.accounts.iter().find(is_same).cloned();
-        if let Some(record) = latest.or(place.map(|place| file.accounts.remove(place))) {
+        let later =
+            file.accounts.iter().take(place.unwrap_or(usize::MAX)).find(is_further).cloned();
+        if let Some(record) = later.or(place.map(|place| file.accounts.remove(place))) {
             *known = record;
         }
         Ok(Held { trust: self, known, file, _lock: Some(lock) })
@@ -95,17 +97,23 @@ mod tests {
     use crate::Device;
 
     #[tokio::test]
-    async fn a_master_that_moves_back_does_not_undo_what_was_seen_elsewhere() {
+    async fn a_master_that_moves_back_does_not_undo_what_was_seen_at_either_url() {
         let (folder, device) = (tempfile::tempdir().unwrap(), Device::generate("desk"));
         let (mut own, _) = Own::start(&device, UserId::random()).unwrap();
         let user = own.ring.user_id();
         let at = |url: &str| Trust::new(Some(Home::at(folder.path())), url.into(), "ada", user);
-        for trust in [at("first"), at("second")] {
+        let rings = [(); 2].map(|()| {
             own.extend(&device, RingChange::Sync).unwrap();
-            let mut held = trust.hold().await.unwrap();
-            held.known.ring = Some(own.ring.clone());
-            held.save().unwrap();
+            Some(own.ring.clone())
+        });
+        for order in [[0, 1], [1, 0]] {
+            for (url, n) in ["first", "second"].into_iter().zip(order) {
+                let trust = at(url);
+                let mut held = trust.hold().await.unwrap();
+                held.known.ring = rings[n].clone();
+                held.save().unwrap();
+            }
+            assert_eq!(at("first").known().await.unwrap().ring, rings[1]);
         }
-        assert_eq!(at("first").known().await.unwrap().ring, Some(own.ring));
     }
 }

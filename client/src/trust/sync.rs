@@ -162,7 +162,11 @@ impl Account {
         self.store(held, own)
     }
 
-    fn store(&self, mut held: Held<'_>, Own { ring, vault }: Own) -> Result<(), Error> {
+    pub(super) fn store(&self, mut held: Held<'_>, Own { ring, vault }: Own) -> Result<(), Error> {
+        // The email address has come to another account, whose username is yet to be learnt.
+        if held.known.ring.as_ref().is_some_and(|old| old.user_id() != ring.user_id()) {
+            held.known.username = None;
+        }
         (held.known.ring, held.known.vault, held.known.device) =
             (Some(ring), vault, Some(self.device.id()));
         held.save()

@@ -33,12 +33,13 @@ pub(super) async fn extend_ring(
     Body(update): Body<RingUpdate>,
 ) -> Result<StatusCode, Refusal> {
     // An entry that follows none can only start a ring, where there is none.
-    if update.entry.previous.is_some() {
+    let is_guarded = update.entry.previous.is_some();
+    if is_guarded {
         step_up::guard(&app, caller, origin, Operation::Ring).await?;
     }
     let (mut tx, now) = (caller.write(&app).await?, app.clock.now());
     let target = match update.entry.change {
-        RingChange::Remove { device_id } => Some(device_id),
+        RingChange::Remove { device_id } if is_guarded => Some(device_id),
         _ if precedence::is_claimed(&mut tx, caller.user, now).await? => {
             return Err(moved("another device is being removed; try again in a minute"));
         }

@@ -89,8 +89,57 @@ async fn a_mark_rules_out_a_fork_that_the_id_does_not() {
     // Once Bob has connected, his ring is followed, and an old mark takes nothing back.
     assert_eq!(knock(&bob, "ada/desk").await, ADMITTED);
     desk.share_with_mark("desk", "bob", old_mark).await.unwrap();
-    assert_eq!(desk.guest_marks().await.unwrap()["bob"], bob.devices().await.unwrap().mark);
+    let latest = bob.devices().await.unwrap().mark;
+    assert_eq!(desk.pinned_mark_of("bob").await.unwrap(), Some(latest));
     world.serve("bob", &old).await;
     let rewritten = Distrust::Rewritten(Some("bob".into()));
     assert_eq!(distrust(desk.share_with_mark("desk", "bob", old_mark).await), rewritten);
+}
+
+#[tokio::test]
+async fn a_mark_checked_on_one_device_holds_the_host_too() {
+    let world = World::new().await;
+    let (_relay, [desk, laptop]) =
+        (world.relay().await, world.circle("ada", ["desk", "laptop"]).await);
+    let mut host = Doorman::start(&desk, "desk").await;
+    let [bob, stolen] = world.circle("bob", ["bob", "stolen"]).await;
+    laptop.share("desk", "bob").await.unwrap();
+    assert_eq!(knock(&stolen, "ada/desk").await, ADMITTED);
+    let (old, spare) = (world.stored("bob").await, world.install("bob", "spare").await);
+    bob.approve_device(spare.device().id()).await.unwrap();
+
+    laptop.guest_marks().await.unwrap();
+    laptop.share_with_mark("desk", "bob", bob.devices().await.unwrap().mark).await.unwrap();
+    world.serve("bob", &old).await;
+    assert_eq!(knock(&stolen, "ada/desk").await, "host_distrusts");
+    assert_eq!(host.reason().await, Distrust::Rewritten(Some("bob".into())));
+}
+
+#[tokio::test]
+async fn checking_ones_own_mark_gives_up_nothing_even_if_the_master_has_no_ring() {
+    let world = World::new().await;
+    let (_relay, [desk]) = (world.relay().await, world.circle("ada", ["desk"]).await);
+    let (_host, bob) = (Doorman::start(&desk, "desk").await, world.install("bob", "bob").await);
+    desk.share("desk", "bob").await.unwrap();
+    assert_eq!(knock(&bob, "ada/desk").await, ADMITTED);
+    let (own, bobs) = (desk.devices().await.unwrap().mark, bob.devices().await.unwrap().mark);
+
+    desk.accept_mark(own).await.unwrap();
+    world.rewrite("DELETE FROM rings", &[]).await;
+    assert_eq!(distrust(desk.accept_mark(own).await), Distrust::UnexpectedRing);
+    assert_eq!(desk.pinned_mark_of("bob").await.unwrap(), Some(bobs));
+}
+
+#[tokio::test]
+async fn a_username_is_learnt_afresh_for_a_new_account_at_the_same_address() {
+    let world = World::new().await;
+    let (_relay, _) = (world.relay().await, world.install("ada", "laptop").await);
+    world.rewrite("DELETE FROM users", &[]).await;
+    let desk = world.install("ada", "desk").await;
+    world.rewrite("UPDATE users SET username = 'new', username_key = 'new'", &[]).await;
+    let (_host, laptop) =
+        (Doorman::start(&desk, "desk").await, world.install("ada", "laptop").await);
+    laptop.accept_mark(desk.devices().await.unwrap().mark).await.unwrap();
+    desk.approve_device(laptop.device().id()).await.unwrap();
+    assert_eq!(knock(&laptop, "new/desk").await, ADMITTED);
 }

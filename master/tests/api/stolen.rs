@@ -196,8 +196,23 @@ async fn a_removal_that_has_lost_a_race_goes_first() {
         assert_eq!(post(&desk, "/v1/ring", removal).await.unwrap_err().code(), Some("ring_moved"));
         assert_eq!(sync("thief", &thief).await, Err("ring_moved".into()));
     };
-    // One that is never tried again holds nothing up for long.
+    // One that follows no entry is not scored for risk, and so holds nothing up.
+    let mut stray = world.entry(
+        "thief",
+        &world.ring().await,
+        RingChange::Remove { device_id: desk.device().id() },
+        empty,
+    );
+    stray.entry.previous = None;
+    assert_eq!(post(&thief, "/v1/ring", stray).await.unwrap_err().code(), Some("ring_moved"));
+    // One that is never tried again does so only for a minute.
     lose().await;
+    let waiting = world.install("ada", "waiting").await;
+    assert_eq!(
+        desk.remove_device(waiting.device().id()).await.unwrap_err().code(),
+        Some("ring_moved")
+    );
+    assert_eq!(desk.devices().await.unwrap().devices.len(), 2);
     world.clock.advance(MINUTE);
     lose().await;
     desk.remove_device(thief.device().id()).await.unwrap();
@@ -234,4 +249,53 @@ async fn a_member_cannot_end_the_owners_login_as_fast_as_the_owner_gives_the_pas
         world.clock.advance(10 * MINUTE);
     }
     desk.remove_device(thief.device().id()).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_member_that_changes_the_ring_as_fast_as_it_can_is_listed_and_removed() {
+    let world = World::with(|settings| {
+        strict(settings);
+        (settings.limits.api_per_minute, settings.limits.signed_per_minute) = (100_000, 100_000);
+    })
+    .await;
+    let [desk, thief] = world.circle("ada", ["desk", "thief"]).await;
+    let mut ring = world.ring().await;
+    let churn = async {
+        for _ in 0..10_000 {
+            let update =
+                world.entry("thief", &ring, RingChange::Sync, r#"{"pins":{},"shares":{}}"#);
+            match post(&thief, "/v1/ring", &update).await {
+                Ok(_) => ring.append(&update.entry).unwrap(),
+                Err(error) if error.code() == Some("ring_moved") => {}
+                Err(_) => return,
+            }
+        }
+        panic!("it was never removed");
+    };
+    let remedies = async {
+        for _ in 0..20 {
+            assert_eq!(desk.devices().await.unwrap().devices.len(), 2);
+        }
+        desk.remove_device(thief.device().id()).await.unwrap().remaining
+    };
+    assert_eq!(tokio::join!(churn, remedies).1, [desk.device().id()]);
+}
+
+#[tokio::test]
+async fn a_device_outside_the_ring_has_no_reserve_and_no_respite() {
+    let (mut world, outbox) = World::sending(strict).await;
+    let (desk, outsider) = (world.install("ada", "desk").await, world.install("ada", "out").await);
+    for _ in 0..2 {
+        end_login(&desk, &login_of(&desk, &outsider).await).await.unwrap();
+        world.install("ada", "out").await;
+    }
+    let codes = add_factor(&desk, &outbox).await;
+    use_up(async || post(&desk, "/v1/auth/step-up/send", json!({})).await).await;
+    let sent = post(&outsider, "/v1/auth/step-up/send", json!({})).await;
+    assert_eq!(sent.unwrap_err().code(), Some("rate_limited"));
+
+    world.reload(|settings| settings.limits.auth_per_minute = 1);
+    desk.step_up(codes[0].as_str().unwrap()).await.unwrap();
+    let stepped = outsider.step_up(codes[1].as_str().unwrap()).await;
+    assert_eq!(stepped.unwrap_err().code(), Some("rate_limited"));
 }
