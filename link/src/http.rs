@@ -70,7 +70,7 @@ impl Link {
 
     /// Opens a WebSocket with a bearer token.
     pub async fn socket(&self, path: &str, token: &Secret) -> Result<Socket, LinkError> {
-        Socket::open(self, path, token, None).await
+        Socket::open(self, path, token, None, || None).await
     }
 
     /// Opens a WebSocket with a bearer token and the signature that `sign` makes.
@@ -81,7 +81,19 @@ impl Link {
         sign: impl FnOnce(Call<'_>) -> Proof,
     ) -> Result<Socket, LinkError> {
         let proof = sign(Call { method: "GET", target: path, body: &[] });
-        Socket::open(self, path, token, Some(proof)).await
+        Socket::open(self, path, token, Some(proof), || None).await
+    }
+
+    /// As [`Link::signed_socket`], but it may sign and try once more, to tell a proxy that breaks
+    /// WebSockets from a passing fault.
+    pub async fn signed_socket_with_retry(
+        &self,
+        path: &str,
+        token: &Secret,
+        sign: impl Fn(Call<'_>) -> Proof,
+    ) -> Result<Socket, LinkError> {
+        let sign = move || Some(sign(Call { method: "GET", target: path, body: &[] }));
+        Socket::open(self, path, token, sign(), sign).await
     }
 
     fn request(&self, method: Method, path: &str) -> Request {

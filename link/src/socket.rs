@@ -34,23 +34,16 @@ pub struct Socket {
 }
 
 impl Socket {
+    /// A master takes a signature once, so a second try has what `sign_again` makes. If that is
+    /// `None` while there was a `proof`, there is no second try.
     pub(crate) async fn open(
         link: &Link,
         path: &str,
         token: &Secret,
         proof: Option<Proof>,
+        sign_again: impl FnOnce() -> Option<Proof>,
     ) -> Result<Self, LinkError> {
-        let url = link.url().join(path);
-        let mut request = url.replacen("http", "ws", 1).into_client_request().map_err(failed)?;
-        let headers = [
-            ("authorization", format!("Bearer {}", token.expose())),
-            ("user-agent", USER_AGENT.to_owned()),
-        ];
-        for (name, value) in headers.into_iter().chain(proof.iter().flat_map(Proof::headers)) {
-            let value = value.parse().map_err(|error| LinkError::unreachable(&error))?;
-            request.headers_mut().insert(name, value);
-        }
-        let first = match handshake(link, request.clone()).await? {
+        let first = match handshake(link, request(link, path, token, proof.as_ref())?).await? {
             Ok(socket) => return Ok(socket),
             Err(error) => error,
         };
@@ -67,6 +60,11 @@ impl Socket {
         if !is_there.await {
             return Err(error);
         }
+        let fresh = sign_again();
+        if proof.is_some() && fresh.is_none() {
+            return Err(error);
+        }
+        let request = request(link, path, token, fresh.as_ref())?;
         handshake(link, request).await?.map_err(|again| match deed_of_proxy(&again) {
             Some(same) if same == deed => {
                 LinkError::no_websockets(error.status().unwrap_or(502), UPGRADE_BLOCKED, &deed)
@@ -101,6 +99,25 @@ impl Socket {
             }
         }
     }
+}
+
+fn request(
+    link: &Link,
+    path: &str,
+    token: &Secret,
+    proof: Option<&Proof>,
+) -> Result<Request, LinkError> {
+    let url = link.url().join(path);
+    let mut request = url.replacen("http", "ws", 1).into_client_request().map_err(failed)?;
+    let headers = [
+        ("authorization", format!("Bearer {}", token.expose())),
+        ("user-agent", USER_AGENT.to_owned()),
+    ];
+    for (name, value) in headers.into_iter().chain(proof.into_iter().flat_map(Proof::headers)) {
+        let value = value.parse().map_err(|error| LinkError::unreachable(&error))?;
+        request.headers_mut().insert(name, value);
+    }
+    Ok(request)
 }
 
 /// The outer error is that time ran out.

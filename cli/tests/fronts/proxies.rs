@@ -79,6 +79,19 @@ async fn ordinary_tls_is_reached_and_on_a_cheap_curve_where_there_is_one() {
 
 #[tokio::test]
 #[ignore = "needs nginx and openssl"]
+async fn a_server_of_tls_1_2_may_prefer_sha_512_with_any_curve() {
+    let (stage, _up) = Stage::with_site().await;
+    let tls = "ssl_protocols TLSv1.2; ssl_prefer_server_ciphers on;
+        ssl_conf_command SignatureAlgorithms ECDSA+SHA512:ECDSA+SHA256;";
+    for key in ["P-256", "P-384", "P-521"] {
+        stage.certify("site", key, Some("public"));
+        let (_nginx, url) = stage.nginx(tls, WEBSOCKETS).await;
+        stage.register(&url, &key.replace("P-", "user"));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs nginx and openssl"]
 async fn the_master_itself_takes_a_cheap_curve_from_a_client_that_has_them_all() {
     let stage = Stage::new();
     stage.certify("site", "P-256", None);
@@ -98,8 +111,15 @@ async fn everyone_behind_a_proxy_that_stops_websockets_is_told_so() {
     stage.register(&url, "ada");
     drop(nginx);
     let ip = stage.ip;
-    for location in ["", "if ($http_upgrade) { return 403; }", "if ($http_upgrade) { return 444; }"]
-    {
+    for location in [
+        "",
+        "if ($http_upgrade) { return 403; }",
+        "if ($http_upgrade) { return 444; }",
+        // These pass the request on, and spoil the answer.
+        &format!("{WEBSOCKETS} proxy_hide_header Upgrade;"),
+        &format!("{WEBSOCKETS} proxy_hide_header Sec-WebSocket-Accept;"),
+    ] {
+        stage.write("access.log", "");
         let _nginx = stage.nginx("", location).await;
         let report = run(&mut stage.on("ada", "doctor")).unwrap_err();
         assert!(report.contains(WORDS) && report.contains("1 of 8 checks failed"), "{report}");
@@ -109,6 +129,9 @@ async fn everyone_behind_a_proxy_that_stops_websockets_is_told_so() {
         let relay =
             format!("--master {url} --data-dir relay --listen {ip}:0 --metrics-listen {ip}:0");
         stage.start(&format!("wavry-relay {relay}")).says(WORDS).await;
+        // The master answers a replayed signature with 403.
+        let log = stage.read("access.log");
+        assert_eq!(log.contains("/v1/ws 403"), location.contains("403"), "{log}");
     }
     // A proxy whose master is away is not blamed.
     let _nginx = stage.nginx("", "return 404;").await;

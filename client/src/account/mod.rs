@@ -85,8 +85,9 @@ impl Account {
     pub(crate) async fn socket(self: &Arc<Self>) -> Result<(Socket, &MasterUrl), Error> {
         self.authorised(|link, login| async move {
             let token = &login.access_token;
-            let socket =
-                link.signed_socket("/v1/ws", token, |call| self.sign(&login, call)).await?;
+            let socket = link
+                .signed_socket_with_retry("/v1/ws", token, |call| self.sign(&login, call))
+                .await?;
             Ok((socket, link.url()))
         })
         .await

@@ -122,6 +122,9 @@ fn verify_issuer(
 #[cfg(test)]
 mod tests {
     use rcgen::{BasicConstraints, CertificateParams, GeneralSubtree, IsCa, NameConstraints};
+    use rustls::sign::{CertifiedKey, SingleCertAndKey};
+    use rustls::version::{TLS12, TLS13};
+    use rustls::{ClientConnection, ServerConfig, ServerConnection};
 
     use super::*;
 
@@ -152,5 +155,51 @@ mod tests {
                 Some(NameConstraints { permitted_subtrees, excluded_subtrees: Vec::new() });
         });
         assert!([expired, constrained].iter().all(|it| !takes(it, it, "a.example")));
+    }
+
+    /// How a handshake ends for a client that makes `check`.
+    fn handshake(check: ServerCheck, server: ServerConfig) -> Result<(), Error> {
+        let client = Arc::new(check.client()?.with_no_client_auth());
+        let mut client = ClientConnection::new(client, "a.example".try_into().unwrap())?;
+        let mut server = ServerConnection::new(Arc::new(server))?;
+        while client.is_handshaking() {
+            let (mut up, mut down) = (Vec::new(), Vec::new());
+            client.write_tls(&mut up).unwrap();
+            server.read_tls(&mut &up[..]).unwrap();
+            server.process_new_packets().unwrap();
+            assert_ne!(server.write_tls(&mut down).unwrap(), 0);
+            client.read_tls(&mut &down[..]).unwrap();
+            client.process_new_packets()?;
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn the_right_certificate_is_refused_from_a_server_that_lacks_its_key() {
+        let made = rcgen::generate_simple_self_signed(["a.example".to_owned()]).unwrap();
+        let (certificate, other) = (made.cert.der(), rcgen::KeyPair::generate().unwrap());
+        let mut roots = RootCertStore::empty();
+        roots.add(certificate.clone()).unwrap();
+        let refused = Err(CertificateError::BadSignature.into());
+        for version in [&TLS12, &TLS13] {
+            for (key, outcome) in [(&made.signing_key, Ok(())), (&other, refused.clone())] {
+                for check in [
+                    ServerCheck::Pin(CertificatePin::of(certificate).unwrap()),
+                    ServerCheck::IssuerAndName(roots.clone()),
+                    ServerCheck::Issuer(roots.clone()),
+                ] {
+                    let provider = crate::crypto_provider();
+                    let key = key.serialize_der().try_into().unwrap();
+                    let key = provider.key_provider.load_private_key(key).unwrap();
+                    let served = CertifiedKey::new(vec![certificate.clone()], key);
+                    let server = ServerConfig::builder_with_provider(provider)
+                        .with_protocol_versions(&[version])
+                        .unwrap()
+                        .with_no_client_auth()
+                        .with_cert_resolver(Arc::new(SingleCertAndKey::from(served)));
+                    assert_eq!(handshake(check, server), outcome, "{version:?}");
+                }
+            }
+        }
     }
 }

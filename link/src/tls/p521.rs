@@ -93,12 +93,53 @@ impl SignatureVerificationAlgorithm for Ecdsa {
     }
 }
 
+/// ECDSA with SHA-512 on *ring*'s curves. In TLS 1.2, to offer P-521's scheme is to offer these.
+#[derive(Debug)]
+enum Sha512On {
+    P256,
+    P384,
+}
+
+impl SignatureVerificationAlgorithm for Sha512On {
+    fn verify_signature(
+        &self,
+        key: &[u8],
+        message: &[u8],
+        signature: &[u8],
+    ) -> Result<(), InvalidSignature> {
+        let hash = Sha512::digest(message);
+        match self {
+            Self::P256 => p256::ecdsa::VerifyingKey::from_sec1_bytes(key).and_then(|key| {
+                key.verify_prehash(&hash, &p256::ecdsa::Signature::from_der(signature)?)
+            }),
+            Self::P384 => p384::ecdsa::VerifyingKey::from_sec1_bytes(key).and_then(|key| {
+                key.verify_prehash(&hash, &p384::ecdsa::Signature::from_der(signature)?)
+            }),
+        }
+        .map_err(|_| InvalidSignature)
+    }
+
+    fn public_key_alg_id(&self) -> AlgorithmIdentifier {
+        match self {
+            Self::P256 => alg_id::ECDSA_P256,
+            Self::P384 => alg_id::ECDSA_P384,
+        }
+    }
+
+    fn signature_alg_id(&self) -> AlgorithmIdentifier {
+        alg_id::ECDSA_SHA512
+    }
+}
+
 /// *ring*'s signatures, and then P-521's.
 pub(super) fn with_ring() -> WebPkiSupportedAlgorithms {
     type Algorithms = &'static [&'static dyn SignatureVerificationAlgorithm];
     const SCHEMES: [(SignatureScheme, Algorithms); 3] = [
-        (SignatureScheme::ECDSA_NISTP521_SHA512, &[&Ecdsa::Sha512]),
-        // In TLS 1.2 these two name only the hash. TLS 1.3 uses a scheme's first algorithm alone.
+        // In TLS 1.2 these name only the hash. TLS 1.3 uses a scheme's first algorithm alone.
+        (
+            SignatureScheme::ECDSA_NISTP521_SHA512,
+            &[&Ecdsa::Sha512, &Sha512On::P256, &Sha512On::P384],
+        ),
         (SignatureScheme::ECDSA_NISTP384_SHA384, &[&Ecdsa::Sha384]),
         (SignatureScheme::ECDSA_NISTP256_SHA256, &[&Ecdsa::Sha256]),
     ];
@@ -134,6 +175,25 @@ mod tests {
         };
         assert!(holds(Ecdsa::Sha512, b"this"));
         assert!(!holds(Ecdsa::Sha512, b"that") && !holds(Ecdsa::Sha384, b"this"));
+    }
+
+    #[test]
+    fn sha_512_on_the_smaller_curves_holds_for_its_own_message_alone() {
+        use p521::ecdsa::signature::hazmat::PrehashSigner;
+
+        let hash = Sha512::digest(b"this");
+        let check = |curve: Sha512On, key: &[u8], signature: &[u8]| {
+            assert!(curve.verify_signature(key, b"this", signature).is_ok());
+            assert!(curve.verify_signature(key, b"that", signature).is_err());
+        };
+        let key = p256::ecdsa::SigningKey::generate();
+        let signature: p256::ecdsa::Signature = key.sign_prehash(&hash).unwrap();
+        let point = key.verifying_key().to_sec1_point(false);
+        check(Sha512On::P256, point.as_bytes(), signature.to_der().as_bytes());
+        let key = p384::ecdsa::SigningKey::generate();
+        let signature: p384::ecdsa::Signature = key.sign_prehash(&hash).unwrap();
+        let point = key.verifying_key().to_sec1_point(false);
+        check(Sha512On::P384, point.as_bytes(), signature.to_der().as_bytes());
     }
 
     #[test]
