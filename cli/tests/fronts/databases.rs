@@ -74,7 +74,7 @@ impl Stage {
 #[ignore = "needs PostgreSQL and PgBouncer"]
 async fn replicas_and_commands_work_through_pgbouncer_in_session_mode_alone() {
     let stage = Stage::new();
-    let (ip, _postgres) = (stage.ip, stage.postgres("").await);
+    let (ip, postgres) = (stage.ip, stage.postgres("-c log_statement=all").await);
     let pooler = stage.pgbouncer("session").await;
     let database = |name: &str| {
         format!(
@@ -83,6 +83,8 @@ async fn replicas_and_commands_work_through_pgbouncer_in_session_mode_alone() {
     };
     let flags = database("postgres");
     let (up, url) = stage.up(&flags).await;
+    // A pooler that pins sessions goes by this.
+    postgres.0.says("LISTEN wavry_session_check").await;
     let replica = stage.start(&format!(
         "wavry-master {flags} --data-dir replica --storage-key-file data/storage.key \
          --listen {ip}:17444 --metrics-listen {ip}:0"
@@ -170,6 +172,7 @@ async fn a_server_is_taken_or_refused_as_libpq_would() {
         ("sslmode=require&sslrootcert=missing.pem", "missing.pem"),
         ("sslmode=require&sslrootcert=password", "no certificate"),
         ("sslmode=verify-ca", "needs sslrootcert"),
+        ("require_auth=scram-sha-256", "require_auth is set"),
     ] {
         let said = open(query, &[]).expect_err(query);
         assert!(said.contains(words), "{query}: {said}");

@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use wavry_protocol::Secret;
 
 use super::server::Server;
@@ -22,6 +22,8 @@ use crate::db::WAIT;
 
 /// Callers that have yet to show the ticket. One more takes the place of the oldest.
 const MAX_UNPROVEN: usize = 64;
+/// How long a caller keeps its place whoever comes. Later ones wait in the kernel's queue.
+const GRACE: Duration = Duration::from_millis(200);
 /// As PostgreSQL's own limit.
 const LONGEST_STARTUP: u32 = 10_000;
 
@@ -52,14 +54,16 @@ async fn accept(listener: TcpListener, way: Arc<(Server, Secret)>) {
             continue;
         };
         let way = way.clone();
-        unproven.push_back(tokio::spawn(async move {
+        let task = tokio::spawn(async move {
             if let Ok(Some(startup)) = timeout(WAIT, admit(&mut caller, &way.0, &way.1)).await {
                 tokio::spawn(async move { carry(caller, &startup, &way.0).await });
             }
-        }));
-        unproven.retain(|task| !task.is_finished());
+        });
+        unproven.push_back((Instant::now(), task));
+        unproven.retain(|(_, task)| !task.is_finished());
         if unproven.len() > MAX_UNPROVEN
-            && let Some(oldest) = unproven.pop_front()
+            && let Some((came, mut oldest)) = unproven.pop_front()
+            && timeout_at(came + GRACE, &mut oldest).await.is_err()
         {
             oldest.abort();
         }
@@ -89,4 +93,64 @@ async fn carry(mut caller: TcpStream, startup: &[u8], server: &Server) -> io::Re
     stream.write_all(startup).await?;
     stream.flush().await?;
     tokio::io::copy_bidirectional(&mut caller, &mut stream).await.map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use sqlx::ConnectOptions;
+    use sqlx::postgres::PgConnectOptions;
+
+    use super::super::Parameters;
+    use super::*;
+
+    /// A bridge to a server that answers everyone with `R`.
+    async fn bridge() -> Bridge {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("postgres://{}?sslmode=disable", listener.local_addr().unwrap());
+        let url = url.parse().unwrap();
+        tokio::spawn(async move {
+            let mut streams = Vec::new();
+            while let Ok((mut stream, _)) = listener.accept().await {
+                stream.write_all(b"R").await.unwrap();
+                streams.push(stream);
+            }
+        });
+        let options = PgConnectOptions::from_url(&url).unwrap();
+        let server = Server::new(&options, &Parameters { url: &url, variable: &|_| None });
+        Bridge::open(server.unwrap()).await.unwrap()
+    }
+
+    async fn call(bridge: &Bridge) -> TcpStream {
+        TcpStream::connect(("127.0.0.1", bridge.port)).await.unwrap()
+    }
+
+    #[tokio::test]
+    async fn a_caller_with_no_ticket_or_an_overlong_start_gets_nothing() {
+        let bridge = bridge().await;
+        let answer = async |parameters: &str| {
+            let body = format!("\0\x03\0\0{parameters}\0");
+            let message = [&(body.len() as u32 + 4).to_be_bytes(), body.as_bytes()].concat();
+            let mut caller = call(&bridge).await;
+            // The bridge may hang up before the end.
+            let _ = caller.write_all(&message).await;
+            caller.read_u8().await.ok()
+        };
+        let ticket = format!("application_name\0{}\0", bridge.ticket.expose());
+        let overlong = format!("{ticket}user\0{}\0", "a".repeat(LONGEST_STARTUP as usize));
+        for parameters in ["user\0ada\0", "application_name\0guess\0", &overlong] {
+            assert_eq!(answer(parameters).await, None);
+        }
+        assert_eq!(answer(&ticket).await, Some(b'R'));
+    }
+
+    #[tokio::test]
+    async fn a_crowd_takes_no_callers_place_within_its_grace() {
+        let (bridge, began) = (bridge().await, Instant::now());
+        let mut callers = Vec::new();
+        for _ in 0..=MAX_UNPROVEN {
+            callers.push(call(&bridge).await);
+        }
+        callers[0].read_u8().await.unwrap_err();
+        assert!(began.elapsed() >= GRACE);
+    }
 }

@@ -47,6 +47,11 @@ impl Postgres {
         let connect = || PgConnection::connect(self.url.expose());
         let (mut one, mut other) =
             (connect().await.map_err(plain)?, connect().await.map_err(plain)?);
+        for db in [&mut one, &mut other] {
+            // Some poolers give a connection a session of its own once it listens. A standby
+            // refuses to, which says nothing of poolers.
+            let _ = raw_sql("LISTEN wavry_session_check").execute(db).await;
+        }
         let (first, second) = (process(&mut one).await?, process(&mut one).await?);
         let (others, last) = (process(&mut other).await?, process(&mut one).await?);
         one.close().await?;
@@ -104,9 +109,12 @@ struct Parameters<'a> {
 impl Parameters<'_> {
     /// The last value under any of `names`. As in libpq, an empty one counts as none.
     fn get(&self, names: &[&str], variable: &str) -> Option<String> {
+        self.in_url(names).or_else(|| (self.variable)(variable)).filter(|value| !value.is_empty())
+    }
+
+    fn in_url(&self, names: &[&str]) -> Option<String> {
         let given = self.url.query_pairs().filter(|(name, _)| names.contains(&&**name)).last();
-        let value = given.map(|(_, value)| value.into()).or_else(|| (self.variable)(variable));
-        value.filter(|value| !value.is_empty())
+        given.map(|(_, value)| value.into())
     }
 
     /// The URL without what [`tls`] reads, since sqlx logs the values that it does not know.

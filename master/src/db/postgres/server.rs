@@ -12,7 +12,7 @@ use sqlx::postgres::PgConnectOptions;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 
-use super::tls::Tls;
+use super::tls::{self, Tls};
 use super::{Parameters, startup};
 
 /// Three probes go unanswered after as long a silence.
@@ -40,6 +40,7 @@ enum Place {
 
 impl Server {
     pub(super) fn new(options: &PgConnectOptions, parameters: &Parameters<'_>) -> Result<Self> {
+        tls::refuse_other_safeguards(parameters)?;
         let (host, port) = (options.get_host(), options.get_port());
         let folder = options.get_socket().cloned();
         let place = match folder.or_else(|| host.starts_with('/').then(|| host.into())) {

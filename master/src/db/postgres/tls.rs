@@ -22,7 +22,7 @@ const ROOTS: &[&str] = &["sslrootcert", "ssl-root-cert", "ssl-ca"];
 const CHAIN: &[&str] = &["sslcert", "ssl-cert"];
 const KEY: &[&str] = &["sslkey", "ssl-key"];
 const REQUIRED: &[&str] = &["ssl", "requiressl"];
-const UNUSED: &[&str] = &["sslpassword"];
+const UNUSED: &[&str] = &["sslpassword", "channel_binding", "gssencmode", "require_auth"];
 
 pub(super) fn is_parameter(name: &str) -> bool {
     [MODE, ROOTS, CHAIN, KEY, REQUIRED, UNUSED].iter().any(|names| names.contains(&name))
@@ -50,15 +50,13 @@ impl Tls {
     pub(super) fn of(parameters: &Parameters<'_>) -> Result<Option<Self>> {
         let roots = parameters.get(ROOTS, "PGSSLROOTCERT");
         let is_system = roots.as_deref() == Some("system");
-        let is_required = parameters.get(REQUIRED, "PGREQUIRESSL");
-        let mode = match parameters.get(MODE, "PGSSLMODE") {
-            Some(mode) => mode.parse::<PgSslMode>().ok().context(
-                "sslmode must be disable, allow, prefer, require, verify-ca or verify-full",
-            )?,
-            None if is_system => VerifyFull,
-            None if matches!(is_required.as_deref(), Some("1" | "true")) => Require,
-            None => Prefer,
-        };
+        let mode = mode(parameters, is_system)?;
+        let binding = parameters.get(&["channel_binding"], "PGCHANNELBINDING");
+        ensure!(
+            is_optional(binding) || matches!(mode, VerifyFull),
+            "channel_binding is required, but the master has none; set sslmode=verify-full, which \
+             also keeps out a server in the middle"
+        );
         let usual = || {
             let path = format!("{}/.postgresql/root.crt", (parameters.variable)("HOME")?);
             Path::new(&path).exists().then_some(path)
@@ -113,6 +111,45 @@ impl Tls {
     }
 }
 
+fn mode(parameters: &Parameters<'_>, is_system: bool) -> Result<PgSslMode> {
+    // An empty one in the URL is an error, and must not hide the variable.
+    let mode = match parameters.in_url(MODE).or_else(|| parameters.get(&[], "PGSSLMODE")) {
+        Some(mode) => mode
+            .parse::<PgSslMode>()
+            .ok()
+            .context("sslmode must be disable, allow, prefer, require, verify-ca or verify-full")?,
+        None if is_system => VerifyFull,
+        None => match parameters.get(REQUIRED, "PGREQUIRESSL").as_deref() {
+            Some("1" | "true") => Require,
+            _ => Prefer,
+        },
+    };
+    match (parameters.in_url(REQUIRED).as_deref(), mode) {
+        (Some("1" | "true"), Disable | Allow | Prefer) => Ok(Require),
+        (None | Some("1" | "true" | "0" | "false"), _) => Ok(mode),
+        _ => bail!("ssl and requiressl must be true or false; or use sslmode"),
+    }
+}
+
+/// Refuses what libpq would insist on, with or without TLS, and the master cannot.
+pub(super) fn refuse_other_safeguards(parameters: &Parameters<'_>) -> Result<()> {
+    ensure!(
+        parameters.get(&["require_auth"], "PGREQUIREAUTH").is_none(),
+        "require_auth is set, but the master cannot limit how the server asks for the password; \
+         unset it, and use sslmode=verify-full"
+    );
+    ensure!(
+        is_optional(parameters.get(&["gssencmode"], "PGGSSENCMODE")),
+        "gssencmode is required, but the master has no GSSAPI; unset it, and use \
+         sslmode=verify-full"
+    );
+    Ok(())
+}
+
+fn is_optional(safeguard: Option<String>) -> bool {
+    matches!(safeguard.as_deref(), None | Some("disable" | "prefer"))
+}
+
 fn authorities(source: &str) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates(source).context("sslrootcert")?);
@@ -140,7 +177,8 @@ mod tests {
     fn read(query: &str, variables: &[(&str, &str)]) -> Result<Option<(bool, Verify)>, String> {
         let url = format!("postgres://db.example/wavry?{query}").parse().unwrap();
         let variable = |name: &str| Some(variables.iter().find(|it| it.0 == name)?.1.to_owned());
-        let tls = Tls::of(&Parameters { url: &url, variable: &variable });
+        let parameters = Parameters { url: &url, variable: &variable };
+        let tls = refuse_other_safeguards(&parameters).and_then(|()| Tls::of(&parameters));
         tls.map(|tls| tls.map(|tls| (tls.required, tls.verify))).map_err(|it| it.to_string())
     }
 
@@ -153,6 +191,11 @@ mod tests {
             ("sslmode=disable", &both, None),
             ("sslmode=require", &[], Some((true, Verify::Nothing))),
             ("ssl=true", &[], Some((true, Verify::Nothing))),
+            ("ssl=true", &[("PGSSLMODE", "disable")], Some((true, Verify::Nothing))),
+            ("requiressl=1", &[("PGSSLMODE", "prefer")], Some((true, Verify::Nothing))),
+            ("ssl=true", &[("PGSSLMODE", "verify-full")], Some((true, Verify::System))),
+            ("channel_binding=prefer&gssencmode=disable", &[], Some((false, Verify::Nothing))),
+            ("sslmode=verify-full&channel_binding=require", &[], Some((true, Verify::System))),
             ("sslrootcert=F", &[], Some((false, issuer()))),
             ("sslmode=require&sslrootcert=F", &[], Some((true, issuer()))),
             ("ssl-mode=REQUIRE&ssl-ca=F", &[], Some((true, issuer()))),
@@ -184,6 +227,14 @@ mod tests {
             ("sslmode=require&sslrootcert=system", &[], "needs sslmode=verify-full"),
             ("", &[("PGSSLMODE", "verify_full")], "sslmode must be"),
             ("sslmode=verify-full&sslcrl=F", &[], "revocation"),
+            ("sslmode=", &[("PGSSLMODE", "verify-full")], "sslmode must be"),
+            ("ssl=yes", &[], "true or false"),
+            ("sslmode=require&channel_binding=require", &[], "channel_binding"),
+            ("", &[("PGCHANNELBINDING", "require")], "channel_binding"),
+            ("require_auth=scram-sha-256", &[], "require_auth"),
+            ("", &[("PGREQUIREAUTH", "scram-sha-256")], "require_auth"),
+            ("gssencmode=require", &[], "gssencmode"),
+            ("", &[("PGGSSENCMODE", "require")], "gssencmode"),
             ("sslcert=F", &[], "both sslcert and sslkey"),
         ] {
             assert!(read(query, variables).unwrap_err().contains(words), "{query}");
