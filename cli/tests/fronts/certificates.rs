@@ -56,6 +56,7 @@ async fn a_renewal_interrupts_neither_the_relay_nor_any_url_that_was_handed_out(
     // As earlier releases gave it.
     let pinned = |pin| format!("https://{}:{MASTER}/#pin={pin}", stage.ip);
     admin(&pinned(first)).unwrap();
+    assert!(up.says("of release 0.1.0 cannot use").await.contains(&pinned(first)));
 
     let second = renew(&stage, None);
     up.signal(Signal::HUP);
@@ -79,11 +80,27 @@ async fn the_url_has_no_pin_if_an_authority_vouches_for_the_certificate() {
     let (up, url) = stage.up(FLAGS).await;
     assert_eq!(url, format!("https://{}:{MASTER}", stage.ip));
     stage.register(&url, "ada");
+    let advice = up.says("does not trust the authority").await;
+    let pinned = advice.split(' ').find(|word| word.contains("#pin=")).unwrap();
+    stage.register(pinned, "bob");
 
     renew(&stage, Some(&issuer));
     up.signal(Signal::HUP);
     up.says("settings reloaded").await;
     stage.session("ada").await;
+    stage.session("bob").await;
+}
+
+#[tokio::test]
+async fn a_name_that_leads_to_another_address_is_not_handed_out() {
+    let stage = Stage::new();
+    let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    stage.write("public.pem", &made.cert.pem());
+    stage.write("cert.pem", &made.cert.pem());
+    stage.write("key.pem", &made.signing_key.serialize_pem());
+    let (_up, url) = stage.up(FLAGS).await;
+    assert!(url.starts_with(&format!("https://{}:{MASTER}/#pin=", stage.ip)), "{url}");
+    stage.register(&url, "ada");
 }
 
 #[tokio::test]

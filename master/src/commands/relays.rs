@@ -14,8 +14,11 @@ use crate::{Settings, vouchers};
 pub(super) async fn url(settings: Settings, local: bool) -> Result<()> {
     let app = open_master(settings).await?;
     app.db.close().await;
-    let Endpoint { url, lasting_local_url, .. } = endpoint(&app)?;
-    println!("{}", if local { lasting_local_url } else { url });
+    let endpoint = endpoint(&app)?;
+    println!("{}", if local { &endpoint.lasting_local_url } else { &endpoint.url });
+    if let Some(advice) = endpoint.other_url().filter(|_| !local) {
+        eprintln!("note: {advice}");
+    }
     Ok(())
 }
 

@@ -41,12 +41,13 @@ impl Certificate {
         Ok(Self { key: CertifiedKey::from_der(chain, key, &crypto_provider())?.into(), pin })
     }
 
-    /// A host under which it passes `check`: `address`, or else the first of its names that is as
-    /// widely reachable.
+    /// A host under which it passes `check`: `address`, or else the first of its names that
+    /// `leads_there`.
     pub(super) fn trusted_host(
         &self,
         address: IpAddr,
         check: &ServerCheck,
+        leads_there: impl Fn(&str) -> bool,
     ) -> Option<ServerName<'_>> {
         let (leaf, intermediates) = self.key.cert.split_first()?;
         let parsed = webpki::EndEntityCert::try_from(leaf).ok()?;
@@ -58,7 +59,8 @@ impl Certificate {
         let passes = |host: &ServerName<'_>| {
             check.verify_server_cert(leaf, intermediates, host, &[], UnixTime::now()).is_ok()
         };
-        std::iter::once(address.into()).chain(names).find(passes).map(|host| host.to_owned())
+        let mut names = names.filter(passes).filter(|name| leads_there(&name.to_str()));
+        Some(address.into()).filter(passes).or_else(|| names.next()).map(|host| host.to_owned())
     }
 }
 
@@ -98,14 +100,18 @@ mod tests {
             roots.add_parsable_certificates(trusted.then(|| made.cert.der().clone()));
             let served = Certificate::from_pem(&made.cert.pem(), &made.signing_key.serialize_pem());
             let (served, check) = (served.unwrap(), ServerCheck::IssuerAndName(roots));
-            served.trusted_host(address.parse().unwrap(), &check).map(|it| it.to_str().into_owned())
+            let leads_there = |name: &str| name != "other.example.com";
+            served
+                .trusted_host(address.parse().unwrap(), &check, leads_there)
+                .map(|it| it.to_str().into_owned())
         };
-        let all = "*.example.com localhost example.com 192.0.2.1";
+        let all = "*.example.com localhost other.example.com example.com 192.0.2.1";
         assert_eq!(host(all, "192.0.2.1", true).unwrap(), "192.0.2.1");
         assert_eq!(host(all, "192.0.2.2", true).unwrap(), "example.com");
         assert_eq!(host(all, "127.0.0.1", true).unwrap(), "localhost");
         assert_eq!(host(all, "192.0.2.1", false), None);
         assert_eq!(host("example.com", "127.0.0.1", true), None);
+        assert_eq!(host("other.example.com", "192.0.2.1", true), None);
         assert_eq!(host("*.example.com", "192.0.2.1", true), None);
     }
 }

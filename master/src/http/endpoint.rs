@@ -1,6 +1,8 @@
 //! How the master is reached: with which certificate, if any, and by which URL.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use rustls::pki_types::ServerName;
@@ -13,12 +15,17 @@ use super::certificates::{Certificate, Certificates};
 use crate::Settings;
 use crate::keys::OwnCertificate;
 
+/// For all of a certificate's names together. New connections wait for it during a reload.
+const LOOKUP_TIME: Duration = Duration::from_secs(2);
+
 pub(crate) struct Endpoint {
     pub(crate) tls: Option<TlsAcceptor>,
     pub(crate) url: MasterUrl,
     /// With the pin of the certificate that any caller is served just now.
     pub(crate) local_url: MasterUrl,
     pub(crate) lasting_local_url: MasterUrl,
+    /// The master's address with its own certificate's pin, which needs no authority.
+    pinned_url: Option<MasterUrl>,
     /// The pin of `tls_cert`.
     admins_pin: Option<CertificatePin>,
 }
@@ -38,10 +45,13 @@ impl Endpoint {
             None => format!("http://{}", at(ip)).parse().ok(),
         };
         let vouched_for = |ip: IpAddr| {
-            let authority = match admins?.trusted_host(at(ip).ip(), &ServerCheck::system())? {
-                ServerName::DnsName(name) => format!("{}:{}", name.as_ref(), bound.port()),
-                _ => at(ip).to_string(),
-            };
+            let (admins, check) = (admins?, ServerCheck::system());
+            let (ip, deadline) = (ip.to_canonical(), Instant::now() + LOOKUP_TIME);
+            let authority =
+                match admins.trusted_host(ip, &check, |it| resolves(it, ip, deadline))? {
+                    ServerName::DnsName(name) => format!("{}:{}", name.as_ref(), bound.port()),
+                    _ => at(ip).to_string(),
+                };
             format!("https://{authority}").parse().ok()
         };
         let public_url = match (&settings.public_url, own_pin) {
@@ -58,19 +68,46 @@ impl Endpoint {
         };
         let local_url = local(certificates.as_ref().map(|it| it.usual().pin))?;
         let lasting_local_url = local(own_pin)?;
+        let ip = outward_ip(bound.ip()).unwrap_or(local_ip(bound.ip()));
+        let pinned_url = own_pin.and_then(|pin| direct(ip, Some(pin)));
         let url = public_url
-            .or_else(|| {
-                let ip = outward_ip(bound.ip()).unwrap_or(local_ip(bound.ip()));
-                vouched_for(ip).or_else(|| direct(ip, own_pin))
-            })
+            .or_else(|| vouched_for(ip))
+            .or_else(|| direct(ip, own_pin))
             .unwrap_or_else(|| lasting_local_url.clone());
         let admins_pin = admins.map(|it| it.pin);
         let tls = certificates.map(Certificates::acceptor).transpose()?;
-        Ok(Self { tls, url, local_url, lasting_local_url, admins_pin })
+        Ok(Self { tls, url, local_url, lasting_local_url, pinned_url, admins_pin })
+    }
+
+    /// For those who cannot use the URL that is given out: who they are, and what they can use.
+    pub(crate) fn other_url(&self) -> Option<String> {
+        let (admins_pin, pinned) = (self.admins_pin?, self.pinned_url.as_ref()?);
+        let repinned = |url: &MasterUrl| {
+            let url = url.to_string();
+            format!("{}#pin={admins_pin}", url.split('#').next().unwrap_or_default())
+        };
+        match self.url.pin() {
+            None => Some(format!(
+                "a device or relay that does not trust the authority of tls_cert needs {pinned} \
+                 or, if it is of release 0.1.0 and until the key changes, {}",
+                repinned(pinned)
+            )),
+            pin if pin == pinned.pin() => Some(format!(
+                "devices and relays of release 0.1.0 cannot use the master's URL; until the key \
+                 of tls_cert changes they can use {}",
+                repinned(&self.url)
+            )),
+            Some(_) => None,
+        }
     }
 
     /// Tells the admin of URLs that pin the key of `tls_cert`, now or as it was `before`.
     pub(crate) fn warn_of_pins(&self, before: Option<&Self>) {
+        match self.other_url() {
+            Some(advice) if self.url.pin().is_some() => warn!("{advice}"),
+            Some(advice) => info!("{advice}"),
+            None => {}
+        }
         if self.admins_pin.is_some() && self.url.pin() == self.admins_pin {
             warn!(
                 "public_url pins the key of tls_cert, so renew it with that key, or drop the pin"
@@ -109,6 +146,18 @@ fn certificates(
     Ok(Some(Certificates { own, admins }))
 }
 
+/// Whether `name` is found by `deadline` to have `ip`, and no other address of that family.
+fn resolves(name: &str, ip: IpAddr, deadline: Instant) -> bool {
+    let Some(time) = deadline.checked_duration_since(Instant::now()) else { return false };
+    let (name, (sender, answer)) = (name.to_owned(), mpsc::channel());
+    // The system's resolver takes no time limit. If no thread starts, no answer comes.
+    let _ =
+        std::thread::Builder::new().spawn(move || sender.send((name, 0).to_socket_addrs()).ok());
+    let Ok(Ok(found)) = answer.recv_timeout(time) else { return false };
+    let mut found = found.map(|it| it.ip()).filter(|it| it.is_ipv4() == ip.is_ipv4());
+    found.next() == Some(ip) && found.all(|it| it == ip)
+}
+
 fn local_ip(bound: IpAddr) -> IpAddr {
     match bound {
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
@@ -132,4 +181,16 @@ fn outward_ip(bound: IpAddr) -> Option<IpAddr> {
             IpAddr::V4(ip) => u8::from(ip.is_private()),
             IpAddr::V6(_) => 2,
         })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_leads_only_to_its_own_address() {
+        let deadline = Instant::now() + Duration::from_secs(120);
+        assert!(resolves("localhost", [127, 0, 0, 1].into(), deadline));
+        assert!(!resolves("localhost", [127, 0, 0, 2].into(), deadline));
+    }
 }
