@@ -48,8 +48,8 @@ async fn mail_is_as_providers_want_it_and_a_refusal_is_quoted_without_its_secret
     }
 
     let told = send_code("bob").await.unwrap_err().to_string();
-    for said in [told, up.says("cannot send a message").await] {
-        let reply = "550 5.7.1 Mail to … looks like spam: … is your Wavry code";
-        assert!(said.contains(reply), "{said}");
+    for (said, host) in [(told, "…"), (up.says("cannot send a message").await, "mx.internal")] {
+        let reply = format!("550 5.7.1 {host} … Mail to … looks like spam: … is your Wavry code");
+        assert!(said.contains(&reply), "{said}");
     }
 }

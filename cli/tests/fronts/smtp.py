@@ -14,7 +14,7 @@ class Handler:
         print(json.dumps({"event": "mail", "greeting": session.host_name, "text": text}), flush=True)
         if to.startswith("bob"):
             first_line = text.split("\r\n\r\n")[1].splitlines()[0]
-            return f"550 5.7.1 Mail to <{to}> looks like spam: {first_line}"
+            return f"550 5.7.1 mx.internal [10.0.0.7] Mail to <{to}> looks like spam: {first_line}"
         return "250 OK"
 
 

@@ -26,6 +26,8 @@ pub(crate) struct Mailer {
     from: Mailbox,
     /// The password in each form that the server gets it, and so might repeat.
     secrets: Vec<Secret>,
+    username: Option<String>,
+    host: String,
 }
 
 struct Server {
@@ -63,7 +65,7 @@ impl Mailer {
             Security::StartTls => Tls::Required(parameters()?),
             Security::Loopback => Tls::None,
         };
-        let builder = AsyncSmtpTransport::<Tokio1Executor>::builder_dangerous(host)
+        let builder = AsyncSmtpTransport::<Tokio1Executor>::builder_dangerous(&host)
             .port(port)
             .tls(tls)
             .hello_name(greeting(url, &from.email));
@@ -79,7 +81,8 @@ impl Mailer {
             (None, None) => builder,
             _ => bail!("give both smtp_username and smtp_password_file, or neither"),
         };
-        Ok(Self { transport: builder.build(), from, secrets })
+        let username = settings.smtp_username.clone();
+        Ok(Self { transport: builder.build(), from, secrets, username, host })
     }
 
     /// Sends plain text. The address is the only header that a user has any say in.
@@ -114,9 +117,18 @@ impl Mailer {
                 Some(status) => {
                     let said = error.source().map(ToString::to_string).unwrap_or_default();
                     let secrets: Vec<_> = self.secrets.iter().map(Secret::expose).collect();
-                    let said = reply::redact(&said, to.as_ref(), &text, &secrets);
-                    let cause = format!("the mail server answered {status} {said}");
-                    return Err(turned_down("mail", cause.trim_end()));
+                    let users: Vec<&str> =
+                        [to.as_ref()].into_iter().chain(self.username.as_deref()).collect();
+                    let private = reply::Private {
+                        users: &users,
+                        message: &text,
+                        secrets: &secrets,
+                        host: &self.host,
+                    };
+                    let reply::Quote { logged, told } = reply::redact(&said, &private);
+                    let [logged, told] =
+                        [logged, told].map(|it| format!("the mail server answered {status} {it}"));
+                    return Err(turned_down("mail", logged.trim_end(), told.trim_end()));
                 }
                 None if error.is_response() => "the server's answer is not SMTP".into(),
                 None => error.to_string(),

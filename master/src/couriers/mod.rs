@@ -34,9 +34,9 @@ fn undelivered(courier: &str, cause: &str) -> Refusal {
     not_sent(courier, cause, "")
 }
 
-/// The caller hears `cause` too.
-fn turned_down(courier: &str, cause: &str) -> Refusal {
-    not_sent(courier, cause, &format!(", as {cause}"))
+/// The log has `cause`, and the caller hears `told`.
+fn turned_down(courier: &str, cause: &str, told: &str) -> Refusal {
+    not_sent(courier, cause, &format!(", as {told}"))
 }
 
 /// A server's answer may repeat the recipient or the message, so only [`reply::redact`] quotes it.
