@@ -56,7 +56,10 @@ eval "$(sed -n '/^    apt install nftables$/,/^$/p' /usr/share/doc/wavry-relay/i
 systemctl restart wavry-relay-firewall
 run_unit wavry-relay-firewall Reload
 [[ $(nft list tables) == $'table ip docker\ntable inet wavry' ]]
+run_unit wavry-master-firewall Start
 run_unit wavry-relay-firewall Stop
+[[ $(nft list tables) == $'table ip docker\ntable inet wavry' ]]
+run_unit wavry-master-firewall Stop
 [[ $(nft list tables) == 'table ip docker' ]]
 unset -f systemctl
 
