@@ -37,7 +37,7 @@ impl fmt::Display for CertificatePin {
 }
 
 /// Where a master is: `https://HOST[:PORT][/PREFIX][#pin=HEX]`, or `http://` on loopback.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Eq)]
 pub struct MasterUrl {
     base: Url,
     pin: Option<CertificatePin>,
@@ -69,6 +69,14 @@ impl MasterUrl {
 
     pub(crate) fn join(&self, path: &str) -> String {
         format!("{}{path}", self.base.as_str().trim_end_matches('/'))
+    }
+}
+
+/// Two are equal if they are written out alike, which is how they are stored. So a last slash
+/// makes no difference.
+impl PartialEq for MasterUrl {
+    fn eq(&self, other: &Self) -> bool {
+        self.pin == other.pin && self.join("") == other.join("")
     }
 }
 
@@ -154,6 +162,21 @@ mod tests {
         let url: MasterUrl = text.parse().unwrap();
         assert_eq!(url.to_string(), text);
         assert_eq!(url.join("/v1/me"), "https://master.example:7443/wavry/v1/me");
+    }
+
+    #[test]
+    fn a_url_equals_its_stored_form_and_no_other_masters() {
+        let url = |text: &str| text.parse::<MasterUrl>().unwrap();
+        let (plain, pinned) = (
+            "https://a.example/wavry/",
+            format!("https://a.example/wavry#pin={}", "ab".repeat(32)),
+        );
+        for text in [plain, &pinned] {
+            assert_eq!(url(&url(text).to_string()), url(text));
+        }
+        for other in ["https://a.example/", "https://b.example/wavry/", &pinned] {
+            assert_ne!(url(other), url(plain));
+        }
     }
 
     #[test]
