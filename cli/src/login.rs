@@ -62,11 +62,15 @@ pub(crate) async fn run(options: Options) -> Result<Client> {
     let password = piped.unwrap_or_else(|| prompt.secret("password"))?;
     let old_name = old.as_ref().filter(|_| !new_device).map(|device| device.name().to_owned());
     let name = device_name.or(old_name).unwrap_or_else(machine_name);
-    if let Some(old) = old.filter(|_| new_device) {
-        eprintln!(
-            "This device gets new keys. The old ones are in {}; delete that file if another machine still uses them.",
-            home.retire_device(old.id())?.display()
-        );
+    // After a try that failed, the folder's key is the new one already.
+    if new_device && let Some(copied) = home.last_device()?.or(old.map(|device| device.id())) {
+        let file = home.retire_device(copied)?;
+        if file.exists() {
+            eprintln!(
+                "This device gets new keys. The old ones are in {}; delete that file if another machine still uses them.",
+                file.display()
+            );
+        }
     }
     let attempt = async |credentials: &Credentials| {
         Client::login_and_save(&master, credentials, home.clone(), &name).await

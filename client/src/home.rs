@@ -134,6 +134,11 @@ impl Home {
         Ok(self.saved_account()?.map(|account| (account.master, account.email)))
     }
 
+    /// The device that made the last login, even if its key has since been set aside.
+    pub fn last_device(&self) -> Result<Option<DeviceId>, Error> {
+        Ok(self.saved_account()?.map(|account| account.device_id))
+    }
+
     /// The device and its account, unless it has logged out or never in.
     pub(crate) fn identity(&self) -> Result<(Device, SavedAccount), Error> {
         (self.saved_device()?.zip(self.saved_account()?))

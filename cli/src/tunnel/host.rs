@@ -86,16 +86,17 @@ pub(crate) async fn host(Host { name, udp, tcp, max_clients, flags }: Host) -> R
 
 /// Takes the name, however long the master is away or locked down.
 async fn listen(client: &Client, name: &str, screen: &Screen) -> Result<Listener, Error> {
-    let (mut backoff, mut said) = (backoff(), false);
+    let (mut backoff, mut said) = (backoff(), None);
     loop {
         let error = match client.host(name).await {
             Ok(listener) => return Ok(listener),
             Err(error @ Error::Files(_)) => return Err(error),
             Err(error) => error,
         };
-        let waiting = Wait::of(&error).note(&error);
+        let wait = Wait::of(&error);
+        let waiting = wait.note(&error);
         let pause = retry_after(&error).ok_or(error)?;
-        if !std::mem::replace(&mut said, true) {
+        if said.replace(wait) != Some(wait) {
             // A master that is away is no reason for the unit's start to fail.
             systemd::ready("Waiting for the master");
             screen.note(waiting);

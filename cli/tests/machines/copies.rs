@@ -8,9 +8,12 @@ use crate::until;
 
 const REMEDY: &str = "wavry login --new-device";
 
-async fn all_are_told(site: &Site, hosts: [&Program; 2]) {
-    for program in hosts.into_iter().chain([&site.up]) {
+async fn all_are_told(site: &Site, hosts: &[&Program]) {
+    for program in hosts.iter().chain([&&site.up]) {
         assert!(program.says(REMEDY).await.contains("has been copied"));
+    }
+    for host in hosts {
+        host.says("if you made no copy, remove this device").await;
     }
     assert_eq!(site.audit("device_copied").await.len(), 1);
 }
@@ -33,10 +36,20 @@ async fn copies_that_end_each_others_login_are_told_and_one_becomes_a_new_device
     site.age("clone");
     let desk = site.host("desk", "desk").await;
     let clone = site.run("clone", "host --name clone --udp 9");
-    all_are_told(&site, [&desk, &clone]).await;
+    // The other hears only if its socket is open just then, or else a turn later.
+    let refused =
+        || [&desk, &clone].into_iter().find(|it| it.said().contains("not hosting for now"));
+    until("a refusal", async || refused().is_some()).await;
+    all_are_told(&site, &[refused().unwrap()]).await;
     drop((desk, clone));
 
-    site.log_in_with_password("clone", "--new-device").await;
+    let copied = format!("device.revoked-{}.json", site.client("desk").device().id());
+    let typo = site.try_password("clone", "--new-device", "wrong horse").ends(false).await;
+    for said in [typo, site.log_in_with_password("clone", "--new-device").await] {
+        assert!(said.contains(&copied), "{said}");
+    }
+    let files = fs::read_dir(site.path("clone")).unwrap().map(|it| it.unwrap().file_name());
+    assert_eq!(files.filter(|name| name.to_string_lossy().contains("revoked")).count(), 1);
     let new = site.client("clone").device().id();
     assert_ne!(new, site.client("desk").device().id());
     site.client("desk").approve_device(new).await.unwrap();
@@ -51,7 +64,7 @@ async fn copies_that_host_under_one_name_are_told() {
     copy(&site.path("desk"), &site.path("clone"));
     site.age("clone");
     let clone = site.host("clone", "desk").await;
-    all_are_told(&site, [&desk, &clone]).await;
+    all_are_told(&site, &[&desk, &clone]).await;
     desk.ends(false).await;
 }
 

@@ -84,10 +84,14 @@ impl Site {
 
     /// `wavry login`, which must succeed.
     pub(crate) async fn log_in_with_password(&self, device: &str, flags: &str) -> String {
+        self.try_password(device, flags, PASSWORD).ends(true).await
+    }
+
+    pub(crate) fn try_password(&self, device: &str, flags: &str, password: &str) -> Program {
         let mut command = self.command(device, &format!("login --password-stdin {flags}"));
         let mut login = Program::start(command.stdin(Stdio::piped()));
-        writeln!(login.child.stdin.take().unwrap(), "{PASSWORD}").unwrap();
-        login.ends(true).await
+        writeln!(login.child.stdin.take().unwrap(), "{password}").unwrap();
+        login
     }
 
     pub(crate) async fn host(&self, device: &str, name: &str) -> Program {

@@ -258,7 +258,10 @@ impl Switchboard {
 }
 
 fn replaced_by_a_copy(problem: Problem) -> Problem {
-    let detail = "this device's folder has been copied, and a program that uses the other one took \
-                  the name; on the copy, run `wavry login --new-device`";
+    // A host of release 0.1.0 leaves no mark in the folder.
+    let detail = "another program took the name, and unless it is a host of release 0.1.0 in this \
+                  folder, this device's folder has been copied; on the copy, run \
+                  `wavry login --new-device`, or if you made no copy, remove this device from \
+                  another one";
     Problem { code: COPIED.into(), detail: detail.into(), ..problem }
 }

@@ -62,7 +62,7 @@ pub(crate) async fn report(app: &App, tx: &mut Tx, device: DeviceRef, sign: &str
     }
     warn!(
         user = %device.user,
-        "a device's folder has been copied, and both are in use; its owner should run \
+        "it seems that a device's folder has been copied, as {sign}; its owner should run \
          `wavry login --new-device` on the copy"
     );
     let record = Record::new(Class::Auth, EVENT).by(device.user).about(device.pseudonym(app));
@@ -71,7 +71,8 @@ pub(crate) async fn report(app: &App, tx: &mut Tx, device: DeviceRef, sign: &str
 }
 
 pub(super) fn refusal() -> Refusal {
-    let detail = "this device's folder has been copied, and both are in use; on the copy, run \
-                  `wavry login --new-device`";
+    let detail = "it seems that this device's folder has been copied, and both are in use; on the \
+                  copy, run `wavry login --new-device`, or if you made no copy, remove this device \
+                  from another one";
     Refusal::new(409, EVENT, detail)
 }

@@ -130,7 +130,8 @@ impl Line {
     async fn report_copy(&self) -> Result<(), Refusal> {
         self.app.policy().limits.host_names.charge(self.login)?;
         let mut tx = self.app.db.write().await?;
-        copies::report(&self.app, &mut tx, self.device, "two folders host under one name").await?;
+        let sign = "a host lost its name to another folder, or to release 0.1.0 in its own";
+        copies::report(&self.app, &mut tx, self.device, sign).await?;
         Ok(tx.commit().await?)
     }
 

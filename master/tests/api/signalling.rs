@@ -156,3 +156,18 @@ async fn a_host_that_answers_no_ping_goes_offline() {
         async || world.column("SELECT name_key FROM hosts WHERE socket_id != ''").await.len();
     until(0, online).await;
 }
+
+#[tokio::test]
+async fn reports_of_a_copy_are_limited() {
+    let world = World::new().await;
+    let mut socket = world.socket(&world.user("ada").await).await;
+    for sent in 0..500 {
+        socket.send(&DeviceMessage::Copied).await.unwrap();
+        match next(&mut socket).await {
+            Signal::Error(problem) if problem.code == "device_copied" => {}
+            Signal::Error(problem) if problem.code == "rate_limited" && sent > 0 => return,
+            other => panic!("{other:?}"),
+        }
+    }
+    panic!("every report was taken");
+}

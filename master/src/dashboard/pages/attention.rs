@@ -56,7 +56,10 @@ pub(super) async fn list(visit: &Visit, overview: &Overview, keys: &Keys) -> Out
     }
     let copied = visit.first::<Record>(1, "audit", &[("event", Some(copies::EVENT))]).await?.items;
     if let Some(Record { at, .. }) = copied.first().filter(|it| now < it.at + DAY) {
-        let text = format!("A device's folder was in use with a copy of it {}", relative(*at, now));
+        let text = format!(
+            "A device's folder seemed to be in use with a copy of it {}",
+            relative(*at, now)
+        );
         let hint = "Its owner should run wavry login --new-device on the copy";
         add(Warn, text, hint, "audit?event=device_copied");
     }
