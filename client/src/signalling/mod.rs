@@ -208,7 +208,7 @@ impl Switchboard {
                 }
                 // The socket stays, for the sessions that it still serves.
                 Signal::Error(mut problem) if problem.code == "host_replaced" => {
-                    if self.presence.take().is_some_and(Presence::is_alone) {
+                    if self.presence.take().is_some_and(|presence| presence.is_alone()) {
                         problem = replaced_by_a_copy(problem);
                         // So that the master tells the other, and its admin.
                         let _ = socket.send(&DeviceMessage::Copied).await;

@@ -29,7 +29,7 @@ impl Presence {
     }
 
     /// Whether no other program hosts from this folder, or has since this one's last claim.
-    pub(super) fn is_alone(self) -> bool {
+    pub(super) fn is_alone(&self) -> bool {
         self.claimed_at.is_some()
             && self.last_claim() == self.claimed_at
             && self.file.try_lock().is_ok()

@@ -50,13 +50,13 @@ impl Tls {
     pub(super) fn of(parameters: &Parameters<'_>) -> Result<Option<Self>> {
         let roots = parameters.get(ROOTS, "PGSSLROOTCERT");
         let is_system = roots.as_deref() == Some("system");
-        let mode = mode(parameters, is_system)?;
         let binding = parameters.get(&["channel_binding"], "PGCHANNELBINDING");
-        ensure!(
-            is_optional(binding) || matches!(mode, VerifyFull),
-            "channel_binding is required, but the master has none; set sslmode=verify-full, which \
-             also keeps out a server in the middle"
-        );
+        let mode = match mode(parameters, is_system)? {
+            mode if is_optional(binding) => mode,
+            Disable | Allow => bail!("channel_binding is required, but sslmode turns TLS off"),
+            // There is no channel binding here. A full check also keeps out a server in the middle.
+            _ => VerifyFull,
+        };
         let usual = || {
             let path = format!("{}/.postgresql/root.crt", (parameters.variable)("HOME")?);
             Path::new(&path).exists().then_some(path)
@@ -195,7 +195,7 @@ mod tests {
             ("requiressl=1", &[("PGSSLMODE", "prefer")], Some((true, Verify::Nothing))),
             ("ssl=true", &[("PGSSLMODE", "verify-full")], Some((true, Verify::System))),
             ("channel_binding=prefer&gssencmode=disable", &[], Some((false, Verify::Nothing))),
-            ("sslmode=verify-full&channel_binding=require", &[], Some((true, Verify::System))),
+            ("sslmode=require&channel_binding=require", &[], Some((true, Verify::System))),
             ("sslrootcert=F", &[], Some((false, issuer()))),
             ("sslmode=require&sslrootcert=F", &[], Some((true, issuer()))),
             ("ssl-mode=REQUIRE&ssl-ca=F", &[], Some((true, issuer()))),
@@ -229,8 +229,7 @@ mod tests {
             ("sslmode=verify-full&sslcrl=F", &[], "revocation"),
             ("sslmode=", &[("PGSSLMODE", "verify-full")], "sslmode must be"),
             ("ssl=yes", &[], "true or false"),
-            ("sslmode=require&channel_binding=require", &[], "channel_binding"),
-            ("", &[("PGCHANNELBINDING", "require")], "channel_binding"),
+            ("sslmode=disable", &[("PGCHANNELBINDING", "require")], "channel_binding"),
             ("require_auth=scram-sha-256", &[], "require_auth"),
             ("", &[("PGREQUIREAUTH", "scram-sha-256")], "require_auth"),
             ("gssencmode=require", &[], "gssencmode"),
