@@ -92,3 +92,9 @@ pub(crate) async fn fill(writer: &mut (impl AsyncWrite + Unpin)) -> usize {
     }
     written
 }
+
+/// Calls `port`, and expects a reset before any byte. It may come before the connection is reported.
+pub(crate) async fn assert_reset(port: u16) {
+    let call = async { TcpStream::connect(("127.0.0.1", port)).await?.read(&mut [0]).await };
+    assert_eq!(soon(call).await.unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
+}

@@ -7,7 +7,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::process::Process;
-use crate::programs::{dial, fill, quiet_port, tcp_echo, tcp_echoes};
+use crate::programs::{assert_reset, dial, fill, quiet_port, tcp_echo, tcp_echoes};
 use crate::site::Site;
 use crate::{noise, soon};
 
@@ -98,7 +98,7 @@ async fn writing_to_a_program_that_has_closed_fails() {
 async fn the_client_says_when_nothing_listens_at_the_host() {
     let (site, port) = (Site::start().await, quiet_port());
     let (local, _host, client) = site.tunnel("tcp", port).await;
-    assert_eq!(rest_of(&mut dial(local).await).await, Err(ErrorKind::ConnectionReset));
+    assert_reset(local).await;
     client.says(&format!("nothing listens on TCP port {port}")).await;
     tcp_echo("127.0.0.1", port).await;
     tcp_echoes(&mut dial(local).await, 1 << 20).await;
@@ -128,7 +128,7 @@ async fn both_ends_outlast_running_out_of_descriptors() {
         echoes(&source, &[number]).await;
     }
     limit(&host, Some(0));
-    assert_eq!(rest_of(&mut dial(tcp).await).await, Err(ErrorKind::ConnectionReset));
+    assert_reset(tcp).await;
     client.says("too many files").await;
     limit(&host, Some(200));
 

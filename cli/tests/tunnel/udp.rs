@@ -4,13 +4,14 @@ use std::collections::HashSet;
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 use wavry_client::tunnel::{Forwarder, Protocol, Refusal};
 
-use crate::programs::{dial, echoes, quiet_port, tcp_echo, tcp_echoes, udp_echo, udp_source};
+use crate::programs::{
+    assert_reset, dial, echoes, quiet_port, tcp_echo, tcp_echoes, udp_echo, udp_source,
+};
 use crate::site::Site;
 use crate::{noise, soon};
 
@@ -140,8 +141,7 @@ async fn the_host_itself_refuses_ports_that_it_does_not_offer() {
     }
     assert_eq!(udp.recv(&mut [0; 64]).unwrap_err().kind(), ErrorKind::WouldBlock);
 
-    let reset = soon(dial(to_tcp).await.read(&mut [0])).await.unwrap_err();
-    assert_eq!(reset.kind(), ErrorKind::ConnectionReset);
+    assert_reset(to_tcp).await;
     assert_eq!(soon(refusals.recv()).await, Some((private_tcp, Refusal::NotOffered)));
     assert_eq!(tcp.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
 }
