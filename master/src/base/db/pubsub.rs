@@ -1,0 +1,105 @@
+//! Carrying events between replicas, by PostgreSQL's `LISTEN` and `NOTIFY`.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use sqlx::postgres::PgListener;
+use sqlx::{AnyConnection, Result, query};
+use tokio::time::{sleep, timeout};
+use tracing::{info, warn};
+use uuid::Uuid;
+use wavry_link::Backoff;
+
+use super::Post;
+use super::batch::batch;
+use super::postgres::Postgres;
+use super::row::to_json;
+use crate::base::bus::{Event, Topic};
+
+const CHANNEL: &str = "wavry";
+/// PostgreSQL refuses a payload of this many bytes.
+const TOO_LONG: usize = 8000;
+/// After this long with no notice, the connection is asked whether it is still there.
+const QUIET: Duration = Duration::from_secs(10);
+
+/// An event that is too long travels as a word to look in the database.
+pub(super) async fn send(
+    db: &mut AnyConnection,
+    from: Uuid,
+    events: &[(Topic, Event)],
+) -> Result<()> {
+    let notice = |(topic, event): &(Topic, Event)| match to_json(&(from, topic, event))? {
+        payload if payload.len() < TOO_LONG => Ok([CHANNEL.to_owned(), payload]),
+        _ => Ok([CHANNEL.to_owned(), to_json(&(from, topic, Event::Resync))?]),
+    };
+    let notices = events.iter().map(notice).collect::<Result<_>>()?;
+    let notify = "SELECT COUNT(pg_notify(value->>0, value->>1)) FROM batch";
+    batch(db, notify, notices).await.map(drop)
+}
+
+pub(crate) struct Notices {
+    postgres: Arc<Postgres>,
+    post: Post,
+    listener: PgListener,
+}
+
+impl Notices {
+    pub(super) async fn open(postgres: Arc<Postgres>, post: Post) -> Result<Self> {
+        Ok(Self { listener: connect(&postgres).await?, postgres, post })
+    }
+
+    /// Puts the other replicas' events on this one's bus.
+    pub(crate) async fn run(mut self) -> Infallible {
+        loop {
+            self.deliver().await;
+            warn!("lost the database's notifications, so other replicas go unheard");
+            let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
+            self.listener = loop {
+                match timeout(QUIET, connect(&self.postgres)).await {
+                    Ok(Ok(listener)) => break listener,
+                    _ => sleep(backoff.delay()).await,
+                }
+            };
+            info!("the database's notifications are back");
+            // Nothing says what was missed meanwhile.
+            for topic in [Topic::Replicas, Topic::Relays, Topic::Devices] {
+                self.post.bus.publish(topic, Event::Resync);
+            }
+        }
+    }
+
+    /// Returns when the connection is lost. `recv` would hide that, and the notices with it.
+    async fn deliver(&mut self) {
+        let own = format!("[\"{}\"", self.post.replica);
+        loop {
+            match timeout(QUIET, self.listener.try_recv()).await {
+                Ok(Ok(Some(notice))) if notice.payload().starts_with(&own) => {}
+                // One that does not parse is from a later release, in the middle of an upgrade.
+                Ok(Ok(Some(notice))) => {
+                    if let Ok((_, topic, event)) =
+                        serde_json::from_str::<(Uuid, Topic, Event)>(notice.payload())
+                    {
+                        self.post.bus.publish(topic, event);
+                    }
+                }
+                Ok(_) => return,
+                Err(_) => {
+                    if !matches!(
+                        timeout(QUIET, query("SELECT 1").execute(&mut self.listener)).await,
+                        Ok(Ok(_))
+                    ) {
+                        return;
+                    }
+                }
+            }
+        }
+    }
+}
+
+async fn connect(postgres: &Postgres) -> Result<PgListener> {
+    let mut listener = PgListener::connect(postgres.url.expose()).await?;
+    listener.eager_reconnect(false);
+    listener.listen(CHANNEL).await?;
+    Ok(listener)
+}

@@ -1,0 +1,58 @@
+//! Transactions.
+
+use std::ops::{Deref, DerefMut};
+
+use sqlx::{Any, AnyConnection, Transaction};
+
+use super::{Post, pubsub, uncancelled};
+use crate::base::bus::{Event, Topic};
+
+/// A change, and the events that tell of it. Dropping it undoes the one and discards the others.
+pub(crate) struct Tx {
+    inner: Transaction<'static, Any>,
+    post: Post,
+    events: Vec<(Topic, Event)>,
+}
+
+impl Tx {
+    pub(super) fn new(inner: Transaction<'static, Any>, post: Post) -> Self {
+        Self { inner, post, events: Vec::new() }
+    }
+
+    /// Publishes `event` on every replica, if and when the change commits.
+    pub(crate) fn publish(&mut self, topic: Topic, event: Event) {
+        self.events.push((topic, event));
+    }
+
+    pub(crate) async fn commit(mut self) -> sqlx::Result<()> {
+        // A caller who hangs up must not part a change from its events.
+        uncancelled(async move {
+            if self.post.shared && !self.events.is_empty() {
+                pubsub::send(&mut self.inner, self.post.replica, &self.events).await?;
+            }
+            self.inner.commit().await?;
+            if !self.post.shared {
+                self.post.log.grown.notify_one();
+            }
+            for (topic, event) in self.events {
+                self.post.bus.publish(topic, event);
+            }
+            Ok(())
+        })
+        .await
+    }
+}
+
+impl Deref for Tx {
+    type Target = AnyConnection;
+
+    fn deref(&self) -> &AnyConnection {
+        &self.inner
+    }
+}
+
+impl DerefMut for Tx {
+    fn deref_mut(&mut self) -> &mut AnyConnection {
+        &mut self.inner
+    }
+}

@@ -1,0 +1,213 @@
+//! A synthetic session: the master plays both peers, with the client library's own state machine.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use tokio::net::UdpSocket;
+use tokio::time::sleep_until;
+use wavry_client::session::{Session, Status};
+use wavry_protocol::api::{Grant, Peer, RelayContact};
+use wavry_protocol::packet::{Content, Kind, Packet, RejectCode};
+use wavry_protocol::{DeviceId, NoiseSecret, Role, SessionId, UserId};
+
+use super::addresses;
+use super::measure::{self, Ledger};
+use crate::fleet::reputation::Outcome;
+use crate::platform::core::Core;
+
+const BIND_TIMEOUT: Duration = Duration::from_secs(4);
+const OPEN_TIMEOUT: Duration = Duration::from_secs(8);
+const FRAME_TIME: Duration = Duration::from_millis(33);
+/// A datagram that is later than this after the last frame is lost.
+const LINGER: Duration = Duration::from_secs(1);
+/// What an address that may be a stranger's gets before a binding: one HELLO, and if it answers,
+/// two presentations.
+const CAUTIOUS: Ration = Ration { hellos: 1, others: 2 };
+const AMPLE: Ration = Ration { hellos: 16, others: 32 };
+
+/// Runs one session through `to`. An error is the master's own, and says nothing of the relay.
+pub(super) async fn run(
+    core: &Core,
+    relay: &RelayContact,
+    to: SocketAddr,
+    is_held: bool,
+    had_room: bool,
+) -> Result<Outcome> {
+    let session_keys = Role::BOTH.map(|_| NoiseSecret::generate());
+    let device_keys = Role::BOTH.map(|_| NoiseSecret::generate());
+    let (now, peers) = (core.clock.now(), session_keys.each_ref().map(NoiseSecret::public_key));
+    let lease = core.policy().terms.first(SessionId::random(), relay.relay_id, peers, now);
+    let token = core.keys.sign(&mut *core.db.read().await?, &lease, now).await;
+    let token = token.map_err(|refusal| anyhow!("cannot sign a lease: {}", refusal.code()))?;
+    let end = async |role: Role, ration| {
+        let noise_key = device_keys[role.other().index()].public_key();
+        let device_id = DeviceId::of(&wavry_protocol::PublicKey::from_bytes([0; 32]), &noise_key);
+        let grant = Grant {
+            session_id: lease.session_id,
+            jti: lease.jti,
+            generation: 1,
+            lease: token.clone(),
+            expires_in_ms: lease.exp.since(now).as_millis() as u64,
+            role,
+            relay: relay.clone(),
+            peer: Peer { user_id: UserId::random(), username: String::new(), device_id, noise_key },
+        };
+        let [session_key, device_key] =
+            [&session_keys, &device_keys].map(|keys| keys[role.index()].clone());
+        let session = Session::new(Instant::now(), &grant, vec![to], session_key, device_key);
+        anyhow::Ok(End { session, socket: addresses::socket(to).await?, ration })
+    };
+
+    let mut play = Play::new(lease.session_id, to);
+    // The second end starts once the first is bound, which shows that the relay is there.
+    for (role, ration) in
+        [(Role::Host, if is_held { AMPLE } else { CAUTIOUS }), (Role::Client, AMPLE)]
+    {
+        play.ends.push(end(role, ration).await?);
+        play.until(BIND_TIMEOUT, |play| play.full || play.ends.iter().all(End::has_bound)).await;
+        if !play.ends.iter().all(End::has_bound) {
+            play.close().await;
+            return Ok(if play.full { Outcome::Full { had_room } } else { Outcome::TimedOut });
+        }
+    }
+    let is_open = |end: &End| matches!(end.session.status(), Status::Open);
+    if play.until(OPEN_TIMEOUT, |play| play.ends.iter().all(is_open)).await {
+        play.stream().await;
+    }
+    play.close().await;
+    Ok(play.ledger.outcome())
+}
+
+/// How many more packets an end may send before it is bound.
+struct Ration {
+    hellos: u32,
+    others: u32,
+}
+
+impl Ration {
+    fn take(&mut self, kind: Option<Kind>) -> bool {
+        let left = if kind == Some(Kind::Hello) { &mut self.hellos } else { &mut self.others };
+        left.checked_sub(1).map(|rest| *left = rest).is_some()
+    }
+}
+
+struct End {
+    session: Session,
+    socket: UdpSocket,
+    ration: Ration,
+}
+
+impl End {
+    fn has_bound(&self) -> bool {
+        self.session.stats(Instant::now()).bindings > 0
+    }
+}
+
+struct Play {
+    id: SessionId,
+    to: SocketAddr,
+    /// The host, then the client.
+    ends: Vec<End>,
+    ledger: Ledger,
+    full: bool,
+}
+
+impl Play {
+    fn new(id: SessionId, to: SocketAddr) -> Self {
+        Self { id, to, ends: Vec::new(), ledger: Ledger::default(), full: false }
+    }
+
+    /// Video from the host, and input from the client.
+    async fn stream(&mut self) {
+        let mut rng = fastrand::Rng::new();
+        for number in 0..rng.u32(45..=90) {
+            let (now, sizes) =
+                (Instant::now(), [measure::frame(number, &mut rng), vec![rng.usize(16..96)]]);
+            for (end, sizes) in self.ends.iter_mut().zip(sizes) {
+                for size in sizes {
+                    // What a session that has ended cannot send counts as lost.
+                    let _ = end.session.send(now, &self.ledger.datagram(now, size));
+                }
+            }
+            self.until(FRAME_TIME, |_| false).await;
+        }
+        self.until(LINGER, |play| play.ledger.is_complete()).await;
+    }
+
+    /// Runs the ends for at most `time`, and says whether `is_done` came to hold.
+    async fn until(&mut self, time: Duration, is_done: impl Fn(&Self) -> bool) -> bool {
+        let (deadline, mut buffer) = (Instant::now() + time, [0; 1500]);
+        loop {
+            self.ends.iter_mut().for_each(|end| end.session.run_timers(Instant::now()));
+            self.flush().await;
+            if is_done(self) || Instant::now() >= deadline {
+                return is_done(self);
+            }
+            let timers = self.ends.iter().filter_map(|end| end.session.next_timer());
+            let wake = timers.fold(deadline, Instant::min);
+            let readable = async |n: usize| match self.ends.get(n) {
+                Some(end) => drop(end.socket.readable().await),
+                None => std::future::pending().await,
+            };
+            tokio::select! {
+                () = readable(0) => {}
+                () = readable(1) => {}
+                () = sleep_until(wake.into()) => {}
+            }
+            for n in 0..self.ends.len() {
+                // Bounded, so that a relay that floods one socket holds up nothing else.
+                for _ in 0..64 {
+                    let Ok(len) = self.ends[n].socket.try_recv(&mut buffer) else { break };
+                    self.receive(n, &buffer[..len]);
+                }
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    fn receive(&mut self, n: usize, datagram: &[u8]) {
+        let Some(packet) = Packet::parse(datagram).ok().filter(|it| it.header.session == self.id)
+        else {
+            return;
+        };
+        match (packet.header.kind, packet.content) {
+            (Kind::Forward, _) => self.ledger.forward_came(datagram),
+            (Kind::Cookie, _) => self.ledger.cookie_came(Instant::now(), n),
+            (_, Content::Reject { code: RejectCode::Full, .. }) => self.full = true,
+            _ => {}
+        }
+        let (session, now) = (&mut self.ends[n].session, Instant::now());
+        session.receive(now, self.to, datagram);
+        while let Some(datagram) = session.recv() {
+            self.ledger.arrived(now, &datagram);
+        }
+        self.ledger.answered(session.stats(now).relay_rtt);
+    }
+
+    async fn flush(&mut self) {
+        for (n, end) in self.ends.iter_mut().enumerate() {
+            let has_bound = end.has_bound();
+            while let Some(transmit) = end.session.transmit() {
+                for packet in transmit.packets() {
+                    let kind = Packet::parse(packet).ok().map(|packet| packet.header.kind);
+                    match kind {
+                        Some(Kind::Forward) => self.ledger.forward_left(packet),
+                        Some(Kind::Hello) => self.ledger.hello_left(Instant::now(), n),
+                        _ => {}
+                    }
+                    if has_bound || end.ration.take(kind) {
+                        // An error is the network's word that an earlier packet was lost.
+                        let _ = end.socket.send(packet).await;
+                    }
+                }
+                end.session.transmitted();
+            }
+        }
+    }
+
+    async fn close(&mut self) {
+        self.ends.iter_mut().for_each(|end| end.session.close(Instant::now()));
+        self.flush().await;
+    }
+}

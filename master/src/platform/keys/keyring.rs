@@ -1,0 +1,134 @@
+//! Every online key, and the schedule that they follow. Nothing here does I/O or reads a clock.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use wavry_protocol::lease::MAX_SKEW;
+use wavry_protocol::{Secret, SigningKey, Timestamp};
+
+use super::sealing::SymmetricKey;
+use super::signers::Signers;
+use super::tokens::TokenKeys;
+use crate::base::clock::DAY;
+use crate::base::settings::Settings;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum KeyError {
+    #[error(
+        "too few keys are signed in advance; run `wavry-master keys certify` with the root key"
+    )]
+    RootNeeded,
+    #[error("too many replaced keys are still within their overlap; try again later")]
+    TooMany,
+    #[error("no signing key has this kid")]
+    Unknown,
+    #[error("the key document is refused: {0}")]
+    Document(&'static str),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Schedule {
+    pub(super) period: Duration,
+    pub(super) signing_overlap: Duration,
+    pub(super) token_overlap: Duration,
+    pub(super) notice: Duration,
+}
+
+impl Schedule {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let keys = &settings.keys;
+        let longest_token = settings.access_token_life_secs.max(settings.relay_token_life_secs);
+        let token_overlap = Duration::from_secs(keys.encryption_overlap_secs.max(longest_token));
+        Self {
+            period: keys.key_rotation_days.max(1) * DAY,
+            signing_overlap: keys.signing_overlap_days.max(1) * DAY,
+            // Another replica may use the old key for a moment longer, and by another clock.
+            token_overlap: token_overlap + MAX_SKEW,
+            notice: Duration::from_secs(keys.key_notice_secs),
+        }
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Ring {
+    pub(crate) signers: Signers,
+    pub(crate) tokens: TokenKeys,
+    pub(super) totp: SymmetricKey,
+    /// One for each replaced root key. They only open what was sealed in their time.
+    pub(super) former_totp: Vec<SymmetricKey>,
+    pub(super) pseudonyms: SymmetricKey,
+    pub(super) certificate: OwnCertificate,
+}
+
+/// The certificate that is served when the admin gives none, in PEM. Users pin its key.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct OwnCertificate {
+    pub(crate) chain: String,
+    pub(crate) key: Secret,
+}
+
+impl Ring {
+    pub(super) fn generate(schedule: Schedule, now: Timestamp) -> anyhow::Result<Self> {
+        Self::around(Signers::online(SigningKey::generate(), schedule, now)?, now)
+    }
+
+    fn around(signers: Signers, now: Timestamp) -> anyhow::Result<Self> {
+        // rcgen's default is P-384, which makes every handshake several times dearer.
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+        let certificate =
+            rcgen::CertificateParams::new(["wavry-master".into()])?.self_signed(&key)?;
+        Ok(Self {
+            signers,
+            tokens: TokenKeys::new(now),
+            totp: SymmetricKey::generate(),
+            former_totp: Vec::new(),
+            pseudonyms: SymmetricKey::generate(),
+            certificate: OwnCertificate {
+                chain: certificate.pem(),
+                key: key.serialize_pem().into(),
+            },
+        })
+    }
+
+    /// Replaces every key but that of pseudonyms, without which the audit trail could not be read.
+    pub(crate) fn start_over(&mut self, signers: Signers, now: Timestamp) -> anyhow::Result<()> {
+        let old = std::mem::replace(self, Self::around(signers, now)?);
+        self.signers.disown(old.signers);
+        self.pseudonyms = old.pseudonyms;
+        self.former_totp = old.former_totp;
+        self.former_totp.push(old.totp);
+        Ok(())
+    }
+
+    /// Whether [`Self::keep_up`] has anything to do.
+    pub(crate) fn is_behind(&self, schedule: Schedule, now: Timestamp) -> bool {
+        self.signers.is_postdated(now)
+            || self.tokens.current.since > now + DAY
+            || self.signers.has_spent(schedule, now)
+            || self.signers.is_due(schedule, now)
+            || self.tokens.has_spent(now)
+            || self.tokens.is_due(schedule, now)
+    }
+
+    /// Drops the keys whose overlap is over, and rotates those that are due. Says which it rotated.
+    pub(crate) fn keep_up(
+        &mut self,
+        schedule: Schedule,
+        now: Timestamp,
+    ) -> Result<Vec<&'static str>, KeyError> {
+        let mut rotated = Vec::new();
+        self.signers.redate(schedule, now)?;
+        self.tokens.redate(schedule, now);
+        self.signers.drop_spent(schedule, now)?;
+        self.tokens.drop_spent(now);
+        if self.signers.is_due(schedule, now) {
+            self.signers.promote(schedule, now)?;
+            rotated.push("signing");
+        }
+        if self.tokens.is_due(schedule, now) {
+            self.tokens.rotate(schedule, now)?;
+            rotated.push("encryption");
+        }
+        Ok(rotated)
+    }
+}

@@ -1,0 +1,92 @@
+//! The master's keys, and all that is done with them. `docs/keys.md` is their manual.
+
+mod keyring;
+mod sealing;
+mod signers;
+mod storage_key;
+mod store;
+mod tokens;
+
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::{Digest, Sha256};
+use sqlx::AnyConnection;
+use wavry_protocol::lease::Lease;
+use wavry_protocol::{Kid, PublicKey, Secret, Timestamp, UserId};
+use zeroize::Zeroizing;
+
+pub(crate) use self::keyring::{KeyError, OwnCertificate, Ring, Schedule};
+pub(crate) use self::sealing::SymmetricKey;
+pub(crate) use self::signers::{Draft, Signers};
+pub(crate) use self::storage_key::{KeySource, write_new};
+pub(crate) use self::store::{Keys, save};
+pub(crate) use self::tokens::{Claims, TokenError, TokenKeys};
+use crate::base::error::Refusal;
+
+impl Keys {
+    pub(crate) fn root_key(&self) -> PublicKey {
+        self.ring().signers.document.root_key
+    }
+
+    pub(crate) fn certificate(&self) -> OwnCertificate {
+        self.ring().certificate.clone()
+    }
+
+    /// Whether there is a key whose leases relays accept at `now`.
+    pub(crate) fn can_sign(&self, now: Timestamp) -> bool {
+        self.ring().signers.current(now).is_some()
+    }
+
+    /// Signs with the key that the database names, so never with one that has been revoked.
+    pub(crate) async fn sign(
+        &self,
+        db: &mut AnyConnection,
+        lease: &Lease,
+        now: Timestamp,
+    ) -> Result<Secret, Refusal> {
+        Ok(lease.sign(&self.lease_key(db, now).await?).into())
+    }
+
+    /// The key that [`Self::sign`] would use.
+    pub(crate) async fn lease_key(
+        &self,
+        db: &mut AnyConnection,
+        now: Timestamp,
+    ) -> Result<wavry_protocol::SigningKey, Refusal> {
+        let ring = self.load(db).await?;
+        let signer = ring.signers.current(now).ok_or_else(|| {
+            Refusal::unavailable("the master has no valid signing key; its admin must certify one")
+        })?;
+        Ok(signer.key.clone())
+    }
+
+    /// The signing keys that relays must refuse.
+    pub(crate) async fn revoked(&self, db: &mut AnyConnection) -> sqlx::Result<Vec<Kid>> {
+        Ok(self.load(db).await?.signers.revoked.clone())
+    }
+
+    /// Encrypts a second factor's secret for the database.
+    pub(crate) fn seal(&self, owner: UserId, secret: &[u8]) -> String {
+        self.ring().totp.seal(owner.as_bytes(), secret)
+    }
+
+    /// `None` if it was changed, or sealed for another owner or by another master.
+    pub(crate) fn unseal(&self, owner: UserId, sealed: &str) -> Option<Zeroizing<Vec<u8>>> {
+        let ring = self.ring();
+        let mut keys = [&ring.totp].into_iter().chain(&ring.former_totp);
+        keys.find_map(|key| key.unseal(owner.as_bytes(), sealed))
+    }
+
+    /// A keyed hash that stands for `text` in the audit trail.
+    pub(crate) fn pseudonym(&self, salt: &str, text: &str) -> String {
+        let hash = Hmac::<Sha256>::new_from_slice(self.ring().pseudonyms.expose())
+            .expect("HMAC takes a key of any length")
+            .chain_update(format!("{salt}\n{text}"))
+            .finalize();
+        hex::encode(&hash.into_bytes()[..16])
+    }
+}
+
+/// What the database holds in place of a random secret.
+pub(crate) fn digest(secret: &str) -> String {
+    hex::encode(Sha256::digest(secret))
+}

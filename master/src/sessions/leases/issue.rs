@@ -1,0 +1,105 @@
+//! Issuing leases. Those asked for together are checked, stored and committed together.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use wavry_protocol::Role;
+use wavry_protocol::api::{Grant, Signal};
+
+use super::order::{Decision, Order};
+use super::{checks, volunteers};
+use crate::base::batcher::Batcher;
+use crate::base::bus::{Event, Topic};
+use crate::base::error::Refusal;
+use crate::fleet::selection::Selector;
+use crate::platform::audit::Record;
+use crate::platform::core::Core;
+use crate::platform::switches;
+use crate::sessions::{exposure, history, store};
+
+/// How often a request decides afresh before it gives up.
+const ATTEMPTS: usize = 4;
+
+pub(crate) struct Issuer {
+    core: Arc<Core>,
+    selector: Arc<Selector>,
+    /// An outcome is `None` if what the order was decided on has changed.
+    batcher: Batcher<Order, Result<Option<Grant>, Refusal>>,
+}
+
+impl Issuer {
+    pub(crate) fn new(core: Arc<Core>, selector: Arc<Selector>) -> Self {
+        Self { core, selector, batcher: Batcher::default() }
+    }
+}
+
+/// Carries out what `decide` decides, and returns the asker's copy of the lease.
+pub(super) async fn obtain<F: Future<Output = Result<Decision, Refusal>>>(
+    issuer: &Arc<Issuer>,
+    decide: impl Fn() -> F,
+) -> Result<Grant, Refusal> {
+    for _ in 0..ATTEMPTS {
+        let order = match decide().await? {
+            Decision::Issue(order) => *order,
+            Decision::Issued(grant) => return Ok(*grant),
+        };
+        let shared = issuer.clone();
+        let work = async move |orders| issue(&shared, orders).await;
+        if let Some(grant) = issuer.batcher.submit(order, work).await?? {
+            return Ok(grant);
+        }
+    }
+    Err(Refusal::unavailable("the session or its relay keeps changing; try again"))
+}
+
+async fn issue(
+    Issuer { core, selector, .. }: &Issuer,
+    orders: Vec<Order>,
+) -> Result<Vec<Result<Option<Grant>, Refusal>>, Refusal> {
+    // Checked under the write lock, so that no lease slips past a switch that is being thrown
+    // or a share that is being withdrawn.
+    let mut tx = core.db.write().await?;
+    let now = core.clock.now();
+    switches::check_leasing(&mut tx).await?;
+    let key = core.keys.lease_key(&mut tx, now).await?;
+    let verdicts = checks::check(core, selector, &mut tx, &orders).await?;
+
+    let (mut issued, mut outcomes, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
+    for (order @ Order { session, relay, asker, .. }, verdict) in orders.iter().zip(verdicts) {
+        // Of two renewals of one session, the second was decided without the first.
+        let verdict = verdict.map(|it| it.filter(|_| seen.insert(session.lease.session_id)));
+        let Ok(Some(peers)) = verdict else {
+            outcomes.push(verdict.map(|_| None));
+            continue;
+        };
+        let token = session.lease.sign(&key).into();
+        let grant = |role: Role| {
+            session.grant(role, &token, peers[role.other().index()].clone(), relay, now)
+        };
+        for role in Role::BOTH.into_iter().filter(|role| role != asker || session.generation > 1) {
+            let signal = Signal::Grant(Box::new(grant(role)));
+            tx.publish(Topic::Device(session.devices[role.index()]), Event::Signal(signal));
+        }
+        outcomes.push(Ok(Some(grant(*asker))));
+        issued.push(order);
+    }
+    let all: Vec<_> = issued.iter().map(|order| &order.session).collect();
+    let leases: Vec<_> = all.iter().map(|session| (session.devices, &session.lease)).collect();
+    store::save(&mut tx, &all).await?;
+    volunteers::save(&mut tx, issued.iter().filter_map(|it| Some((&it.session, it.volunteers?))))
+        .await?;
+    history::note_leases(core, &mut tx, &leases).await?;
+    exposure::note(&mut tx, &all).await?;
+    let records = issued.iter().map(|order| record(core, order)).collect();
+    Record::write_all(&core.audit, &mut tx, records).await?;
+    tx.commit().await?;
+    issued.iter().for_each(|order| core.metrics.lease_issued(order.relay.trusted_region()));
+    Ok(outcomes)
+}
+
+fn record(core: &Core, Order { session, asker, .. }: &Order) -> Record {
+    let event = if session.generation == 1 { "session_created" } else { "lease_renewed" };
+    let (lease, peer) = (&session.lease, session.devices[asker.other().index()].pseudonym(core));
+    let detail = format!("jti={} relay={} peer={peer}", lease.jti, lease.relay_id);
+    session.record(core, event, session.devices[asker.index()]).detail(detail)
+}

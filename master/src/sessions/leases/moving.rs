@@ -1,0 +1,54 @@
+//! Taking a session from one relay to another.
+
+use std::sync::Arc;
+
+use sqlx::query_scalar;
+use wavry_protocol::api::Renew;
+
+use super::volunteers::Volunteers;
+use crate::base::error::Refusal;
+use crate::fleet::relays::Relay;
+use crate::fleet::selection::{Selector, Wish};
+use crate::platform::core::Core;
+use crate::sessions::store::Session;
+
+/// Another relay for the session, if it should leave `current` and there is one.
+pub(super) async fn destination(
+    core: &Core,
+    selector: &Arc<Selector>,
+    session: &Session,
+    current: &Relay,
+    request: &Renew,
+) -> Result<Option<Arc<Relay>>, Refusal> {
+    let now = core.clock.now();
+    let is_fit = current.may_keep_sessions(now, &core.policy().settings);
+    if is_fit && request.leave != Some(current.relay_id) {
+        return Ok(None);
+    }
+    let mut db = core.db.read().await?;
+    let volunteers = match Volunteers::of(&mut db, session).await? {
+        // A peer's word alone does not make the last resort necessary.
+        Volunteers::LastResort if is_fit && current.enrolled => Volunteers::Never,
+        volunteers => volunteers,
+    };
+    // A relay that has died looks well until it misses its heartbeats, so one that this session
+    // has just left is the last resort.
+    let lately: Vec<String> = query_scalar(
+        "SELECT DISTINCT relay_id FROM leases WHERE session_id = $1 AND expires_at > $2",
+    )
+    .bind(session.lease.session_id.to_string())
+    .bind(now.as_millis())
+    .fetch_all(&mut *db)
+    .await?;
+    drop(db);
+    let lately = lately.iter().filter_map(|id| id.parse().ok()).chain([current.relay_id]);
+    let mut wishes = [lately.collect(), vec![current.relay_id]].map(|avoid| Wish {
+        vantages: vec![request.vantage.clone()],
+        avoid,
+        ..Wish::default()
+    });
+    match volunteers.select(selector, &mut wishes).await {
+        Err(refusal) if refusal.code() == "no_relay" => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}

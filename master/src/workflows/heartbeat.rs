@@ -1,0 +1,41 @@
+//! A relay's heartbeat: its report, its traffic, and any change of state that is due.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use wavry_protocol::api::{Heartbeat, HeartbeatAnswer};
+
+use crate::base::error::Refusal;
+use crate::base::reloadable::Reloadable;
+use crate::fleet::relays::heartbeat::{answer, record};
+use crate::fleet::relays::{self, CallingRelay};
+use crate::fleet::reputation::Asns;
+use crate::platform::core::Core;
+use crate::platform::http::Body;
+use crate::platform::origin::Origin;
+use crate::sessions::{activity, revocation};
+
+/// Report that a relay is up, where, and how busy.
+#[utoipa::path(post, path = "/v1/relays/heartbeat", security(("relay" = [])),
+    request_body = Heartbeat,
+    responses((status = 200, description = "The relay's standing", body = HeartbeatAnswer)))]
+pub(super) async fn heartbeat(
+    State(core): State<Arc<Core>>,
+    State(asns): State<Reloadable<Asns>>,
+    origin: Origin,
+    CallingRelay(relay): CallingRelay,
+    Body(mut report): Body<Heartbeat>,
+) -> Result<Json<HeartbeatAnswer>, Refusal> {
+    report.info = relays::check_info(report.info, origin.ip())?;
+    let mut tx = core.db.write().await?;
+    let mut relay = record(&core, &mut tx, &relay, &report, origin).await?;
+    if let Some(bytes) = report.bytes_forwarded {
+        activity::count_traffic(&core, &mut tx, &relay, bytes).await?;
+    }
+    // Time alone ends a quarantine, and nothing else looks at a relay that is in one.
+    let evacuation = relays::review(&core, &mut tx, &mut relay).await?;
+    revocation::evacuate(&mut tx, evacuation, core.clock.now()).await?;
+    tx.commit().await?;
+    Ok(Json(answer(&core, &asns.get(), relay)))
+}
