@@ -10,33 +10,35 @@ use utoipa::IntoParams;
 use wavry_protocol::api::Signal;
 
 use crate::base::bus::{Event, Topic};
-use crate::base::clock::HOUR;
+use crate::base::clock::{Clock, HOUR};
 use crate::base::db::Tx;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::{DeviceRef, LoginId};
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
+use crate::platform::keys::Keys;
 use crate::platform::shared_limits;
 
-/// The audit trail's event, and the refusal's code.
+/// The audit trail's event, and the error's code.
 pub(crate) const EVENT: &str = "device_copied";
 /// In an hour. A lost answer to a key login, or a restored database, looks the same once.
-const EXCUSED: u32 = 2;
+const TOLERATED: u32 = 2;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Succession {
+pub(super) struct PreviousLogin {
     /// The id of the login that this program was using, and that is still the latest in its folder.
     #[param(value_type = Option<String>)]
     previous: Option<LoginId>,
 }
 
-impl Succession {
+impl PreviousLogin {
     /// Counts it if the caller's login was replaced from elsewhere, and says whether that keeps
     /// happening.
     pub(super) async fn shows_a_copy(
         &self,
-        core: &Core,
+        clock: &Clock,
+        keys: &Keys,
         tx: &mut Tx,
         device: DeviceRef,
     ) -> Result<bool> {
@@ -51,14 +53,21 @@ impl Succession {
         .await?;
         let subject = format!("displaced {} {}", device.user, device.id);
         Ok(other.is_some()
-            && shared_limits::take(core, tx, &subject, EXCUSED, HOUR).await?.is_some())
+            && shared_limits::take(clock, keys, tx, &subject, TOLERATED, HOUR).await?.is_some())
     }
 }
 
 /// Tells the device's open sockets and, once an hour, the admin. `sign` is what gave it away.
 pub(crate) async fn report(core: &Core, tx: &mut Tx, device: DeviceRef, sign: &str) -> Result<()> {
-    tx.publish(Topic::Device(device), Event::Signal(Signal::Error(refusal().into())));
-    if !shared_limits::is_news(core, tx, &format!("{EVENT} {} {}", device.user, device.id)).await? {
+    tx.publish(Topic::Device(device), Event::Signal(Signal::Error(error().into())));
+    if !shared_limits::is_first_this_hour(
+        &core.clock,
+        &core.keys,
+        tx,
+        &format!("{EVENT} {} {}", device.user, device.id),
+    )
+    .await?
+    {
         return Ok(());
     }
     warn!(
@@ -66,14 +75,15 @@ pub(crate) async fn report(core: &Core, tx: &mut Tx, device: DeviceRef, sign: &s
         "it seems that a device's folder has been copied, as {sign}; its owner should run \
          `wavry login --new-device` on the copy"
     );
-    let record = Record::new(Class::Auth, EVENT).by(device.user).about(device.pseudonym(core));
+    let record =
+        Record::new(Class::Auth, EVENT).by(device.user).about(device.pseudonym(&core.keys));
     let detail = format!("{sign}; run `wavry login --new-device` on the copy");
     record.detail(detail).write(&core.audit, tx).await
 }
 
-pub(super) fn refusal() -> Refusal {
+pub(super) fn error() -> ApiError {
     let detail = "it seems that this device's folder has been copied, and both are in use; on the \
                   copy, run `wavry login --new-device`, or if you made no copy, remove this device \
                   from another one";
-    Refusal::new(409, EVENT, detail)
+    ApiError::new(409, EVENT, detail)
 }

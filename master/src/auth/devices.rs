@@ -7,9 +7,9 @@ use wavry_protocol::api::{Device, Peer};
 use wavry_protocol::{DeviceId, NoiseKey, PublicKey, Timestamp, UserId};
 
 use crate::base::db::{Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::DeviceRef;
-use crate::platform::core::Core;
+use crate::platform::keys::Keys;
 
 /// How many devices an account keeps besides those that are logged in or in its ring.
 const REMEMBERED: i64 = 256;
@@ -22,8 +22,8 @@ impl DeviceRef {
     }
 
     /// Records outlast a session by months, so they do not say in clear who spoke with whom.
-    pub(crate) fn pseudonym(self, core: &Core) -> String {
-        core.keys.pseudonym("device", &format!("{} {}", self.user, self.id))
+    pub(crate) fn pseudonym(self, keys: &Keys) -> String {
+        keys.pseudonym("device", &format!("{} {}", self.user, self.id))
     }
 }
 
@@ -131,10 +131,10 @@ pub(crate) async fn is_refused(db: &mut AnyConnection, device: DeviceRef) -> Res
 }
 
 /// The answer to a device that [`is_refused`].
-pub(crate) fn revoked() -> Refusal {
+pub(crate) fn revoked() -> ApiError {
     let detail = "this device's key has been removed from the account; run `wavry login`, which \
                   makes a new one";
-    Refusal::new(403, "device_revoked", detail)
+    ApiError::new(403, "device_revoked", detail)
 }
 
 async fn finds(db: &mut AnyConnection, select: &'static str, device: DeviceRef) -> Result<bool> {

@@ -18,7 +18,7 @@ use axum::extract::FromRef;
 
 use self::accounts::Passwords;
 use self::signatures::Verifier;
-use crate::base::notify::Couriers;
+use crate::base::notify::Notifier;
 use crate::base::reloadable::Reloadable;
 use crate::platform::core::Core;
 use crate::platform::http::{RouterState, Routes};
@@ -28,7 +28,7 @@ where
     Arc<Core>: FromRef<S>,
     Arc<Verifier>: FromRef<S>,
     Arc<Passwords>: FromRef<S>,
-    Reloadable<Couriers>: FromRef<S>,
+    Reloadable<Notifier>: FromRef<S>,
 {
     Routes::new()
         .merge(accounts::routes())

@@ -3,10 +3,10 @@
 use totp_rs::{Builder, Totp};
 use wavry_protocol::{Secret, Timestamp};
 
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 
 /// What gives an authenticator the secret, under the name `account`.
-pub(crate) fn generator(secret: &[u8], account: &str) -> Result<Totp, Refusal> {
+pub(crate) fn generator(secret: &[u8], account: &str) -> Result<Totp, ApiError> {
     Builder::new()
         .with_secret(secret.to_vec())
         .with_skew(1)
@@ -14,7 +14,7 @@ pub(crate) fn generator(secret: &[u8], account: &str) -> Result<Totp, Refusal> {
         // In the URL a colon would end the issuer's name.
         .with_account_name(account.replace(':', "_"))
         .build()
-        .map_err(Refusal::internal)
+        .map_err(ApiError::internal)
 }
 
 /// The 30-second step whose code this is, if that is the present one or a neighbour. A code works
@@ -23,7 +23,7 @@ pub(crate) fn matching_step(
     secret: &[u8],
     code: &Secret,
     now: Timestamp,
-) -> Result<Option<i64>, Refusal> {
+) -> Result<Option<i64>, ApiError> {
     let seconds = now.as_millis().unsigned_abs() / 1000;
     let step = generator(secret, "account")?.check(normalise(code).expose(), seconds);
     Ok(step.map(u64::cast_signed))

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::oneshot;
 
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 
 /// Jobs in one batch, which bounds how long it holds the write lock.
 const MOST_AT_ONCE: usize = 128;
@@ -13,9 +13,9 @@ const MOST_AT_ONCE: usize = 128;
 const MAX_WAITING_WRITES: usize = 4096;
 
 struct Waiting<Job, Outcome> {
-    jobs: VecDeque<(Job, oneshot::Sender<Result<Outcome, Refusal>>)>,
+    jobs: VecDeque<(Job, oneshot::Sender<Result<Outcome, ApiError>>)>,
     /// Tasks that have yet to take a batch. There are always enough for the jobs.
-    takers: usize,
+    workers: usize,
 }
 
 /// It never waits for a batch to fill: a batch is whatever came while the last was being done.
@@ -26,7 +26,7 @@ pub(crate) struct Batcher<Job, Outcome> {
 
 impl<Job, Outcome> Default for Batcher<Job, Outcome> {
     fn default() -> Self {
-        let waiting = Waiting { jobs: VecDeque::new(), takers: 0 };
+        let waiting = Waiting { jobs: VecDeque::new(), workers: 0 };
         Self { waiting: Arc::new(Mutex::new(waiting)), turn: Arc::default() }
     }
 }
@@ -38,38 +38,38 @@ impl<Job: Send + 'static, Outcome: Send + 'static> Batcher<Job, Outcome> {
         &self,
         job: Job,
         work: impl FnOnce(Vec<Job>) -> F + Send + 'static,
-    ) -> Result<Outcome, Refusal>
+    ) -> Result<Outcome, ApiError>
     where
-        F: Future<Output = Result<Vec<Outcome>, Refusal>> + Send,
+        F: Future<Output = Result<Vec<Outcome>, ApiError>> + Send,
     {
         let (answer, outcome) = oneshot::channel();
-        let needs_taker = {
+        let needs_worker = {
             let mut waiting = lock(&self.waiting);
             if waiting.jobs.len() >= MAX_WAITING_WRITES {
-                return Err(Refusal::unavailable("the master has too much to do; try again"));
+                return Err(ApiError::unavailable("the master has too much to do; try again"));
             }
             waiting.jobs.push_back((job, answer));
-            let needs_taker = waiting.jobs.len() > waiting.takers * MOST_AT_ONCE;
-            waiting.takers += usize::from(needs_taker);
-            needs_taker
+            let needs_worker = waiting.jobs.len() > waiting.workers * MOST_AT_ONCE;
+            waiting.workers += usize::from(needs_worker);
+            needs_worker
         };
-        if needs_taker {
-            self.spawn_taker(work);
+        if needs_worker {
+            self.spawn_worker(work);
         }
-        outcome.await.map_err(|_| Refusal::internal("a batch ended without an outcome"))?
+        outcome.await.map_err(|_| ApiError::internal("a batch ended without an outcome"))?
     }
 
     /// In a task, since a caller may hang up while it does the others' work.
-    fn spawn_taker<F>(&self, work: impl FnOnce(Vec<Job>) -> F + Send + 'static)
+    fn spawn_worker<F>(&self, work: impl FnOnce(Vec<Job>) -> F + Send + 'static)
     where
-        F: Future<Output = Result<Vec<Outcome>, Refusal>> + Send,
+        F: Future<Output = Result<Vec<Outcome>, ApiError>> + Send,
     {
         let (waiting, turn) = (self.waiting.clone(), self.turn.clone());
         tokio::spawn(async move {
             let _turn = turn.lock().await;
             let (jobs, answers): (Vec<_>, Vec<_>) = {
                 let mut waiting = lock(&waiting);
-                waiting.takers -= 1;
+                waiting.workers -= 1;
                 waiting.jobs.retain(|(_, answer)| !answer.is_closed());
                 let count = waiting.jobs.len().min(MOST_AT_ONCE);
                 waiting.jobs.drain(..count).unzip()
@@ -125,7 +125,7 @@ mod tests {
     async fn a_failure_reaches_its_whole_batch_and_no_later_one() {
         let batcher = Batcher::default();
         let work = async |jobs: Vec<bool>| match jobs.contains(&false) {
-            true => Err(Refusal::unavailable("failed")),
+            true => Err(ApiError::unavailable("failed")),
             false => Ok(jobs),
         };
         let (good, bad) = tokio::join!(batcher.submit(true, work), batcher.submit(false, work));

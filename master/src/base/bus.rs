@@ -36,7 +36,7 @@ pub(crate) enum Topic {
 
 /// Where a host is, and whether it hides that from the client.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Whereabouts {
+pub(crate) struct HostLocation {
     #[serde(flatten)]
     pub(crate) vantage: Vantage,
     pub(crate) relay_only: Option<bool>,
@@ -51,7 +51,7 @@ pub(crate) enum Event {
     LoginEnded(LoginId),
     Push(RelayPush),
     /// The host's session key and whereabouts, or `None` if it refuses.
-    Answer(Option<(NoiseKey, Whereabouts)>),
+    Answer(Option<(NoiseKey, HostLocation)>),
     /// The host refuses, because it does not trust the client.
     Distrusted,
     /// This relay has started or moved, and should be tested now.

@@ -15,7 +15,7 @@ const JUMP: Duration = Duration::from_secs(5 * 60);
 /// At a start, a longer gap since the last run is taken for a jump.
 const ABSENCE_DAYS: u32 = 30;
 
-pub(crate) struct Steadiness {
+pub(crate) struct ClockGuard {
     clock: Clock,
     seen: Mutex<Seen>,
 }
@@ -26,14 +26,14 @@ struct Seen {
     doubted_until: Duration,
 }
 
-impl Steadiness {
+impl ClockGuard {
     pub(crate) fn new(clock: &Clock, last_ran: Option<Timestamp>) -> Self {
         let now = origin(clock);
         let origin = last_ran.filter(|&ran| ran + ABSENCE_DAYS * DAY < now).unwrap_or(now);
         Self { clock: clock.clone(), seen: Seen { origin, doubted_until: Duration::ZERO }.into() }
     }
 
-    pub(crate) fn holds(&self) -> bool {
+    pub(crate) fn is_steady(&self) -> bool {
         let mut seen = self.seen.lock().unwrap_or_else(PoisonError::into_inner);
         let before = std::mem::replace(&mut seen.origin, origin(&self.clock));
         if seen.origin > before + JUMP {
@@ -55,14 +55,14 @@ mod tests {
     #[test]
     fn a_jump_forward_is_believed_only_after_an_hour() {
         let clock = Clock::default();
-        let steadiness = Steadiness::new(&clock, Some(clock.now() - DAY));
+        let guard = ClockGuard::new(&clock, Some(clock.now() - DAY));
         clock.advance(HOUR);
-        assert!(steadiness.holds());
+        assert!(guard.is_steady());
         clock.set_off_by(86_400);
-        assert!(!steadiness.holds());
+        assert!(!guard.is_steady());
         clock.advance(HOUR - JUMP);
-        assert!(!steadiness.holds());
+        assert!(!guard.is_steady());
         clock.advance(JUMP);
-        assert!(steadiness.holds());
+        assert!(guard.is_steady());
     }
 }

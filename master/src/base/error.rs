@@ -16,14 +16,14 @@ pub(crate) const MEDIA_TYPE: &str = "application/problem+json";
 
 /// Why a request is not served.
 #[derive(Debug, Clone)]
-pub(crate) struct Refusal {
+pub(crate) struct ApiError {
     status: StatusCode,
     code: &'static str,
     detail: Cow<'static, str>,
     retry_after: Option<Duration>,
 }
 
-impl Refusal {
+impl ApiError {
     pub(crate) fn new(
         status: u16,
         code: &'static str,
@@ -55,7 +55,7 @@ impl Refusal {
     }
 }
 
-impl From<sqlx::Error> for Refusal {
+impl From<sqlx::Error> for ApiError {
     fn from(error: sqlx::Error) -> Self {
         use sqlx::Error::{Database, Io, PoolClosed, PoolTimedOut, Protocol, Tls};
 
@@ -85,18 +85,18 @@ impl EverySecond {
     }
 }
 
-impl From<Refusal> for Problem {
-    fn from(refusal: Refusal) -> Self {
+impl From<ApiError> for Problem {
+    fn from(error: ApiError) -> Self {
         Self {
-            title: refusal.status.canonical_reason().unwrap_or_default().to_owned(),
-            status: refusal.status.as_u16(),
-            code: refusal.code.to_owned(),
-            detail: refusal.detail.into_owned(),
+            title: error.status.canonical_reason().unwrap_or_default().to_owned(),
+            status: error.status.as_u16(),
+            code: error.code.to_owned(),
+            detail: error.detail.into_owned(),
         }
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let (status, retry_after) = (self.status, self.retry_after);
         let mut response = (status, Json(Problem::from(self))).into_response();

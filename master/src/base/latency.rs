@@ -1,7 +1,7 @@
 //! How long a request keeps its caller waiting on the master itself.
 
 tokio::task_local! {
-    static EXCUSED: Cell<Duration>;
+    static EXCLUDED: Cell<Duration>;
 }
 
 use std::cell::Cell;
@@ -9,21 +9,21 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// Runs a request, and gives the time that it took outside [`excused`].
+/// Runs a request, and gives the time that it took outside [`exclude`].
 pub(crate) async fn measure<T>(request: impl Future<Output = T>) -> (T, Duration) {
     let began = Instant::now();
     let timed = async {
         let answer = request.await;
-        (answer, began.elapsed().saturating_sub(EXCUSED.with(Cell::get)))
+        (answer, began.elapsed().saturating_sub(EXCLUDED.with(Cell::get)))
     };
-    EXCUSED.scope(Cell::default(), timed).await
+    EXCLUDED.scope(Cell::default(), timed).await
 }
 
 /// Leaves out of the request's time a wait that is another party's doing, or is slow on purpose.
-pub(crate) async fn excused<T>(wait: impl Future<Output = T>) -> T {
+pub(crate) async fn exclude<T>(wait: impl Future<Output = T>) -> T {
     let began = Instant::now();
     let outcome = wait.await;
     // Outside a request there is nothing to subtract from.
-    let _ = EXCUSED.try_with(|total| total.set(total.get() + began.elapsed()));
+    let _ = EXCLUDED.try_with(|total| total.set(total.get() + began.elapsed()));
     outcome
 }

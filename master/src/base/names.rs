@@ -2,12 +2,12 @@
 
 use wavry_protocol::is_deceptive;
 
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 
 const MAX_EMAIL_BYTES: usize = 254;
 
 /// An email address in lower case.
-pub(crate) fn email(text: &str) -> Result<String, Refusal> {
+pub(crate) fn email(text: &str) -> Result<String, ApiError> {
     let email = text.trim().to_lowercase();
     let whole = email.split_once('@').is_some_and(|(user, domain)| {
         !user.is_empty() && !domain.is_empty() && !domain.contains('@')
@@ -16,7 +16,7 @@ pub(crate) fn email(text: &str) -> Result<String, Refusal> {
         || email.len() > MAX_EMAIL_BYTES
         || email.contains(|c| is_deceptive(c) || c.is_whitespace())
     {
-        return Err(Refusal::new(
+        return Err(ApiError::new(
             400,
             "invalid_email",
             "expected an address like name@example.com",
@@ -26,31 +26,31 @@ pub(crate) fn email(text: &str) -> Result<String, Refusal> {
 }
 
 /// ASCII only, since other users see it and must not be misled by a letter that looks like another.
-pub(crate) fn username(text: &str) -> Result<&str, Refusal> {
+pub(crate) fn username(text: &str) -> Result<&str, ApiError> {
     let name = text.trim();
     if !is_word(name, 32, "._-") || !name.starts_with(|c: char| c.is_ascii_alphanumeric()) {
         let rule = "a username is 1 to 32 letters, digits, dots, hyphens and underscores, \
                     and begins with a letter or digit";
-        return Err(Refusal::new(400, "invalid_username", rule));
+        return Err(ApiError::new(400, "invalid_username", rule));
     }
     Ok(name)
 }
 
-pub(crate) fn device(text: &str) -> Result<&str, Refusal> {
+pub(crate) fn device(text: &str) -> Result<&str, ApiError> {
     let rule = "a device's name is 1 to 128 printable characters";
-    printable(text, 128).ok_or(Refusal::new(400, "invalid_device_name", rule))
+    printable(text, 128).ok_or(ApiError::new(400, "invalid_device_name", rule))
 }
 
-pub(crate) fn host(text: &str) -> Result<&str, Refusal> {
+pub(crate) fn host(text: &str) -> Result<&str, ApiError> {
     let rule = "a host's name is 1 to 64 printable characters, with no `/`";
     printable(text, 64)
         // It is listed in lower case, which can be longer, and must be usable as listed.
         .filter(|name| !name.contains('/') && name.to_lowercase().chars().count() <= 64)
-        .ok_or(Refusal::new(400, "invalid_host_name", rule))
+        .ok_or(ApiError::new(400, "invalid_host_name", rule))
 }
 
 /// `name` or `owner/name`, as the owner's username and the name in lower case.
-pub(crate) fn host_path(text: &str) -> Result<(Option<&str>, String), Refusal> {
+pub(crate) fn host_path(text: &str) -> Result<(Option<&str>, String), ApiError> {
     let (owner, name) = match text.split_once('/') {
         Some((owner, name)) => (Some(username(owner)?), name),
         None => (None, text),
@@ -58,15 +58,15 @@ pub(crate) fn host_path(text: &str) -> Result<(Option<&str>, String), Refusal> {
     Ok((owner, host(name)?.to_lowercase()))
 }
 
-pub(crate) fn canary(text: &str) -> Result<&str, Refusal> {
+pub(crate) fn canary(text: &str) -> Result<&str, ApiError> {
     let rule = "a canary's name is 1 to 128 printable characters";
-    printable(text, 128).ok_or(Refusal::new(400, "invalid_canary_name", rule))
+    printable(text, 128).ok_or(ApiError::new(400, "invalid_canary_name", rule))
 }
 
 /// Why an admin did something.
-pub(crate) fn reason(text: &str) -> Result<&str, Refusal> {
+pub(crate) fn reason(text: &str) -> Result<&str, ApiError> {
     let rule = "a reason is 1 to 500 printable characters";
-    printable(text, 500).ok_or(Refusal::new(400, "invalid_reason", rule))
+    printable(text, 500).ok_or(ApiError::new(400, "invalid_reason", rule))
 }
 
 /// Whether `text` is 1 to `max` ASCII letters, digits and `marks`.

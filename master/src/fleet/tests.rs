@@ -11,9 +11,9 @@ use crate::base::clock::{Clock, DAY};
 use crate::base::reloadable::Reloadable;
 use crate::base::settings::Settings;
 use crate::fleet::relays::{self, Relay, change, observe, save};
-use crate::fleet::reputation::RelayState::{Active, Degraded, New, Probation};
-use crate::fleet::reputation::{Asns, Observation, Outcome, RelayState, Route};
-use crate::fleet::selection::{Selector, Wish, select};
+use crate::fleet::reputation::RelayState::{self, Active, Degraded, New, Probation};
+use crate::fleet::reputation::{Asns, Observation, Outcome, Route};
+use crate::fleet::selection::{Criteria, Selector, select};
 use crate::platform::core::Core;
 
 const KEY: NoiseKey = NoiseKey::from_bytes([1; 32]);
@@ -53,8 +53,15 @@ impl Fleet {
         if enrolled {
             let (mut relay, mut tx) = (self.find(id).await, self.core.db.write().await.unwrap());
             relays::enroll(&mut tx, id).await.unwrap();
-            let _ =
-                change(&self.core, &mut tx, &mut relay, (Active, "enrolled".into())).await.unwrap();
+            let _ = change(
+                &self.core.clock,
+                &self.core.audit,
+                &mut tx,
+                &mut relay,
+                (Active, "enrolled".into()),
+            )
+            .await
+            .unwrap();
             tx.commit().await.unwrap();
         }
         id
@@ -120,7 +127,7 @@ impl Fleet {
 
     /// The addresses that a new session would be given.
     async fn offered(&self) -> Vec<String> {
-        let relay = select(&self.selector, &Wish::default()).await;
+        let relay = select(&self.selector, &Criteria::default()).await;
         relay.map_or(Vec::new(), |relay| relay.contact().addresses)
     }
 }

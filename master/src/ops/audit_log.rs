@@ -11,7 +11,7 @@ use utoipa_axum::routes;
 use wavry_protocol::Timestamp;
 
 use crate::auth::admins::Admin;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::audit::{self, AuditRecord, Class};
 use crate::platform::core::Core;
 use crate::platform::http::{Page, Paging, Params, Position, RouterState, Routes};
@@ -49,7 +49,7 @@ pub(super) async fn list_audit(
     _: Admin,
     Params(filter): Params<AuditFilter>,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<AuditRecord>>, Refusal> {
+) -> Result<Json<Page<AuditRecord>>, ApiError> {
     let before = Position::<i64>::parse(paging.cursor())?;
     // Only the conditions that apply are in the statement, so that each can use its index.
     let wanted: Vec<_> = [

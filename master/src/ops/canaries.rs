@@ -19,7 +19,7 @@ use wavry_protocol::{Secret, Timestamp};
 
 use crate::auth::admins::Admin;
 use crate::base::db::Columns;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::names;
 use crate::ops::kill_switches;
 use crate::platform::audit::{Class, Record};
@@ -92,13 +92,13 @@ pub(super) async fn create_canary(
     State(core): State<Arc<Core>>,
     admin: Admin,
     Body(request): Body<NewCanary>,
-) -> Result<(StatusCode, Json<MadeCanary>), Refusal> {
+) -> Result<(StatusCode, Json<MadeCanary>), ApiError> {
     let (name, id, token) = (names::canary(&request.name)?, Uuid::new_v4(), Secret::random());
     let mut tx = admin.write(&core).await?;
     let count: i64 = query_scalar("SELECT COUNT(*) FROM canaries").fetch_one(&mut *tx).await?;
     if count >= MAX_CANARIES {
         let detail = format!("there are {MAX_CANARIES} canaries already; delete one first");
-        return Err(Refusal::new(409, "too_many_canaries", detail));
+        return Err(ApiError::new(409, "too_many_canaries", detail));
     }
     query(
         "INSERT INTO canaries (id, name, token_digest, lockdown, created_at, trips)
@@ -123,7 +123,7 @@ pub(super) async fn list_canaries(
     State(core): State<Arc<Core>>,
     _: Admin,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<Canary>>, Refusal> {
+) -> Result<Json<Page<Canary>>, ApiError> {
     let rows = query("SELECT * FROM canaries WHERE id > $1 ORDER BY id LIMIT $2")
         .bind(paging.cursor())
         .bind(paging.rows())
@@ -141,8 +141,8 @@ pub(super) async fn delete_canary(
     State(core): State<Arc<Core>>,
     admin: Admin,
     id: Result<Path<Uuid>, PathRejection>,
-) -> Result<StatusCode, Refusal> {
-    let unknown = || Refusal::new(404, "unknown_canary", "there is no such canary");
+) -> Result<StatusCode, ApiError> {
+    let unknown = || ApiError::new(404, "unknown_canary", "there is no such canary");
     let Path(id) = id.map_err(|_| unknown())?;
     let mut tx = admin.write(&core).await?;
     let delete = query("DELETE FROM canaries WHERE id = $1").bind(id.to_string());
@@ -155,12 +155,12 @@ pub(super) async fn delete_canary(
 }
 
 /// A request whose bearer token has a canary's form, as users' and relays' tokens have not.
-pub(crate) struct Suspect {
+pub(crate) struct PossibleCanary {
     token: Secret,
     admins_route: bool,
 }
 
-impl Suspect {
+impl PossibleCanary {
     pub(crate) fn of(request: &Request) -> Option<Self> {
         let token = bearer(request.headers());
         (!token.is_empty() && !token.starts_with("v4.local.")).then(|| Self {
@@ -182,8 +182,8 @@ impl Suspect {
         // A task of its own, so that hanging up does not stop the alert.
         let shared = core.clone();
         let alert = core.tasks.spawn(async move {
-            // Making a refusal logs the failure, at a bounded rate.
-            trip(&shared, &self.token, origin).await.map_err(Refusal::from)
+            // Making an `ApiError` logs the failure, at a bounded rate.
+            trip(&shared, &self.token, origin).await.map_err(ApiError::from)
         });
         let _ = alert.await;
     }

@@ -17,7 +17,7 @@ use crate::platform::metrics;
 use crate::sessions::store;
 
 /// Under Prometheus's time-out, so that a silent database is not taken for a dead master.
-const GAUGE_PATIENCE: Duration = Duration::from_secs(8);
+const GAUGE_TIMEOUT: Duration = Duration::from_secs(8);
 
 const LINKS: [&str; 2] = ["online", "offline"];
 
@@ -104,7 +104,7 @@ impl Monitoring {
 impl Monitored for Monitoring {
     async fn gather(&self) -> Vec<MetricFamily> {
         // With the database away the gauges keep their last values.
-        let read = tokio::time::timeout(GAUGE_PATIENCE, self.read_gauges()).await;
+        let read = tokio::time::timeout(GAUGE_TIMEOUT, self.read_gauges()).await;
         self.database_up.set(matches!(read, Ok(Ok(()))).into());
         self.tasks.set(monitor::live_tasks());
         self.core.metrics.registry.gather()

@@ -9,7 +9,7 @@ use wavry_protocol::Timestamp;
 use crate::auth::signatures::nonces;
 use crate::auth::{accounts, admins, invites, logins};
 use crate::base::clock::DAY;
-use crate::base::clock_guard::Steadiness;
+use crate::base::clock_guard::ClockGuard;
 use crate::base::db::Tx;
 use crate::base::jobs;
 use crate::base::reloadable::Reloadable;
@@ -25,7 +25,7 @@ use crate::workflows::recovery;
 pub(crate) const JOB: &str = "sweep";
 const INTERVAL: Duration = Duration::from_secs(5 * 60);
 
-pub(crate) async fn run(core: Arc<Core>, asns: Reloadable<Asns>, clock_guard: Arc<Steadiness>) {
+pub(crate) async fn run(core: Arc<Core>, asns: Reloadable<Asns>, clock_guard: Arc<ClockGuard>) {
     while core.pause(INTERVAL).await {
         core.policy().limits.prune();
         if let Err(error) = once(&core, &asns.get(), &clock_guard).await {
@@ -34,8 +34,8 @@ pub(crate) async fn run(core: Arc<Core>, asns: Reloadable<Asns>, clock_guard: Ar
     }
 }
 
-pub(crate) async fn once(core: &Core, asns: &Asns, clock_guard: &Steadiness) -> sqlx::Result<()> {
-    if !clock_guard.holds() {
+pub(crate) async fn once(core: &Core, asns: &Asns, clock_guard: &ClockGuard) -> sqlx::Result<()> {
+    if !clock_guard.is_steady() {
         return Ok(());
     }
     let now = core.clock.now();
@@ -48,8 +48,8 @@ pub(crate) async fn once(core: &Core, asns: &Asns, clock_guard: &Steadiness) -> 
     kill_switches::sweep(&mut tx, now).await?;
     admins::sweep(&mut tx, now).await?;
     logins::sweep(&mut tx, now).await?;
-    accounts::sweep(core, &mut tx).await?;
-    history::sweep(core, &mut tx).await?;
+    accounts::sweep(&core.clock, &mut tx).await?;
+    history::sweep(&core.clock, &core.policy().settings, &mut tx).await?;
     recovery::sweep(&mut tx, now).await?;
     shared_limits::sweep(&mut tx, now).await?;
     activity::sweep(&mut tx, now).await?;
@@ -58,7 +58,7 @@ pub(crate) async fn once(core: &Core, asns: &Asns, clock_guard: &Steadiness) -> 
     notices::sweep(&mut tx, now).await?;
     relays::sweep(core, asns, &mut tx).await?;
     health::sweep(&mut tx, now).await?;
-    audit::sweep(core, &mut tx).await?;
+    audit::sweep(&core.clock, &core.policy().settings, &mut tx).await?;
     forget_the_future(&mut tx, now).await?;
     tx.commit().await
 }

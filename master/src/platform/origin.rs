@@ -5,14 +5,14 @@ use std::net::{IpAddr, Ipv6Addr};
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 
 /// The caller's address. It has no `Debug` or `Display`, so that it cannot slip into a log.
 #[derive(Clone, Copy)]
 pub(crate) struct Origin(pub(super) IpAddr);
 
 impl Origin {
-    pub(crate) fn of(parts: &Parts) -> Result<Self, Refusal> {
+    pub(crate) fn of(parts: &Parts) -> Result<Self, ApiError> {
         parts.extensions.get().copied().ok_or_else(unattached)
     }
 
@@ -27,9 +27,9 @@ impl Origin {
 }
 
 impl<S: Sync> FromRequestParts<S> for Origin {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
         Self::of(parts)
     }
 }
@@ -42,6 +42,6 @@ pub(super) fn source(ip: IpAddr) -> IpAddr {
     }
 }
 
-pub(super) fn unattached() -> Refusal {
-    Refusal::internal("a request did not come through the listener")
+pub(super) fn unattached() -> ApiError {
+    ApiError::internal("a request did not come through the listener")
 }

@@ -10,7 +10,7 @@ use governor::state::keyed::DashMapStateStore;
 use governor::{Quota, RateLimiter};
 
 use crate::base::clock::Clock;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::settings::Settings;
 use crate::platform::origin::Origin;
 
@@ -50,7 +50,7 @@ pub(crate) struct Limits {
     pub(crate) exports: Limiter,
     /// By login.
     pub(crate) refreshes: Limiter,
-    pub(crate) remedies: Limiter,
+    pub(crate) priority_calls: Limiter,
     pub(crate) host_names: Limiter,
     pub(crate) answers: Limiter,
     pub(crate) ring_reads: Limiter,
@@ -88,7 +88,7 @@ impl Limits {
             records_by_source: limiter(1),
             records: limiter(RECORDS),
             refreshes: limiter(PER_LOGIN),
-            remedies: limiter(limits.api_per_minute),
+            priority_calls: limiter(limits.api_per_minute),
             self_service: shared("self_service", PER_ADMIN),
             host_names: limiter(PER_LOGIN),
             answers: limiter(limits.leases_per_minute.saturating_mul(10)),
@@ -122,7 +122,7 @@ impl Limits {
             &self.records_by_source,
             &self.refreshes,
             &self.ring_reads,
-            &self.remedies,
+            &self.priority_calls,
             &self.self_service.local,
             &self.host_names,
             &self.answers,
@@ -148,7 +148,7 @@ impl Limiter {
     }
 
     /// Counts one call by `caller`, or refuses it.
-    pub(crate) fn charge(&self, caller: impl Hash) -> Result<(), Refusal> {
+    pub(crate) fn charge(&self, caller: impl Hash) -> Result<(), ApiError> {
         let bucket = self.hasher.hash_one(caller) % BUCKETS;
         self.buckets
             .check_key(&bucket)
@@ -156,7 +156,7 @@ impl Limiter {
     }
 
     /// Counts a call that has failed anyway. Past the limit, that becomes the answer.
-    pub(crate) fn charge_failure(&self, caller: impl Hash, failure: Refusal) -> Refusal {
+    pub(crate) fn charge_failure(&self, caller: impl Hash, failure: ApiError) -> ApiError {
         self.charge(caller).err().unwrap_or(failure)
     }
 }
@@ -169,8 +169,8 @@ pub(crate) struct SharedLimiter {
     pub(super) local: Limiter,
 }
 
-pub(super) fn limited(wait: Duration) -> Refusal {
-    Refusal::new(429, "rate_limited", "too many requests; wait, then try again").retry_after(wait)
+pub(super) fn limited(wait: Duration) -> ApiError {
+    ApiError::new(429, "rate_limited", "too many requests; wait, then try again").retry_after(wait)
 }
 
 struct Monotonic(Clock);

@@ -8,7 +8,7 @@ use wavry_protocol::Timestamp;
 use wavry_service::wall_clock;
 
 use crate::base::clock::DAY;
-use crate::base::db::{Notices, Tx};
+use crate::base::db::{Listener, Tx};
 use crate::platform::core::Core;
 
 const BEAT: Duration = Duration::from_secs(5);
@@ -32,8 +32,8 @@ pub(crate) async fn join(core: &Core) -> Result<()> {
 }
 
 /// Beats and hears the other replicas until the master stops.
-pub(crate) async fn run(core: Arc<Core>, notices: Option<Notices>) {
-    let Some(notices) = notices else {
+pub(crate) async fn run(core: Arc<Core>, listener: Option<Listener>) {
+    let Some(listener) = listener else {
         return;
     };
     let beats = async {
@@ -45,7 +45,7 @@ pub(crate) async fn run(core: Arc<Core>, notices: Option<Notices>) {
             }
         }
     };
-    core.stop.run_until_cancelled(async { tokio::join!(notices.run(), beats) }).await;
+    core.stop.run_until_cancelled(async { tokio::join!(listener.run(), beats) }).await;
 }
 
 async fn beat(core: &Core, mut tx: Tx) -> Result<()> {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use wavry_protocol::lease::{Lease, MAX_LIFE, MAX_SKEW};
 use wavry_protocol::{Kbps, NoiseKey, RelayId, SessionId, Timestamp, WindowSize};
 
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::settings::Settings;
 
 pub(crate) struct Terms {
@@ -33,13 +33,13 @@ impl Terms {
     }
 
     /// The rate that a client asks for, if it may have it.
-    pub(crate) fn allow(&self, kbps: u32) -> Result<Kbps, Refusal> {
+    pub(crate) fn allow(&self, kbps: u32) -> Result<Kbps, ApiError> {
         Kbps::new(kbps).filter(|&kbps| kbps <= self.max_kbps).ok_or_else(|| {
             let most = self.max_kbps.get();
             let detail = format!(
                 "this master gives a session 1 to {most} kbit/s; ask for a rate within that"
             );
-            Refusal::new(400, "invalid_rate", detail)
+            ApiError::new(400, "invalid_rate", detail)
         })
     }
 

@@ -8,9 +8,9 @@ use wavry_protocol::api::Agreement;
 use crate::auth::accounts::Passwords;
 use crate::auth::signatures::Verifier;
 use crate::base::clock::Clock;
-use crate::base::clock_guard::Steadiness;
+use crate::base::clock_guard::ClockGuard;
 use crate::base::jobs;
-use crate::base::notify::Couriers;
+use crate::base::notify::Notifier;
 use crate::base::reloadable::Reloadable;
 use crate::base::settings::Settings;
 use crate::fleet::relays::agreement;
@@ -25,13 +25,13 @@ pub(super) struct App {
     pub(super) core: Arc<Core>,
     pub(super) verifier: Arc<Verifier>,
     pub(super) passwords: Arc<Passwords>,
-    pub(super) notifier: Reloadable<Couriers>,
+    pub(super) notifier: Reloadable<Notifier>,
     pub(super) recovery: Arc<Recovery>,
     pub(super) asns: Reloadable<Asns>,
     pub(super) agreement: Reloadable<Option<Agreement>>,
     pub(super) selector: Arc<Selector>,
     pub(super) issuer: Arc<Issuer>,
-    pub(super) clock_guard: Arc<Steadiness>,
+    pub(super) clock_guard: Arc<ClockGuard>,
 }
 
 impl App {
@@ -49,7 +49,7 @@ impl App {
             recovery: Arc::new(Recovery::new()),
             agreement: Reloadable::new(agreement),
             issuer: Arc::new(Issuer::new(core.clone(), selector.clone())),
-            clock_guard: Arc::new(Steadiness::new(&core.clock, last_swept)),
+            clock_guard: Arc::new(ClockGuard::new(&core.clock, last_swept)),
             core,
             asns,
             selector,
@@ -71,7 +71,7 @@ impl App {
 struct Loaded {
     agreement: Option<Agreement>,
     asns: Asns,
-    notifier: Couriers,
+    notifier: Notifier,
 }
 
 impl Loaded {
@@ -79,6 +79,6 @@ impl Loaded {
         let agreement = settings.operator_agreement.as_deref().map(agreement::read).transpose()?;
         settings.fleet.check()?;
         let asns = Asns::open(settings.fleet.asn_database.as_deref())?;
-        Ok(Self { agreement, asns, notifier: Couriers::new(settings)? })
+        Ok(Self { agreement, asns, notifier: Notifier::new(settings)? })
     }
 }

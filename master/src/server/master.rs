@@ -61,10 +61,10 @@ impl Master {
         let app = Arc::new(App::open(settings.clone(), clock).await?);
         let App { core, asns, clock_guard, .. } = &*app;
         mark.leave()?;
-        let upkeep = key_admin::Upkeep::start(core, clock_guard.clone()).await?;
+        let rotator = key_admin::Rotator::start(core, clock_guard.clone()).await?;
         let endpoint = Endpoint::new(&settings, address, &core.keys.certificate())?;
         admins::make_first(core, &folder.join(admins::TOKEN_FILE)).await?;
-        let notices = core.db.listen().await.context("cannot listen for other replicas")?;
+        let replica_events = core.db.listen().await.context("cannot listen for other replicas")?;
         replicas::join(core).await?;
         sweep::once(core, &asns.get(), clock_guard).await?;
 
@@ -83,15 +83,15 @@ impl Master {
         core.tasks.spawn(admins::warn_of_expiry(core.clone()));
         core.tasks.spawn({
             let core = core.clone();
-            async move { core.stop.run_until_cancelled(core.db.tend_log()).await }
+            async move { core.stop.run_until_cancelled(core.db.run_checkpoints()).await }
         });
         core.tasks.spawn(health_checks::run(core.clone(), asns.clone()));
         let vital = [
             server,
-            core.tasks.spawn(upkeep.run()),
+            core.tasks.spawn(rotator.run()),
             core.tasks.spawn(sweep::run(core.clone(), asns.clone(), clock_guard.clone())),
         ];
-        core.tasks.spawn(replicas::run(core.clone(), notices));
+        core.tasks.spawn(replicas::run(core.clone(), replica_events));
         let stop = core.stop.clone().drop_guard();
         Ok(Self { app, monitoring, address, endpoint, monitor, vital, folder_lock, stop })
     }

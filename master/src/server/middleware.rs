@@ -9,7 +9,7 @@ use axum::response::{IntoResponse, Response};
 use tracing::warn;
 
 use crate::auth::logins;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::latency;
 use crate::ops::canaries;
 use crate::platform::audit::{self, Class, Record};
@@ -30,13 +30,13 @@ pub(super) async fn around(
     mut request: Request,
     next: Next,
 ) -> Response {
-    let suspect = canaries::Suspect::of(&request);
+    let suspect = canaries::PossibleCanary::of(&request);
     let admitted = admit(&core, &mut request).await;
     let origin = request.extensions().get::<Origin>().copied();
     let area = audit::area(request.uri().path());
     let mut response = match admitted {
         Ok(()) => next.run(request).await,
-        Err(refusal) => refusal.into_response(),
+        Err(error) => error.into_response(),
     };
     if let Some(suspect) = suspect {
         suspect.examine(&core, origin, response.status()).await;
@@ -51,18 +51,18 @@ pub(super) async fn around(
     response
 }
 
-async fn admit(core: &Core, request: &mut Request) -> Result<(), Refusal> {
+async fn admit(core: &Core, request: &mut Request) -> Result<(), ApiError> {
     Origin::attach(request, &core.policy().settings)?;
     http::hold(request);
-    core.keys.learn_key_of(bearer(request.headers()), &core.db).await?;
+    core.keys.fetch_key_of(bearer(request.headers()), &core.db).await?;
     if switches::outlasts_lockdown(request.uri().path()) {
         return Ok(());
     }
-    let Ok(glance) = logins::Glance::take(core, request.headers()).await? else {
+    let Ok(context) = logins::AuthContext::take(core, request.headers()).await? else {
         return switches::check_lockdown(&mut *core.db.read().await?).await;
     };
-    glance.thrown.check_lockdown()?;
-    request.extensions_mut().insert(glance);
+    context.switches.check_lockdown()?;
+    request.extensions_mut().insert(context);
     Ok(())
 }
 

@@ -13,7 +13,7 @@ use utoipa_axum::routes;
 use wavry_protocol::api::{DeviceMessage, Problem, RelayPush, Signal};
 use wavry_protocol::signing;
 
-use crate::base::error::{self, Refusal};
+use crate::base::error::{self, ApiError};
 use crate::platform::core::Core;
 use crate::platform::http::{RouterState, Routes};
 use crate::platform::origin::Origin;
@@ -80,7 +80,7 @@ async fn openapi(
     State(core): State<Arc<Core>>,
     origin: Origin,
     Extension(Document(document)): Extension<Document>,
-) -> Result<impl IntoResponse, Refusal> {
+) -> Result<impl IntoResponse, ApiError> {
     core.policy().limits.unauthenticated.charge(origin.source())?;
     Ok(([(header::CONTENT_TYPE, "application/json")], document))
 }

@@ -9,8 +9,8 @@ use wavry_protocol::api::Agreement;
 
 use crate::auth::accounts::Passwords;
 use crate::auth::signatures::Verifier;
-use crate::base::error::Refusal;
-use crate::base::notify::Couriers;
+use crate::base::error::ApiError;
+use crate::base::notify::Notifier;
 use crate::base::reloadable::Reloadable;
 use crate::fleet::reputation::Asns;
 use crate::fleet::selection::Selector;
@@ -42,7 +42,7 @@ parts! {
     core: Arc<Core>,
     verifier: Arc<Verifier>,
     passwords: Arc<Passwords>,
-    notifier: Reloadable<Couriers>,
+    notifier: Reloadable<Notifier>,
     recovery: Arc<Recovery>,
     asns: Reloadable<Asns>,
     agreement: Reloadable<Option<Agreement>>,
@@ -67,11 +67,11 @@ pub(super) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
         .with_state(Parts(app.clone())))
 }
 
-async fn unknown_route(State(core): State<Arc<Core>>, origin: Origin) -> Refusal {
-    let refusal = Refusal::new(404, "not_found", "there is no such route; see /openapi.json");
-    core.policy().limits.unauthenticated.charge_failure(origin.source(), refusal)
+async fn unknown_route(State(core): State<Arc<Core>>, origin: Origin) -> ApiError {
+    let error = ApiError::new(404, "not_found", "there is no such route; see /openapi.json");
+    core.policy().limits.unauthenticated.charge_failure(origin.source(), error)
 }
 
-async fn wrong_method() -> Refusal {
-    Refusal::new(405, "method_not_allowed", "this route takes another method; see /openapi.json")
+async fn wrong_method() -> ApiError {
+    ApiError::new(405, "method_not_allowed", "this route takes another method; see /openapi.json")
 }

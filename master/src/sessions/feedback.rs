@@ -11,10 +11,10 @@ use wavry_protocol::api::{Feedback, SessionReport};
 use wavry_protocol::{Jti, RelayId, Role, SessionId, Timestamp};
 
 use crate::auth::devices;
-use crate::auth::logins::Unmetered;
+use crate::auth::logins::UnmeteredCaller;
 use crate::auth::signatures::Verifier;
 use crate::base::db::Columns;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::DeviceRef;
 use crate::base::reloadable::Reloadable;
 use crate::fleet::relays;
@@ -45,48 +45,49 @@ where
 pub(super) async fn give_feedback(
     State(core): State<Arc<Core>>,
     State(asns): State<Reloadable<Asns>>,
-    Unmetered(caller): Unmetered,
+    UnmeteredCaller(caller): UnmeteredCaller,
     LeaseId(jti): LeaseId,
     Body(Feedback { report, signature }): Body<Feedback>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     leases::charge(&core, caller, jti).await?;
     let device = caller.device()?;
     let mut db = core.db.read().await?;
-    Part::find(&mut db, jti, device).await?;
+    Participant::find(&mut db, jti, device).await?;
     let key = devices::signing_key(&mut db, device).await?;
     drop(db);
     if !key.verifies(report.message(jti).as_bytes(), &signature) {
         let detail = "the signature is not this device's, or is for another lease or report";
-        return Err(Refusal::new(403, "invalid_signature", detail));
+        return Err(ApiError::new(403, "invalid_signature", detail));
     }
 
     let mut tx = core.db.write().await?;
-    let part = Part::find(&mut tx, jti, device).await?;
+    let participant = Participant::find(&mut tx, jti, device).await?;
     let noted = query(
         "INSERT INTO feedback_given (session_id, relay_id, role) VALUES ($1, $2, $3)
          ON CONFLICT DO NOTHING",
     )
-    .bind(part.session.to_string())
-    .bind(part.relay.to_string())
-    .bind(i64::from(part.role == Role::Host))
+    .bind(participant.session.to_string())
+    .bind(participant.relay.to_string())
+    .bind(i64::from(participant.role == Role::Host))
     .execute(&mut *tx)
     .await?;
     if noted.rows_affected() == 0 {
         let detail = "this device has already reported on this relay for this session";
-        return Err(Refusal::new(409, "feedback_given", detail));
+        return Err(ApiError::new(409, "feedback_given", detail));
     }
     let most = core.policy().settings.evidence.feedback_per_day;
     if shared_limits::take_daily(
-        &core,
+        &core.clock,
+        &core.keys,
         &mut tx,
-        &format!("feedback {} {}", device.user, part.relay),
+        &format!("feedback {} {}", device.user, participant.relay),
         most,
     )
     .await?
     {
-        let observation = weigh(report, core.clock.now().since(part.began));
+        let observation = to_observation(report, core.clock.now().since(participant.began));
         let evacuation =
-            relays::observe(&core, &asns.get(), &mut tx, part.relay, observation).await?;
+            relays::observe(&core, &asns.get(), &mut tx, participant.relay, observation).await?;
         revocation::evacuate(&mut tx, evacuation, core.clock.now()).await?;
     }
     tx.commit().await?;
@@ -94,15 +95,15 @@ pub(super) async fn give_feedback(
 }
 
 /// A device's part in a session, under one of its leases.
-struct Part {
+struct Participant {
     session: SessionId,
     role: Role,
     relay: RelayId,
     began: Timestamp,
 }
 
-impl Part {
-    async fn find(db: &mut AnyConnection, jti: Jti, device: DeviceRef) -> Result<Self, Refusal> {
+impl Participant {
+    async fn find(db: &mut AnyConnection, jti: Jti, device: DeviceRef) -> Result<Self, ApiError> {
         let row = query(
             "SELECT sessions.*, leases.relay_id AS lease_relay
              FROM leases JOIN sessions ON sessions.id = leases.session_id WHERE leases.jti = $1",
@@ -123,7 +124,7 @@ impl Part {
 }
 
 /// A session cannot have lasted longer than its `age`, whatever the report says.
-fn weigh(report: SessionReport, age: Duration) -> Observation {
+fn to_observation(report: SessionReport, age: Duration) -> Observation {
     let sent = report.packets_received.saturating_add(report.packets_lost);
     Observation::Feedback {
         weight: 1.0,
@@ -150,7 +151,7 @@ mod tests {
             rtt_ms: 0,
         };
         let age = Duration::from_secs(9);
-        assert!(matches!(weigh(report, age),
+        assert!(matches!(to_observation(report, age),
             Observation::Feedback { loss: Some(..=1.0), length, rtt: None, .. } if length == age));
     }
 }

@@ -16,12 +16,15 @@ use wavry_protocol::{DeviceId, RelayId, SessionId, Timestamp, UserId};
 use crate::auth::devices;
 use crate::auth::logins::Caller;
 use crate::auth::signatures::Verifier;
+use crate::base::clock::Clock;
 use crate::base::db::{self, Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::DeviceRef;
+use crate::base::settings::Settings;
 use crate::platform::audit::Class;
 use crate::platform::core::Core;
 use crate::platform::http::{Page, Paging, Params, Position, RouterState, Routes};
+use crate::platform::keys::Keys;
 
 /// How many of the sessions that a user asked for are kept.
 const MAX_PER_USER: i64 = 10_000;
@@ -60,7 +63,7 @@ pub(super) async fn list_sessions(
     State(core): State<Arc<Core>>,
     caller: Caller,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<PastSession>>, Refusal> {
+) -> Result<Json<Page<PastSession>>, ApiError> {
     let before = Position::parse(paging.cursor())?;
     let sessions =
         list(&core, &mut *core.db.read().await?, caller.user, before, paging.rows()).await?;
@@ -75,17 +78,18 @@ pub(crate) async fn list(
     limit: i64,
 ) -> Result<Vec<PastSession>> {
     let own = devices::list(db, user).await?.into_iter().map(|device| device.device_id);
-    let own: HashMap<_, _> = own.map(|id| (DeviceRef { user, id }.pseudonym(core), id)).collect();
+    let own: HashMap<_, _> =
+        own.map(|id| (DeviceRef { user, id }.pseudonym(&core.keys), id)).collect();
     let now = core.clock.now();
     let rows = query(
         "SELECT * FROM session_history WHERE (client_user = $1 OR host_user = $1)
          AND (started_at, id) < ($2, $3) AND expires_at > $4
          ORDER BY started_at DESC, id DESC LIMIT $5",
     )
-    .bind(pseudonym(core, user))
+    .bind(pseudonym(&core.keys, user))
     .bind(before.at)
     .bind(before.id)
-    .bind(Class::Session.kept_since(core).as_millis())
+    .bind(Class::Session.kept_since(&core.clock, &core.policy().settings).as_millis())
     .bind(limit)
     .fetch_all(db)
     .await?;
@@ -107,14 +111,15 @@ pub(crate) async fn list(
 
 /// Notes sessions' first or next leases.
 pub(crate) async fn note_leases(
-    core: &Core,
+    clock: &Clock,
+    keys: &Keys,
     tx: &mut Tx,
     leases: &[([DeviceRef; 2], &Lease)],
 ) -> Result<()> {
-    let now = core.clock.now().as_millis();
+    let now = clock.now().as_millis();
     let row = |&([client, host], lease): &([DeviceRef; 2], &Lease)| {
-        let users = [client, host].map(|device| pseudonym(core, device.user));
-        let devices = [client, host].map(|device| device.pseudonym(core));
+        let users = [client, host].map(|device| pseudonym(keys, device.user));
+        let devices = [client, host].map(|device| device.pseudonym(keys));
         (lease.session_id, users, devices, lease.relay_id, now, lease.exp.as_millis())
     };
     let upsert = "INSERT INTO session_history (id, state, client_user, host_user, client_device,
@@ -133,21 +138,21 @@ pub(crate) async fn note_end(tx: &mut Tx, session: SessionId, state: &str) -> Re
 }
 
 /// Removes `user`'s side of each session. Another user's side stays that user's history.
-pub(crate) async fn forget(core: &Core, tx: &mut Tx, user: UserId) -> Result<()> {
+pub(crate) async fn forget(keys: &Keys, tx: &mut Tx, user: UserId) -> Result<()> {
     for statement in [
         "DELETE FROM session_history WHERE client_user = $1 AND host_user IN ($1, '')",
         "DELETE FROM session_history WHERE host_user = $1 AND client_user = ''",
         "UPDATE session_history SET client_user = '', client_device = '' WHERE client_user = $1",
         "UPDATE session_history SET host_user = '', host_device = '' WHERE host_user = $1",
     ] {
-        query(statement).bind(pseudonym(core, user)).execute(&mut **tx).await?;
+        query(statement).bind(pseudonym(keys, user)).execute(&mut **tx).await?;
     }
     Ok(())
 }
 
-pub(crate) async fn sweep(core: &Core, tx: &mut Tx) -> Result<()> {
+pub(crate) async fn sweep(clock: &Clock, settings: &Settings, tx: &mut Tx) -> Result<()> {
     query("DELETE FROM session_history WHERE expires_at <= $1")
-        .bind(Class::Session.kept_since(core).as_millis())
+        .bind(Class::Session.kept_since(clock, settings).as_millis())
         .execute(&mut **tx)
         .await?;
     let crowded: Vec<String> = query_scalar(
@@ -170,6 +175,6 @@ pub(crate) async fn sweep(core: &Core, tx: &mut Tx) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn pseudonym(core: &Core, user: UserId) -> String {
-    core.keys.pseudonym("user", &user.to_string())
+pub(crate) fn pseudonym(keys: &Keys, user: UserId) -> String {
+    keys.pseudonym("user", &user.to_string())
 }

@@ -13,7 +13,7 @@ use crate::base::db::{self, Columns, Tx, to_json};
 use crate::base::ids::DeviceRef;
 use crate::fleet::relays::Relay;
 use crate::platform::audit::{Class, Record};
-use crate::platform::core::Core;
+use crate::platform::keys::Keys;
 
 /// Longer than a lease can be renewed, so that a late peer is told that its session ended.
 const KEEP_DAYS: u32 = 2;
@@ -124,8 +124,8 @@ impl Session {
     }
 
     /// Begins the audit record of something that a peer did to the session.
-    pub(super) fn record(&self, core: &Core, event: &'static str, peer: DeviceRef) -> Record {
-        Record::new(Class::Session, event).by(peer.pseudonym(core)).about(self.lease.session_id)
+    pub(super) fn record(&self, keys: &Keys, event: &'static str, peer: DeviceRef) -> Record {
+        Record::new(Class::Session, event).by(peer.pseudonym(keys)).about(self.lease.session_id)
     }
 
     pub(super) async fn set_state(&self, tx: &mut Tx, state: SessionState) -> Result<()> {

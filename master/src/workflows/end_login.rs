@@ -11,19 +11,21 @@ use uuid::Uuid;
 use wavry_protocol::Timestamp;
 
 use crate::auth::devices;
-use crate::auth::logins::{Caller, Recovering, is_login_of};
+use crate::auth::logins::{Caller, PriorityCaller, is_login_of};
+use crate::base::clock::Clock;
 use crate::base::db::{Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::{DeviceRef, LoginId};
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
+use crate::platform::keys::Keys;
 use crate::platform::origin::Origin;
 use crate::platform::shared_limits;
 use crate::sessions::revocation;
 use crate::workflows::eviction;
 
 /// How often at most other devices may end one member's login.
-const RESPITE: Duration = Duration::from_secs(10 * 60);
+const COOLDOWN: Duration = Duration::from_secs(10 * 60);
 
 /// End one of the account's logins. Its device's sessions are revoked, and the device must give
 /// the password to log in again. A device's earlier login stands for its present one.
@@ -33,15 +35,15 @@ const RESPITE: Duration = Duration::from_secs(10 * 60);
 pub(super) async fn end_login(
     State(core): State<Arc<Core>>,
     origin: Origin,
-    Recovering(caller): Recovering,
+    PriorityCaller(caller): PriorityCaller,
     id: Result<Path<Uuid>, PathRejection>,
-) -> Result<StatusCode, Refusal> {
-    let unknown = || Refusal::new(404, "unknown_login", "this account has no such login");
+) -> Result<StatusCode, ApiError> {
+    let unknown = || ApiError::new(404, "unknown_login", "this account has no such login");
     let Path(id) = id.map_err(|_| unknown())?;
     let (mut tx, user, now) = (caller.write(&core).await?, caller.user, core.clock.now());
     let ended = match other_device(&mut tx, caller, id, now).await? {
-        Some(device) => shut_out(&core, &mut tx, device).await?,
-        None => eviction::evict(&mut tx, user, |login| login == id, now).await? > 0,
+        Some(device) => end_device_login(&core.clock, &core.keys, &mut tx, device).await?,
+        None => eviction::evict_logins(&mut tx, user, |login| login == id, now).await? > 0,
     };
     if !ended {
         return Err(unknown());
@@ -75,7 +77,12 @@ async fn other_device(
 }
 
 /// Ends the device's login and its right to another, and says whether it had either.
-async fn shut_out(core: &Core, tx: &mut Tx, device: DeviceRef) -> Result<bool, Refusal> {
+async fn end_device_login(
+    clock: &Clock,
+    keys: &Keys,
+    tx: &mut Tx,
+    device: DeviceRef,
+) -> Result<bool, ApiError> {
     let about = |sql| query(sql).bind(device.user.to_string()).bind(device.id.to_string());
     let login = about("SELECT id FROM logins WHERE user_id = $1 AND device_id = $2");
     let login = login.fetch_optional(&mut **tx).await?.map(|row| row.parse("id")).transpose()?;
@@ -87,13 +94,13 @@ async fn shut_out(core: &Core, tx: &mut Tx, device: DeviceRef) -> Result<bool, R
     // Only the password brings it back. A thief must not then end its login before it can act.
     let subject = format!("logins ended of {} {}", device.user, device.id);
     if devices::is_member(tx, device).await?
-        && let Some(wait) = shared_limits::take(core, tx, &subject, 1, RESPITE).await?
+        && let Some(wait) = shared_limits::take(clock, keys, tx, &subject, 1, COOLDOWN).await?
     {
         let detail = "that device has given the password since its login was last ended; remove \
                       it with `wavry device remove`, or change the password";
-        return Err(Refusal::new(429, "rate_limited", detail).retry_after(wait));
+        return Err(ApiError::new(429, "rate_limited", detail).retry_after(wait));
     }
-    revocation::revoke_device(tx, device, core.clock.now()).await?;
-    eviction::evict(tx, device.user, |id| Some(id) == login, core.clock.now()).await?;
+    revocation::revoke_device(tx, device, clock.now()).await?;
+    eviction::evict_logins(tx, device.user, |id| Some(id) == login, clock.now()).await?;
     Ok(true)
 }

@@ -11,7 +11,7 @@ use crate::sessions::revocation;
 
 /// Ends the `chosen` among `user`'s logins as [`cut_off`] does, and says how many. Their devices
 /// must give the password to log in again.
-pub(crate) async fn evict(
+pub(crate) async fn evict_logins(
     tx: &mut Tx,
     user: UserId,
     chosen: impl Fn(LoginId) -> bool,
@@ -59,7 +59,7 @@ pub(super) async fn revoke_logged_out(tx: &mut Tx, user: UserId, now: Timestamp)
 }
 
 /// Ends a device's sessions and logins, and forgets it. If `for_good`, its keys are refused.
-pub(crate) async fn expel(
+pub(crate) async fn remove_device(
     tx: &mut Tx,
     device: DeviceRef,
     for_good: bool,
@@ -72,7 +72,7 @@ pub(crate) async fn expel(
         .fetch_all(&mut **tx)
         .await?;
     let logins = logins.iter().map(|row| row.parse("id")).collect::<Result<Vec<LoginId>>>()?;
-    evict(tx, device.user, |login| logins.contains(&login), now).await?;
+    evict_logins(tx, device.user, |login| logins.contains(&login), now).await?;
     if for_good {
         about("INSERT INTO refused_devices (user_id, id, name, noise_key, seen_at)
              SELECT user_id, id, name, noise_key, seen_at FROM devices WHERE user_id = $1 AND id = $2").execute(&mut **tx).await?;

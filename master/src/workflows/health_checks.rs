@@ -9,7 +9,7 @@ use tokio::time::timeout;
 use tracing::warn;
 use wavry_protocol::RelayId;
 
-use crate::base::bus::{Event, Subscription, Topic};
+use crate::base::bus::{Bus, Event, Subscription, Topic};
 use crate::base::reloadable::Reloadable;
 use crate::fleet::health::{self, Check, Finding, Schedule};
 use crate::fleet::relays;
@@ -23,30 +23,30 @@ const FURTHER_PAUSE: Duration = Duration::from_millis(750);
 const MAX_PROBES: usize = 256;
 
 pub(crate) async fn run(core: Arc<Core>, asns: Reloadable<Asns>) {
-    let (mut rounds, mut changes, mut was_on) = (Rounds::default(), None, true);
+    let (mut scheduler, mut changes, mut was_on) = (Scheduler::default(), None, true);
     loop {
         let is_on = core.policy().settings.evidence.probing;
         if was_on && !is_on {
             warn!("probing is off: no volunteer relay is verified, and no relay is measured");
         }
         was_on = is_on;
-        if let Err(error) = rounds.record(&core, &asns.get()).await {
+        if let Err(error) = scheduler.record(&core, &asns.get()).await {
             warn!(%error, "cannot record what was found of relays");
         }
-        if is_on && let Err(error) = rounds.start(&core).await {
+        if is_on && let Err(error) = scheduler.start(&core).await {
             warn!(%error, "cannot start checks on relays");
         }
         core.pause(LEAST_PAUSE).await;
-        let change = timeout(FURTHER_PAUSE, relay_changed(&core, &mut changes));
+        let change = timeout(FURTHER_PAUSE, relay_changed(&core.bus, &mut changes));
         if core.stop.run_until_cancelled(change).await.is_none() {
-            return rounds.tasks.shutdown().await;
+            return scheduler.tasks.shutdown().await;
         }
     }
 }
 
-async fn relay_changed(core: &Core, changes: &mut Option<Subscription>) {
+async fn relay_changed(bus: &Bus, changes: &mut Option<Subscription>) {
     if changes.is_none() {
-        *changes = core.bus.subscribe(Topic::Replicas);
+        *changes = bus.subscribe(Topic::Replicas);
     }
     while let Some(subscription) = changes {
         match subscription.next().await.as_deref() {
@@ -58,12 +58,12 @@ async fn relay_changed(core: &Core, changes: &mut Option<Subscription>) {
 }
 
 #[derive(Default)]
-struct Rounds {
+struct Scheduler {
     tasks: JoinSet<Vec<Finding>>,
     running: HashMap<Id, (RelayId, Check)>,
 }
 
-impl Rounds {
+impl Scheduler {
     /// One change for all that have finished, however large the fleet.
     async fn record(&mut self, core: &Core, asns: &Asns) -> sqlx::Result<()> {
         let mut findings = Vec::new();
@@ -85,8 +85,10 @@ impl Rounds {
 
     async fn start(&mut self, core: &Arc<Core>) -> sqlx::Result<()> {
         let (policy, mut db) = (core.policy(), core.db.read().await?);
-        let (relays, schedule) =
-            (relays::checkable(core, &mut db).await?, Schedule::load(&mut db).await?);
+        let (relays, schedule) = (
+            relays::checkable(&core.clock, &core.policy().settings, &mut db).await?,
+            Schedule::load(&mut db).await?,
+        );
         drop(db);
         let (settings, now) = (&policy.settings.evidence, core.clock.now());
         let mut due = Vec::new();

@@ -6,7 +6,7 @@ use axum::Json;
 use axum::extract::State;
 use wavry_protocol::api::{Heartbeat, HeartbeatAnswer};
 
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::reloadable::Reloadable;
 use crate::fleet::relays::heartbeat::{answer, record};
 use crate::fleet::relays::{self, CallingRelay};
@@ -26,16 +26,17 @@ pub(super) async fn heartbeat(
     origin: Origin,
     CallingRelay(relay): CallingRelay,
     Body(mut report): Body<Heartbeat>,
-) -> Result<Json<HeartbeatAnswer>, Refusal> {
+) -> Result<Json<HeartbeatAnswer>, ApiError> {
     report.info = relays::check_info(report.info, origin.ip())?;
     let mut tx = core.db.write().await?;
-    let mut relay = record(&core, &mut tx, &relay, &report, origin).await?;
+    let mut relay = record(&core.clock, &mut tx, &relay, &report, origin).await?;
     if let Some(bytes) = report.bytes_forwarded {
-        activity::count_traffic(&core, &mut tx, &relay, bytes).await?;
+        activity::count_traffic(&core.clock, &core.policy().settings, &mut tx, &relay, bytes)
+            .await?;
     }
     // Time alone ends a quarantine, and nothing else looks at a relay that is in one.
     let evacuation = relays::review(&core, &mut tx, &mut relay).await?;
     revocation::evacuate(&mut tx, evacuation, core.clock.now()).await?;
     tx.commit().await?;
-    Ok(Json(answer(&core, &asns.get(), relay)))
+    Ok(Json(answer(&core.clock, &core.policy().settings, &asns.get(), relay)))
 }

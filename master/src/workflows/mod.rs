@@ -23,7 +23,7 @@ use utoipa_axum::routes;
 use self::recovery::Recovery;
 use crate::auth::accounts::Passwords;
 use crate::auth::signatures::Verifier;
-use crate::base::notify::Couriers;
+use crate::base::notify::Notifier;
 use crate::base::reloadable::Reloadable;
 use crate::fleet::reputation::Asns;
 use crate::platform::core::Core;
@@ -34,7 +34,7 @@ where
     Arc<Core>: FromRef<S>,
     Arc<Verifier>: FromRef<S>,
     Arc<Passwords>: FromRef<S>,
-    Reloadable<Couriers>: FromRef<S>,
+    Reloadable<Notifier>: FromRef<S>,
     Arc<Recovery>: FromRef<S>,
     Reloadable<Asns>: FromRef<S>,
 {

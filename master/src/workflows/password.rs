@@ -8,8 +8,8 @@ use wavry_protocol::api::ChangePassword;
 
 use crate::auth::accounts::{self, Passwords, lockout};
 use crate::auth::devices;
-use crate::auth::logins::Recovering;
-use crate::base::error::Refusal;
+use crate::auth::logins::PriorityCaller;
+use crate::base::error::ApiError;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
 use crate::platform::http::Body;
@@ -24,13 +24,13 @@ pub(super) async fn change_password(
     State(core): State<Arc<Core>>,
     State(passwords): State<Arc<Passwords>>,
     origin: Origin,
-    Recovering(caller): Recovering,
+    PriorityCaller(caller): PriorityCaller,
     Body(request): Body<ChangePassword>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let mut tx = accounts::replace_password(&core, &passwords, origin, caller, request).await?;
     let now = core.clock.now();
     eviction::revoke_logged_out(&mut tx, caller.user, now).await?;
-    let ended = eviction::evict(&mut tx, caller.user, |id| id != caller.id, now).await?;
+    let ended = eviction::evict_logins(&mut tx, caller.user, |id| id != caller.id, now).await?;
     devices::withdraw_key_logins(&mut tx, caller.user, caller.device).await?;
     lockout::forget_addresses(&mut tx, caller.user).await?;
     let record = Record::new(Class::Auth, "password_changed").by(caller.user).from(origin);

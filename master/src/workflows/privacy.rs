@@ -15,7 +15,7 @@ use crate::auth::accounts::{self, Passwords, User, recovery_codes};
 use crate::auth::devices::{self, KnownDevice};
 use crate::auth::logins::{self, Caller, OwnLogin};
 use crate::auth::ring;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::audit::{self, Class, OwnEvent, Record};
 use crate::platform::core::Core;
 use crate::platform::http::{Body, Position};
@@ -74,7 +74,7 @@ pub(super) async fn export_account(
     State(core): State<Arc<Core>>,
     origin: Origin,
     caller: Caller,
-) -> Result<Json<Export>, Refusal> {
+) -> Result<Json<Export>, ApiError> {
     core.policy().limits.exports.charge(caller.user)?;
     let mut tx = core.db.write().await?;
     let user = User::get(&mut tx, caller.user).await?;
@@ -89,7 +89,7 @@ pub(super) async fn export_account(
         exported_at: now,
         recovery_codes_left: recovery_codes::count(&mut db, user.id).await?,
         recovery_codes_saved: recovery_codes::are_saved(&mut db, user.id).await?,
-        phone: user.phone(&core)?.map(|phone| phone.expose().into()),
+        phone: user.phone(&core.keys)?.map(|phone| phone.expose().into()),
         devices: devices::list(&mut db, user.id).await?,
         ring: ring::entries(&mut db, user.id, 0..u32::MAX.into()).await?,
         recoveries: recovery::list(&mut db, user.id).await?,
@@ -115,7 +115,7 @@ pub(super) async fn delete_account(
     origin: Origin,
     caller: Caller,
     confirmation: Body<Confirmation>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     erase_account(core, passwords, origin, caller, confirmation).await
 }
 
@@ -128,13 +128,13 @@ pub(super) async fn erase_account(
     origin: Origin,
     caller: Caller,
     Body(confirmation): Body<Confirmation>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let (User { id: user, .. }, mut tx) =
         accounts::confirm(&core, &passwords, origin, caller, confirmation).await?;
     // Sessions first, so that peers hear of it before their sockets go with their logins.
     revocation::revoke_all(&mut tx, Scope::Of(Target::User(user)), core.clock.now()).await?;
     logins::end_all(&mut tx, user).await?;
-    history::forget(&core, &mut tx, user).await?;
+    history::forget(&core.keys, &mut tx, user).await?;
     // Only a ban that has run out can be there. The rest of the account's rows go by cascade.
     for statement in ["DELETE FROM bans WHERE target_id = $1", "DELETE FROM users WHERE id = $1"] {
         query(statement).bind(user.to_string()).execute(&mut *tx).await?;
@@ -144,7 +144,7 @@ pub(super) async fn erase_account(
         .from(origin)
         .write(&core.audit, &mut tx)
         .await?;
-    audit::anonymise(&core, &mut tx, user).await?;
+    audit::anonymise(&core.keys, &mut tx, user).await?;
     tx.commit().await?;
     Ok(StatusCode::NO_CONTENT)
 }

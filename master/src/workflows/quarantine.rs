@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use wavry_protocol::RelayId;
 
 use crate::auth::admins::Admin;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::names;
 use crate::base::reloadable::Reloadable;
 use crate::fleet::relays::{self, RelayPath, RelayReport};
@@ -34,16 +34,17 @@ pub(super) async fn quarantine_relay(
     State(core): State<Arc<Core>>,
     State(asns): State<Reloadable<Asns>>,
     admin: Admin,
-    path: Result<RelayPath, Refusal>,
+    path: Result<RelayPath, ApiError>,
     Body(request): Body<Quarantine>,
-) -> Result<Json<RelayReport>, Refusal> {
+) -> Result<Json<RelayReport>, ApiError> {
     let (RelayPath(id), reason) = (path?, names::reason(&request.reason)?);
     let mut tx = admin.write(&core).await?;
-    let evacuation = relays::quarantine(&core, &mut tx, id).await?;
+    let evacuation = relays::quarantine(&core.clock, &core.audit, &mut tx, id).await?;
     revocation::evacuate(&mut tx, evacuation, core.clock.now()).await?;
     let record = admin.record("relay_quarantined").about(id);
     record.detail(format!("reason={reason}")).write(&core.audit, &mut tx).await?;
-    let report = relays::report_on(&core, &asns.get(), &mut tx, id).await?;
+    let report =
+        relays::report_on(&core.clock, &core.policy().settings, &asns.get(), &mut tx, id).await?;
     tx.commit().await?;
     Ok(Json(report))
 }
@@ -57,13 +58,14 @@ pub(super) async fn release_relay(
     State(asns): State<Reloadable<Asns>>,
     admin: Admin,
     RelayPath(id): RelayPath,
-) -> Result<Json<RelayReport>, Refusal> {
+) -> Result<Json<RelayReport>, ApiError> {
     let mut tx = admin.write(&core).await?;
     let (from, evacuation) = relays::release(&core, &mut tx, id).await?;
     revocation::evacuate(&mut tx, evacuation, core.clock.now()).await?;
     let record = admin.record("relay_released").about(id);
     record.detail(format!("from={from}")).write(&core.audit, &mut tx).await?;
-    let report = relays::report_on(&core, &asns.get(), &mut tx, id).await?;
+    let report =
+        relays::report_on(&core.clock, &core.policy().settings, &asns.get(), &mut tx, id).await?;
     tx.commit().await?;
     Ok(Json(report))
 }

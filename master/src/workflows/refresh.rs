@@ -9,7 +9,7 @@ use wavry_protocol::api::{Refresh, Tokens};
 
 use crate::auth::accounts::lockout;
 use crate::auth::logins::{self, agent};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::settings::Signatures;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
@@ -25,9 +25,9 @@ pub(super) async fn refresh(
     origin: Origin,
     headers: HeaderMap,
     Body(Refresh { refresh_token }): Body<Refresh>,
-) -> Result<Json<Tokens>, Refusal> {
+) -> Result<Json<Tokens>, ApiError> {
     let limits = &core.policy().limits;
-    let over = || Refusal::new(401, "invalid_refresh_token", "this login is over; log in again");
+    let over = || ApiError::new(401, "invalid_refresh_token", "this login is over; log in again");
     let login = logins::find(&mut *core.db.read().await?, &refresh_token, core.clock.now()).await?;
     let login =
         login.ok_or_else(|| limits.unauthenticated.charge_failure(origin.source(), over()))?;
@@ -40,7 +40,7 @@ pub(super) async fn refresh(
     if let Some(tokens) = logins::rotate(&core, &mut tx, login, &refresh_token).await? {
         // Charged last, or a thief could spend the allowance to keep a reuse from being noticed.
         limits.refreshes.charge(login.id)?;
-        lockout::welcome(&core, &mut tx, login, origin).await?;
+        lockout::note_familiar(&core.clock, &core.keys, &mut tx, login, origin).await?;
         tx.commit().await?;
         return Ok(Json(tokens));
     }

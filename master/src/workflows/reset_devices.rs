@@ -11,7 +11,7 @@ use wavry_protocol::UserId;
 
 use crate::auth::admins::Admin;
 use crate::auth::{accounts, devices, logins, ring};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::switches::Target;
 use crate::sessions::revocation::{self, Scope};
@@ -37,7 +37,7 @@ pub(super) async fn reset_devices(
     State(core): State<Arc<Core>>,
     admin: Admin,
     id: Result<Path<UserId>, PathRejection>,
-) -> Result<Json<DevicesReset>, Refusal> {
+) -> Result<Json<DevicesReset>, ApiError> {
     let (Path(user), now) = (id.map_err(|_| accounts::unknown_user())?, core.clock.now());
     let mut tx = admin.write(&core).await?;
     if !accounts::exists(&mut tx, user).await? {

@@ -9,7 +9,7 @@ use crate::base::settings::AccountSettings;
 
 /// What is remembered of one party's failures.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Strikes {
+pub(super) struct Failures {
     pub(super) failures: u64,
     pub(super) locked_until: Timestamp,
     pub(super) expires_at: Timestamp,
@@ -28,12 +28,12 @@ pub(super) enum Rule {
 
 impl Rule {
     /// The record after one more failure.
-    pub(super) fn strike(
+    pub(super) fn count_failure(
         self,
-        before: Option<Strikes>,
+        before: Option<Failures>,
         settings: &AccountSettings,
         now: Timestamp,
-    ) -> Strikes {
+    ) -> Failures {
         let secs = |secs: u32| Duration::from_secs(secs.into());
         let failures = before.map_or(0, |before| before.failures) + 1;
         let threshold = match self {
@@ -54,7 +54,7 @@ impl Rule {
                 (now + secs(wait.min(settings.lockout_max_secs)), now + DAY)
             }
         };
-        Strikes { failures, locked_until, expires_at }
+        Failures { failures, locked_until, expires_at }
     }
 }
 
@@ -64,11 +64,12 @@ mod tests {
 
     #[test]
     fn the_wait_doubles_up_to_its_ceiling() {
-        let (settings, now) = (crate::Settings::default().accounts, Timestamp::from_millis(1));
-        let mut strikes = None;
+        let (settings, now) =
+            (crate::base::settings::Settings::default().accounts, Timestamp::from_millis(1));
+        let mut record = None;
         let mut fail = || {
-            let next = Rule::Place.strike(strikes, &settings, now);
-            strikes.insert(next).locked_until.since(now).as_secs()
+            let next = Rule::Place.count_failure(record, &settings, now);
+            record.insert(next).locked_until.since(now).as_secs()
         };
         let waits = [(); 100].map(|()| fail());
         assert_eq!(waits[..12], [0, 0, 0, 0, 30, 60, 120, 240, 480, 960, 1920, 3600]);

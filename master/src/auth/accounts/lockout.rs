@@ -6,15 +6,16 @@
 use sqlx::{AnyConnection, Result, query};
 use wavry_protocol::{DeviceId, Timestamp, UserId};
 
-use super::backoff::{Rule, Strikes};
+use super::backoff::{Failures, Rule};
 use crate::auth::devices;
 use crate::auth::logins::Caller;
-use crate::base::clock::DAY;
+use crate::base::clock::{Clock, DAY};
 use crate::base::db::{Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::{DeviceRef, LoginId};
 use crate::platform::audit::{self, Salts};
 use crate::platform::core::Core;
+use crate::platform::keys::Keys;
 use crate::platform::origin::Origin;
 
 /// Past this, the rows with the fewest failures go first.
@@ -34,7 +35,8 @@ pub(super) struct Lockout(Vec<(Rule, String)>);
 
 impl Lockout {
     pub(super) async fn of(
-        core: &Core,
+        clock: &Clock,
+        keys: &Keys,
         db: &mut AnyConnection,
         (email, user): (&str, Option<UserId>),
         origin: Origin,
@@ -44,7 +46,7 @@ impl Lockout {
         let (user, address) = (user.unwrap_or_else(UserId::random), origin.source());
         let device = match via {
             Via::Login(login) => {
-                return Ok(Self(vec![(Rule::Place, format!("login {}", login.lineage()))]));
+                return Ok(Self(vec![(Rule::Place, format!("login {}", login.lockout_key()))]));
             }
             Via::Device(id) => devices::is_known(db, DeviceRef { user, id }).await?.then_some(id),
             Via::Nothing => None,
@@ -52,7 +54,7 @@ impl Lockout {
         let who = device.map_or_else(|| email.to_owned(), |id| format!("{email} {id}"));
         let mut counts = vec![(Rule::Place, format!("place {who} {address}"))];
         // A login takes its ceiling with it, or each refresh elsewhere would buy more guesses.
-        let ceiling = match familiar_through(core, db, user, origin).await? {
+        let ceiling = match familiar_through(clock, keys, db, user, origin).await? {
             Some(login) => format!("familiar {who} {login}"),
             None => format!("account {who}"),
         };
@@ -63,55 +65,56 @@ impl Lockout {
         Ok(Self(counts))
     }
 
-    /// The refusal, if the caller must wait.
+    /// The error, if the caller must wait.
     pub(super) async fn wait(
         &self,
-        core: &Core,
+        clock: &Clock,
+        keys: &Keys,
         db: &mut AnyConnection,
-    ) -> Result<Option<Refusal>> {
-        let now = core.clock.now();
+    ) -> Result<Option<ApiError>> {
+        let now = clock.now();
         let (salts, mut until) = (Salts::read(db, now).await?, now);
         for (_, name) in &self.0 {
-            let strikes = read(db, salts.pseudonyms(core, name), now).await?;
-            until = strikes.map_or(until, |strikes| strikes.locked_until.max(until));
+            let record = read(db, salts.pseudonyms(keys, name), now).await?;
+            until = record.map_or(until, |record| record.locked_until.max(until));
         }
         Ok((until > now).then(|| {
             let wait = until.since(now);
             let seconds = wait.as_millis().div_ceil(1000);
             let detail = format!("too many wrong passwords or codes; try again in {seconds} s");
-            Refusal::new(429, "rate_limited", detail).retry_after(wait)
+            ApiError::new(429, "rate_limited", detail).retry_after(wait)
         }))
     }
 
     /// Counts a failure. Returns the rules by which it starts a wait.
-    pub(super) async fn strike(&self, core: &Core, tx: &mut Tx) -> Result<Vec<Rule>> {
+    pub(super) async fn count_failure(&self, core: &Core, tx: &mut Tx) -> Result<Vec<Rule>> {
         let (policy, now, mut locked) = (core.policy(), core.clock.now(), Vec::new());
         let salts = Salts::read(tx, now).await?;
         for (rule, name) in &self.0 {
-            let before = read(tx, salts.pseudonyms(core, name), now).await?;
-            let strikes = rule.strike(before, &policy.settings.accounts, now);
-            forget(tx, salts.pseudonyms(core, name)).await?;
+            let before = read(tx, salts.pseudonyms(&core.keys, name), now).await?;
+            let record = rule.count_failure(before, &policy.settings.accounts, now);
+            forget(tx, salts.pseudonyms(&core.keys, name)).await?;
             query(
                 "INSERT INTO strikes (id, failures, locked_until, expires_at)
                  VALUES ($1, $2, $3, $4)",
             )
             .bind(audit::pseudonym(&core.keys, tx, now, name).await?)
-            .bind(strikes.failures.cast_signed())
-            .bind(strikes.locked_until.as_millis())
-            .bind(strikes.expires_at.as_millis())
+            .bind(record.failures.cast_signed())
+            .bind(record.locked_until.as_millis())
+            .bind(record.expires_at.as_millis())
             .execute(&mut **tx)
             .await?;
-            locked.extend((strikes.locked_until > now).then_some(*rule));
+            locked.extend((record.locked_until > now).then_some(*rule));
         }
         Ok(locked)
     }
 
     /// Forgives this place's failures. The wider counts stay, or a guesser could clear them by
     /// logging in to an account of their own, or wait for the owner to.
-    pub(super) async fn forgive(&self, core: &Core, tx: &mut Tx) -> Result<()> {
-        let salts = Salts::read(tx, core.clock.now()).await?;
+    pub(super) async fn clear(&self, clock: &Clock, keys: &Keys, tx: &mut Tx) -> Result<()> {
+        let salts = Salts::read(tx, clock.now()).await?;
         for (_, name) in self.0.iter().filter(|(rule, _)| *rule == Rule::Place) {
-            forget(tx, salts.pseudonyms(core, name)).await?;
+            forget(tx, salts.pseudonyms(keys, name)).await?;
         }
         Ok(())
     }
@@ -119,15 +122,21 @@ impl Lockout {
 
 /// Notes that `login` is at this address and at no other, which frees the address from strangers'
 /// failures for a day.
-pub(crate) async fn welcome(core: &Core, tx: &mut Tx, login: Caller, origin: Origin) -> Result<()> {
-    let (user, now) = (login.user, core.clock.now());
+pub(crate) async fn note_familiar(
+    clock: &Clock,
+    keys: &Keys,
+    tx: &mut Tx,
+    login: Caller,
+    origin: Origin,
+) -> Result<()> {
+    let (user, now) = (login.user, clock.now());
     query(
         "INSERT INTO familiar_addresses (id, user_id, address, expires_at) VALUES ($1, $2, $3, $4)
          ON CONFLICT (id) DO UPDATE SET address = $3, expires_at = $4",
     )
-    .bind(login.lineage().to_string())
+    .bind(login.lockout_key().to_string())
     .bind(user.to_string())
-    .bind(audit::pseudonym(&core.keys, tx, now, &visit(user, origin)).await?)
+    .bind(audit::pseudonym(keys, tx, now, &visit(user, origin)).await?)
     .bind((now + DAY).as_millis())
     .execute(&mut **tx)
     .await
@@ -141,13 +150,14 @@ pub(crate) async fn forget_addresses(tx: &mut Tx, user: UserId) -> Result<()> {
 
 /// The login that makes this address familiar, if any does.
 async fn familiar_through(
-    core: &Core,
+    clock: &Clock,
+    keys: &Keys,
     db: &mut AnyConnection,
     user: UserId,
     origin: Origin,
 ) -> Result<Option<LoginId>> {
-    let now = core.clock.now();
-    let [today, yesterday] = Salts::read(db, now).await?.pseudonyms(core, &visit(user, origin));
+    let now = clock.now();
+    let [today, yesterday] = Salts::read(db, now).await?.pseudonyms(keys, &visit(user, origin));
     let row = query(
         "SELECT id FROM familiar_addresses WHERE address IN ($1, $2) AND expires_at > $3
          ORDER BY id LIMIT 1",
@@ -168,7 +178,7 @@ async fn read(
     db: &mut AnyConnection,
     [today, yesterday]: [String; 2],
     now: Timestamp,
-) -> Result<Option<Strikes>> {
+) -> Result<Option<Failures>> {
     let row = query(
         "SELECT * FROM strikes WHERE id IN ($1, $2) AND expires_at > $3
          ORDER BY failures DESC LIMIT 1",
@@ -179,7 +189,7 @@ async fn read(
     .fetch_optional(db)
     .await?;
     row.map(|row| {
-        Ok(Strikes {
+        Ok(Failures {
             failures: row.count("failures")?,
             locked_until: row.time("locked_until")?,
             expires_at: row.time("expires_at")?,

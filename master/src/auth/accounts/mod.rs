@@ -20,10 +20,10 @@ pub(crate) use self::passwords::Passwords;
 pub(crate) use self::proof::{Attempt, confirm, prove_factor};
 pub(super) use self::routes::routes;
 pub(crate) use self::users::{User, any, exists, unknown_user};
+use crate::base::clock::Clock;
 use crate::base::db::Tx;
-use crate::platform::core::Core;
 
-pub(crate) async fn sweep(core: &Core, tx: &mut Tx) -> sqlx::Result<()> {
-    lockout::sweep(tx, core.clock.now()).await?;
-    sent_codes::sweep(tx, core.clock.now()).await
+pub(crate) async fn sweep(clock: &Clock, tx: &mut Tx) -> sqlx::Result<()> {
+    lockout::sweep(tx, clock.now()).await?;
+    sent_codes::sweep(tx, clock.now()).await
 }

@@ -10,7 +10,7 @@ use super::proof::Attempt;
 use super::users::User;
 use crate::auth::logins::Caller;
 use crate::base::db::Tx;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::origin::Origin;
 
@@ -21,14 +21,14 @@ pub(crate) async fn replace_password(
     origin: Origin,
     caller: Caller,
     request: ChangePassword,
-) -> Result<Tx, Refusal> {
+) -> Result<Tx, ApiError> {
     passwords::check_new(&request.new_password)?;
     let attempt = Attempt::by_caller(core, origin, caller).await?;
-    let weighed = attempt.weigh(core, passwords, request.password).await?;
+    let checked = attempt.check_password(core, passwords, request.password).await?;
     let costs = Costs::new(&core.policy().settings.accounts);
     let hash = passwords.hash(costs, request.new_password).await?;
 
-    let (user, mut tx) = weighed.settle(core, request.totp_code).await?;
+    let (user, mut tx) = checked.finish(core, request.totp_code).await?;
     // A second factor that waits was set up by whoever knew the old password.
     query(
         "UPDATE users SET password_hash = $1, password_serial = password_serial + 1,
@@ -47,7 +47,7 @@ pub(crate) async fn strengthen(
     passwords: &Passwords,
     user: &User,
     password: Secret,
-) -> Result<(), Refusal> {
+) -> Result<(), ApiError> {
     let Some(costs) = Costs::new(&core.policy().settings.accounts).raise(&user.password_hash)
     else {
         return Ok(());

@@ -13,7 +13,7 @@ use super::users::User;
 use crate::auth::devices;
 use crate::auth::logins::{self, Caller};
 use crate::base::db::Tx;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::DeviceRef;
 use crate::base::names;
 use crate::platform::audit::{self, Class, Record};
@@ -30,17 +30,17 @@ pub(crate) struct Attempt {
 }
 
 /// An attempt whose password has been hashed. Nothing may depend on the result but
-/// [`Weighed::settle`], since a lockout may have begun meanwhile.
-pub(crate) struct Weighed {
+/// [`CheckedAttempt::finish`], since a lockout may have begun meanwhile.
+pub(crate) struct CheckedAttempt {
     attempt: Attempt,
     lockout: Lockout,
     password_matches: bool,
-    demand: Demand,
+    requirement: Requirement,
 }
 
 /// What an attempt must show.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Demand {
+pub(super) enum Requirement {
     /// The password, and a second factor if the account has one.
     Both,
     Password,
@@ -56,9 +56,10 @@ pub(crate) async fn prove_factor(
     origin: Origin,
     caller: Caller,
     code: Option<Secret>,
-) -> Result<Tx, Refusal> {
+) -> Result<Tx, ApiError> {
     let attempt = Attempt::by_caller(core, origin, caller).await?;
-    let (_, tx) = attempt.without_password(core, Demand::Factor).await?.settle(core, code).await?;
+    let (_, tx) =
+        attempt.without_password(core, Requirement::Factor).await?.finish(core, code).await?;
     Ok(tx)
 }
 
@@ -69,9 +70,9 @@ pub(crate) async fn confirm(
     origin: Origin,
     caller: Caller,
     Confirmation { password, totp_code }: Confirmation,
-) -> Result<(User, Tx), Refusal> {
+) -> Result<(User, Tx), ApiError> {
     let attempt = Attempt::by_caller(core, origin, caller).await?;
-    attempt.weigh(core, passwords, password).await?.settle(core, totp_code).await
+    attempt.check_password(core, passwords, password).await?.finish(core, totp_code).await
 }
 
 impl Attempt {
@@ -80,7 +81,7 @@ impl Attempt {
         origin: Origin,
         email: &str,
         via: Via,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, ApiError> {
         // No account has the empty address, which thus stands for any that is malformed.
         let email = names::email(email).unwrap_or_default();
         let user = User::by_email(&mut *core.db.read().await?, &email).await?;
@@ -91,52 +92,65 @@ impl Attempt {
         core: &Core,
         origin: Origin,
         caller: Caller,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, ApiError> {
         let user = User::get(&mut *core.db.read().await?, caller.user).await?;
         Ok(Self { email: user.email.clone(), user: Some(user), origin, via: Via::Login(caller) })
     }
 
     /// Hashes the password, unless the caller must wait.
-    pub(crate) async fn weigh(
+    pub(crate) async fn check_password(
         self,
         core: &Core,
         passwords: &Passwords,
         password: Secret,
-    ) -> Result<Weighed, Refusal> {
+    ) -> Result<CheckedAttempt, ApiError> {
         let limits = &core.policy().limits;
         let mut charged = limits.auth.charge(core, self.origin.source()).await;
         if let Some(caller) = self.caller() {
             let mut db = core.db.read().await?;
             charged = or_reserve(charged, limits, &mut db, Some(caller), "password").await?;
         }
-        if let Err(refusal) = charged {
-            return Err(self.turn_away(core, refusal).await);
+        if let Err(error) = charged {
+            return Err(self.reject(core, error).await);
         }
         let (mut db, user) = (core.db.read().await?, self.user.as_ref());
         let account = (self.email.as_str(), user.map(|user| user.id));
-        let lockout = Lockout::of(core, &mut db, account, self.origin, self.via).await?;
-        let wait = lockout.wait(core, &mut db).await?;
+        let lockout =
+            Lockout::of(&core.clock, &core.keys, &mut db, account, self.origin, self.via).await?;
+        let wait = lockout.wait(&core.clock, &core.keys, &mut db).await?;
         drop(db);
-        if let Some(refusal) = wait {
-            return Err(self.turn_away(core, refusal).await);
+        if let Some(error) = wait {
+            return Err(self.reject(core, error).await);
         }
         let costs = Costs::new(&core.policy().settings.accounts);
         let stored = user.map(|user| user.password_hash.clone());
         let password_matches = passwords.verify(costs, password, stored).await?;
-        Ok(Weighed { attempt: self, lockout, password_matches, demand: Demand::Both })
+        Ok(CheckedAttempt {
+            attempt: self,
+            lockout,
+            password_matches,
+            requirement: Requirement::Both,
+        })
     }
 
     /// For a caller whose login stands in for the password. Wrong codes count as they do with it.
     pub(super) async fn without_password(
         self,
         core: &Core,
-        demand: Demand,
-    ) -> Result<Weighed, Refusal> {
+        requirement: Requirement,
+    ) -> Result<CheckedAttempt, ApiError> {
         let account = (self.email.as_str(), self.user.as_ref().map(|user| user.id));
-        let lockout =
-            Lockout::of(core, &mut *core.db.read().await?, account, self.origin, self.via).await?;
+        let lockout = Lockout::of(
+            &core.clock,
+            &core.keys,
+            &mut *core.db.read().await?,
+            account,
+            self.origin,
+            self.via,
+        )
+        .await?;
         let password_matches = matches!(self.via, Via::Login(_));
-        Ok(Weighed { attempt: self, lockout, password_matches, demand })
+        Ok(CheckedAttempt { attempt: self, lockout, password_matches, requirement })
     }
 
     fn caller(&self) -> Option<Caller> {
@@ -144,20 +158,20 @@ impl Attempt {
     }
 
     /// Such a refusal costs the caller nothing, so only some get a record.
-    async fn turn_away(&self, core: &Core, refusal: Refusal) -> Refusal {
-        if refusal.code() != "rate_limited" {
-            return refusal;
+    async fn reject(&self, core: &Core, error: ApiError) -> ApiError {
+        if error.code() != "rate_limited" {
+            return error;
         }
         core.metrics.auth_attempt(false);
         if !core.policy().limits.may_record(self.origin, "login_failure") {
-            return refusal;
+            return error;
         }
         let write = async {
             let mut tx = core.db.write().await?;
             self.record(core, &mut tx, "login_failure", "rate_limited").await?;
             tx.commit().await
         };
-        write.await.map_or_else(Refusal::from, |()| refusal)
+        write.await.map_or_else(ApiError::from, |()| error)
     }
 
     async fn record(
@@ -176,30 +190,30 @@ impl Attempt {
     }
 }
 
-impl Weighed {
+impl CheckedAttempt {
     /// For a caller who asks to be sent the code.
     pub(super) fn without_code(self) -> Self {
-        Self { demand: Demand::Password, ..self }
+        Self { requirement: Requirement::Password, ..self }
     }
 
     /// The account, and the transaction in which the code is spent. A failure is audited.
-    pub(crate) async fn settle(
+    pub(crate) async fn finish(
         self,
         core: &Core,
         code: Option<Secret>,
-    ) -> Result<(User, Tx), Refusal> {
+    ) -> Result<(User, Tx), ApiError> {
         let Self { attempt, lockout, .. } = &self;
         let mut tx = core.db.write().await?;
         // Again, under the write lock: of guesses made at once, only those allowed get a verdict.
-        if let Some(refusal) = lockout.wait(core, &mut tx).await? {
+        if let Some(error) = lockout.wait(&core.clock, &core.keys, &mut tx).await? {
             drop(tx);
-            return Err(attempt.turn_away(core, refusal).await);
+            return Err(attempt.reject(core, error).await);
         }
-        let (reason, refusal) = match self.judge(core, &mut tx, code).await? {
+        let (reason, error) = match self.decide(core, &mut tx, code).await? {
             Ok(user) => {
                 // Or whoever had one half could go on guessing the other.
-                if self.demand == Demand::Both {
-                    lockout.forgive(core, &mut tx).await?;
+                if self.requirement == Requirement::Both {
+                    lockout.clear(&core.clock, &core.keys, &mut tx).await?;
                 }
                 core.metrics.auth_attempt(true);
                 return Ok((user, tx));
@@ -207,14 +221,15 @@ impl Weighed {
             Err(failure) => failure,
         };
         core.metrics.auth_attempt(false);
-        let is_guess = matches!(refusal.code(), "invalid_credentials" | "invalid_totp");
+        let is_guess = matches!(error.code(), "invalid_credentials" | "invalid_totp");
         // With no password and no guess, an attempt costs its maker nothing.
-        let is_free = !is_guess && matches!(self.demand, Demand::Factor | Demand::Enrolment(_));
+        let is_free = !is_guess
+            && matches!(self.requirement, Requirement::Factor | Requirement::Enrolment(_));
         if !is_free || core.policy().limits.may_record(attempt.origin, "login_failure") {
             attempt.record(core, &mut tx, "login_failure", reason).await?;
         }
         if is_guess {
-            for rule in lockout.strike(core, &mut tx).await? {
+            for rule in lockout.count_failure(core, &mut tx).await? {
                 let (event, scope) = match rule {
                     Rule::Place => ("account_locked", "at one place"),
                     Rule::Account => ("account_locked", "at many places"),
@@ -224,17 +239,17 @@ impl Weighed {
             }
         }
         tx.commit().await?;
-        Err(refusal)
+        Err(error)
     }
 
     /// The account, or the reason for the audit trail and the answer for the caller.
-    async fn judge(
+    async fn decide(
         &self,
         core: &Core,
         tx: &mut Tx,
         code: Option<Secret>,
-    ) -> Result<Result<User, (&'static str, Refusal)>, Refusal> {
-        let wrong = || Refusal::new(401, "invalid_credentials", "the email or password is wrong");
+    ) -> Result<Result<User, (&'static str, ApiError)>, ApiError> {
+        let wrong = || ApiError::new(401, "invalid_credentials", "the email or password is wrong");
         // The account may have gone, or changed its password, while this one was being hashed.
         let current = User::by_email(tx, &self.attempt.email).await?;
         let Some((user, seen)) = current.zip(self.attempt.user.as_ref()) else {
@@ -245,8 +260,8 @@ impl Weighed {
             return Ok(Err(("invalid_password", wrong())));
         }
         match switches::check_ban(tx, Target::User(user.id), core.clock.now()).await {
-            Err(refusal) if refusal.code() == "banned" => {
-                return Ok(Err(("account_banned", refusal)));
+            Err(error) if error.code() == "banned" => {
+                return Ok(Err(("account_banned", error)));
             }
             outcome => outcome?,
         }
@@ -260,19 +275,27 @@ impl Weighed {
             _ => {}
         }
         let holder = self.attempt.caller();
-        let verdict = match self.demand {
-            Demand::Password => Verdict::Passed,
-            Demand::Both | Demand::Factor => {
+        let verdict = match self.requirement {
+            Requirement::Password => Verdict::Passed,
+            Requirement::Both | Requirement::Factor => {
                 factors::spend(core, tx, &user, holder, code.as_ref()).await?
             }
-            Demand::Enrolment(channel) => {
-                factors::enrol(core, tx, user.id, holder.map(|it| it.id), channel, code.as_ref())
-                    .await?
+            Requirement::Enrolment(channel) => {
+                factors::enrol(
+                    &core.clock,
+                    &core.keys,
+                    tx,
+                    user.id,
+                    holder.map(|it| it.id),
+                    channel,
+                    code.as_ref(),
+                )
+                .await?
             }
         };
         Ok(match verdict {
             Verdict::Passed => Ok(user),
-            Verdict::Failed(refusal) => Err((refusal.code(), refusal)),
+            Verdict::Failed(error) => Err((error.code(), error)),
         })
     }
 }

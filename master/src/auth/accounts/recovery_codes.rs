@@ -6,8 +6,7 @@ use wavry_protocol::{Secret, UserId, random_bytes};
 
 use crate::auth::otp::normalise;
 use crate::base::db::Tx;
-use crate::platform::audit::{Class, Record};
-use crate::platform::core::Core;
+use crate::platform::audit::{Audit, Class, Record};
 use crate::platform::keys::digest;
 
 const COUNT: usize = 10;
@@ -32,7 +31,7 @@ pub(super) async fn forget(tx: &mut Tx, user: UserId) -> sqlx::Result<()> {
 
 /// Uses up `code`, which is normalised, if it is one of `user`'s.
 pub(super) async fn spend(
-    core: &Core,
+    audit: &Audit,
     tx: &mut Tx,
     user: UserId,
     code: &Secret,
@@ -41,7 +40,7 @@ pub(super) async fn spend(
     let spend = spend.bind(digest(code.expose())).bind(user.to_string());
     let spent = spend.execute(&mut **tx).await?.rows_affected() == 1;
     if spent {
-        Record::new(Class::Auth, "recovery_code_used").by(user).write(&core.audit, tx).await?;
+        Record::new(Class::Auth, "recovery_code_used").by(user).write(audit, tx).await?;
     }
     Ok(spent)
 }

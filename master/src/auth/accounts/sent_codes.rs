@@ -7,14 +7,15 @@ use wavry_protocol::api::Channel;
 use wavry_protocol::{Secret, Timestamp, UserId, random_bytes};
 
 use super::users::User;
-use crate::base::clock::{DAY, HOUR};
+use crate::base::clock::{Clock, DAY, HOUR};
 use crate::base::db::Tx;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::LoginId;
-use crate::base::latency::excused;
-use crate::base::notify::{Couriers, Phone};
+use crate::base::latency::exclude;
+use crate::base::notify::{Notifier, Phone};
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
+use crate::platform::keys::Keys;
 use crate::platform::origin::Origin;
 use crate::platform::shared_limits;
 
@@ -52,13 +53,13 @@ pub(super) struct Spent {
 /// Commits `tx` with a new code in `slot`, then sends it. One that fails to go still counts.
 pub(super) async fn send(
     core: &Core,
-    notifier: &Couriers,
+    notifier: &Notifier,
     mut tx: Tx,
     origin: Origin,
     user: &User,
     slot: Slot,
     to: Destination,
-) -> Result<(), Refusal> {
+) -> Result<(), ApiError> {
     let policy = core.policy();
     let life = Duration::from_secs(policy.settings.couriers.sent_code_life_secs);
     let code = Secret::from(format!("{:08}", u64::from_be_bytes(random_bytes()) % 100_000_000));
@@ -67,20 +68,21 @@ pub(super) async fn send(
         Destination::Email => {
             let mailer = notifier.mail.as_ref().ok_or_else(|| off("mail"))?;
             charge(core, &mut tx, origin, slot, Channel::Email, &user.email).await?;
-            store(core, tx, slot, None, &code, life).await?;
-            excused(mailer.send(&user.email, "Your Wavry code", text)).await
+            store(&core.clock, &core.keys, tx, slot, None, &code, life).await?;
+            exclude(mailer.send(&user.email, "Your Wavry code", text)).await
         }
         Destination::Sms(phone) => {
-            let texter = notifier.sms.as_ref().ok_or_else(|| off("SMS"))?;
+            let sender = notifier.sms.as_ref().ok_or_else(|| off("SMS"))?;
             charge(core, &mut tx, origin, slot, Channel::Sms, phone.expose()).await?;
-            store(core, tx, slot, Some(&phone), &code, life).await?;
-            excused(texter.send(&phone, text)).await
+            store(&core.clock, &core.keys, tx, slot, Some(&phone), &code, life).await?;
+            exclude(sender.send(&phone, text)).await
         }
     }
 }
 
 async fn store(
-    core: &Core,
+    clock: &Clock,
+    keys: &Keys,
     mut tx: Tx,
     slot: Slot,
     phone: Option<&Phone>,
@@ -95,10 +97,10 @@ async fn store(
     .bind(slot.user.to_string())
     .bind(slot.holder())
     .bind(slot.purpose())
-    .bind(phone.map(|phone| core.keys.seal(slot.user, phone.expose().as_bytes())))
-    .bind(slot.hash(core, code))
+    .bind(phone.map(|phone| keys.seal(slot.user, phone.expose().as_bytes())))
+    .bind(slot.hash(keys, code))
     .bind(TRIES)
-    .bind((core.clock.now() + life).as_millis())
+    .bind((clock.now() + life).as_millis())
     .execute(&mut *tx)
     .await?;
     tx.commit().await
@@ -106,7 +108,8 @@ async fn store(
 
 /// Uses up `code`, which is normalised, if it is the one in `slot`. Any other costs that one a try.
 pub(super) async fn spend(
-    core: &Core,
+    clock: &Clock,
+    keys: &Keys,
     tx: &mut Tx,
     slot: Slot,
     code: &Secret,
@@ -119,12 +122,12 @@ pub(super) async fn spend(
     .bind(slot.user.to_string())
     .bind(slot.holder())
     .bind(slot.purpose())
-    .bind(slot.hash(core, code))
-    .bind(core.clock.now().as_millis())
+    .bind(slot.hash(keys, code))
+    .bind(clock.now().as_millis())
     .fetch_all(&mut **tx)
     .await?;
     match row.first() {
-        Some(row) if row.try_get::<String, _>("hash")? == slot.hash(core, code) => {
+        Some(row) if row.try_get::<String, _>("hash")? == slot.hash(keys, code) => {
             Ok(Some(Spent { sealed_phone: row.try_get("phone")? }))
         }
         _ => Ok(None),
@@ -144,16 +147,17 @@ async fn charge(
     slot: Slot,
     channel: Channel,
     address: &str,
-) -> Result<(), Refusal> {
+) -> Result<(), ApiError> {
     let (policy, account) = (core.policy(), format!("codes of {}", slot.user));
     let settings = &policy.settings.couriers;
     let hourly = settings.sent_codes_per_hour;
-    let is_reserved = take_reserved(core, tx, slot, RESERVED_PER_HOUR.min(hourly)).await?;
+    let is_reserved =
+        take_reserved(&core.clock, &core.keys, tx, slot, RESERVED_PER_HOUR.min(hourly)).await?;
     let mut limits =
         vec![(account.clone(), hourly.saturating_mul(4), DAY), (account, hourly, HOUR)];
     if is_reserved {
         for (subject, most, window) in limits.drain(..) {
-            shared_limits::take(core, tx, &subject, most, window).await?;
+            shared_limits::take(&core.clock, &core.keys, tx, &subject, most, window).await?;
         }
     }
     if let Purpose::Enrolment(_) = slot.purpose {
@@ -163,10 +167,12 @@ async fn charge(
         limits.push(("sms".into(), settings.sms_per_day, DAY));
     }
     for (subject, most, window) in limits {
-        if let Some(wait) = shared_limits::take(core, tx, &subject, most, window).await? {
+        if let Some(wait) =
+            shared_limits::take(&core.clock, &core.keys, tx, &subject, most, window).await?
+        {
             let detail =
                 "too many codes have been sent; use a recovery code, or wait, then try again";
-            return Err(Refusal::new(429, "rate_limited", detail).retry_after(wait));
+            return Err(ApiError::new(429, "rate_limited", detail).retry_after(wait));
         }
     }
     let record = Record::new(Class::Auth, "code_sent").by(slot.user).from(origin);
@@ -175,7 +181,13 @@ async fn charge(
 
 /// Whether this is among the first codes of a member of the ring, or of those who give the
 /// password. They are sent even if a stolen device has used up the account's.
-async fn take_reserved(core: &Core, tx: &mut Tx, slot: Slot, hourly: u32) -> sqlx::Result<bool> {
+async fn take_reserved(
+    clock: &Clock,
+    keys: &Keys,
+    tx: &mut Tx,
+    slot: Slot,
+    hourly: u32,
+) -> sqlx::Result<bool> {
     let members = query_scalar(
         "SELECT devices.id FROM devices LEFT JOIN logins
          ON logins.user_id = devices.user_id AND logins.device_id = devices.id
@@ -189,8 +201,8 @@ async fn take_reserved(core: &Core, tx: &mut Tx, slot: Slot, hourly: u32) -> sql
         _ => return Ok(false),
     };
     let subject = format!("codes of {} for {party}", slot.user);
-    Ok(shared_limits::take(core, tx, &subject, hourly, HOUR).await?.is_none()
-        && shared_limits::take(core, tx, &subject, hourly * 4, DAY).await?.is_none())
+    Ok(shared_limits::take(clock, keys, tx, &subject, hourly, HOUR).await?.is_none()
+        && shared_limits::take(clock, keys, tx, &subject, hourly * 4, DAY).await?.is_none())
 }
 
 /// It holds no text of the user's, who may be writing to a stranger, and fits in one SMS.
@@ -207,11 +219,11 @@ fn message(slot: Slot, code: &Secret, life: Duration) -> String {
     )
 }
 
-fn off(what: &str) -> Refusal {
+fn off(what: &str) -> ApiError {
     let detail = format!(
         "this master is not set up to send {what}; use another factor or a recovery code, or ask its admin"
     );
-    Refusal::new(409, "channel_off", detail)
+    ApiError::new(409, "channel_off", detail)
 }
 
 impl Slot {
@@ -227,7 +239,7 @@ impl Slot {
     }
 
     /// Keyed, since anyone who read a plain hash of eight digits could try them all.
-    fn hash(self, core: &Core, code: &Secret) -> String {
-        core.keys.pseudonym("sent code", &format!("{} {}", self.user, code.expose()))
+    fn hash(self, keys: &Keys, code: &Secret) -> String {
+        keys.pseudonym("sent code", &format!("{} {}", self.user, code.expose()))
     }
 }

@@ -7,9 +7,9 @@ use wavry_protocol::{Timestamp, UserId};
 
 use crate::auth::logins;
 use crate::base::db::{Columns, Db};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::notify::Phone;
-use crate::platform::core::Core;
+use crate::platform::keys::Keys;
 
 pub(crate) struct User {
     pub(crate) id: UserId,
@@ -30,7 +30,7 @@ pub(crate) struct User {
 
 impl User {
     /// A caller's account, which may have been deleted since the token was checked.
-    pub(crate) async fn get(db: &mut AnyConnection, id: UserId) -> Result<Self, Refusal> {
+    pub(crate) async fn get(db: &mut AnyConnection, id: UserId) -> Result<Self, ApiError> {
         let user = query("SELECT * FROM users WHERE id = $1").bind(id.to_string());
         Ok(Self::read(user.fetch_optional(db).await?.ok_or_else(logins::over)?)?)
     }
@@ -63,11 +63,11 @@ impl User {
         all.into_iter().filter_map(|(factor, has)| has.then_some(factor)).collect()
     }
 
-    pub(crate) fn phone(&self, core: &Core) -> Result<Option<Phone>, Refusal> {
+    pub(crate) fn phone(&self, keys: &Keys) -> Result<Option<Phone>, ApiError> {
         let open = |sealed: &String| {
-            let number = core.keys.unseal(self.id, sealed);
+            let number = keys.unseal(self.id, sealed);
             let phone = number.and_then(|number| Phone::parse(str::from_utf8(&number).ok()?).ok());
-            phone.ok_or_else(|| Refusal::internal("a phone number does not decrypt"))
+            phone.ok_or_else(|| ApiError::internal("a phone number does not decrypt"))
         };
         self.phone.as_ref().map(open).transpose()
     }
@@ -94,8 +94,8 @@ pub(crate) async fn any(db: &Db) -> sqlx::Result<bool> {
     Ok(user.is_some())
 }
 
-pub(crate) fn unknown_user() -> Refusal {
-    Refusal::new(404, "unknown_user", "there is no such user")
+pub(crate) fn unknown_user() -> ApiError {
+    ApiError::new(404, "unknown_user", "there is no such user")
 }
 
 pub(crate) async fn exists(db: &mut AnyConnection, id: UserId) -> sqlx::Result<bool> {

@@ -8,9 +8,9 @@ use sqlx::{AnyConnection, Row, query};
 use uuid::Uuid;
 use wavry_protocol::Timestamp;
 
-use super::directory::Role;
+use super::role::Role;
 use crate::base::db::{Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
 use crate::platform::http::bearer;
@@ -32,15 +32,15 @@ pub(crate) struct Admin {
 }
 
 /// An admin of either role, at a route that touches only their own tokens or second factor.
-pub(super) struct Myself(pub(super) Admin);
+pub(super) struct SelfService(pub(super) Admin);
 
 /// An admin who has shown a token, and has yet to show any second factor.
-pub(super) struct Arriving(pub(super) Admin);
+pub(super) struct FirstFactor(pub(super) Admin);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Purpose {
     OpenSession,
-    LookOrTendSelf,
+    ReadOrSelfService,
     Change,
 }
 
@@ -52,14 +52,14 @@ impl Admin {
 
     /// Begins a change. The caller is checked again under the write lock, or a
     /// thief could hold a request's body back until after a revocation, and so outlast it.
-    pub(crate) async fn write(&self, core: &Core) -> Result<Tx, Refusal> {
+    pub(crate) async fn write(&self, core: &Core) -> Result<Tx, ApiError> {
         let mut tx = core.db.write().await?;
         let (digest, now) = (self.digest.clone(), core.clock.now());
         Self::find(&mut tx, digest, self.purpose, self.origin, now).await?.ok_or_else(unknown)?;
         Ok(tx)
     }
 
-    async fn extract(parts: &Parts, core: &Core, purpose: Purpose) -> Result<Self, Refusal> {
+    async fn extract(parts: &Parts, core: &Core, purpose: Purpose) -> Result<Self, ApiError> {
         let (origin, digest) = (Origin::of(parts)?, digest(bearer(&parts.headers)));
         let found =
             Self::find(&mut *core.db.read().await?, digest, purpose, origin, core.clock.now())
@@ -75,7 +75,7 @@ impl Admin {
         purpose: Purpose,
         origin: Origin,
         now: Timestamp,
-    ) -> Result<Option<Self>, Refusal> {
+    ) -> Result<Option<Self>, ApiError> {
         let row = query(
             "SELECT admins.*, t.id AS token_id, t.digest, t.expires_at
              FROM admin_tokens t JOIN admins ON admins.id = t.admin_id
@@ -92,14 +92,14 @@ impl Admin {
         if purpose == Purpose::OpenSession {
             if in_session {
                 let detail = "a session cannot open another; show the admin's token";
-                return Err(Refusal::new(403, "token_required", detail));
+                return Err(ApiError::new(403, "token_required", detail));
             }
         } else if has_second_factor && !in_session {
             let detail = "this admin has a second factor; open a session with `wavry admin login`";
-            return Err(Refusal::new(401, "totp_required", detail));
+            return Err(ApiError::new(401, "totp_required", detail));
         }
         if purpose == Purpose::Change && Role::read(&row)? != Role::Full {
-            return Err(Refusal::new(403, "read_only", "this admin may look but not change"));
+            return Err(ApiError::new(403, "read_only", "this admin may look but not change"));
         }
         Ok(Some(Self {
             id: row.parse("id")?,
@@ -114,44 +114,44 @@ impl Admin {
     }
 }
 
-fn unknown() -> Refusal {
+fn unknown() -> ApiError {
     let detail = "this route needs an admin's token that has not expired or been revoked";
-    Refusal::new(401, "invalid_token", detail)
+    ApiError::new(401, "invalid_token", detail)
 }
 
 impl<S: Send + Sync> FromRequestParts<S> for Admin
 where
     Arc<Core>: FromRef<S>,
 {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let core = &Arc::<Core>::from_ref(state);
         let purpose =
-            if parts.method.is_safe() { Purpose::LookOrTendSelf } else { Purpose::Change };
+            if parts.method.is_safe() { Purpose::ReadOrSelfService } else { Purpose::Change };
         Self::extract(parts, core, purpose).await
     }
 }
 
-impl<S: Send + Sync> FromRequestParts<S> for Myself
+impl<S: Send + Sync> FromRequestParts<S> for SelfService
 where
     Arc<Core>: FromRef<S>,
 {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let core = &Arc::<Core>::from_ref(state);
-        Admin::extract(parts, core, Purpose::LookOrTendSelf).await.map(Self)
+        Admin::extract(parts, core, Purpose::ReadOrSelfService).await.map(Self)
     }
 }
 
-impl<S: Send + Sync> FromRequestParts<S> for Arriving
+impl<S: Send + Sync> FromRequestParts<S> for FirstFactor
 where
     Arc<Core>: FromRef<S>,
 {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let core = &Arc::<Core>::from_ref(state);
         Admin::extract(parts, core, Purpose::OpenSession).await.map(Self)
     }

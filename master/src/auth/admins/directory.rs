@@ -14,10 +14,11 @@ use uuid::Uuid;
 use wavry_protocol::Timestamp;
 
 use super::caller::Admin;
+use super::role::Role;
 use super::terms::Terms;
 use super::tokens::{self, NewToken};
 use crate::base::db::{Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::names;
 use crate::platform::core::Core;
 use crate::platform::http::{Body, Page, Paging, Params};
@@ -25,31 +26,6 @@ use crate::platform::http::{Body, Page, Paging, Params};
 const MAX_ADMINS: i64 = 1000;
 pub(super) const NAME_RULE: &str = "an admin's name is 1 to 32 letters, digits, dots, hyphens and \
                                     underscores, and begins with a letter or digit";
-
-/// What an admin may do.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "snake_case")]
-#[schema(as = AdminRole)]
-pub(super) enum Role {
-    /// Everything.
-    Full,
-    /// Look, and manage their own tokens and second factor.
-    ReadOnly,
-}
-
-impl Role {
-    pub(super) fn name(self) -> &'static str {
-        match self {
-            Self::Full => "full",
-            Self::ReadOnly => "read_only",
-        }
-    }
-
-    pub(super) fn read(row: &AnyRow) -> sqlx::Result<Self> {
-        let is_full = row.try_get::<String, _>("role")? == Self::Full.name();
-        Ok(if is_full { Self::Full } else { Self::ReadOnly })
-    }
-}
 
 /// An admin.
 #[derive(Serialize, ToSchema)]
@@ -71,7 +47,7 @@ impl AdminProfile {
         row.await?.as_ref().map(Self::read).transpose()
     }
 
-    async fn at(tx: &mut Tx, path: Result<Path<String>, PathRejection>) -> Result<Self, Refusal> {
+    async fn at(tx: &mut Tx, path: Result<Path<String>, PathRejection>) -> Result<Self, ApiError> {
         let name = path.ok().and_then(|Path(text)| name(&text)).ok_or_else(unknown)?;
         Self::find(tx, &name).await?.ok_or_else(unknown)
     }
@@ -92,8 +68,8 @@ pub(super) fn name(text: &str) -> Option<String> {
     names::username(text).ok().map(str::to_ascii_lowercase)
 }
 
-fn unknown() -> Refusal {
-    Refusal::new(404, "unknown_admin", "no admin has that name")
+fn unknown() -> ApiError {
+    ApiError::new(404, "unknown_admin", "no admin has that name")
 }
 
 pub(super) async fn insert(
@@ -119,7 +95,7 @@ pub(super) async fn insert(
 pub(super) async fn show_myself(
     State(core): State<Arc<Core>>,
     admin: Admin,
-) -> Result<Json<AdminProfile>, Refusal> {
+) -> Result<Json<AdminProfile>, ApiError> {
     let profile = AdminProfile::find(&mut *core.db.read().await?, &admin.name).await?;
     profile.map(Json).ok_or_else(unknown)
 }
@@ -131,7 +107,7 @@ pub(super) async fn list_admins(
     State(core): State<Arc<Core>>,
     _: Admin,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<AdminProfile>>, Refusal> {
+) -> Result<Json<Page<AdminProfile>>, ApiError> {
     let rows = query("SELECT * FROM admins WHERE name > $1 ORDER BY name LIMIT $2")
         .bind(paging.cursor())
         .bind(paging.rows())
@@ -159,18 +135,18 @@ pub(super) async fn add_admin(
     State(core): State<Arc<Core>>,
     admin: Admin,
     Body(request): Body<NewAdmin>,
-) -> Result<(StatusCode, Json<NewToken>), Refusal> {
-    let name = name(&request.name).ok_or(Refusal::new(400, "invalid_admin_name", NAME_RULE))?;
-    let longest = tokens::longest_life(&core);
+) -> Result<(StatusCode, Json<NewToken>), ApiError> {
+    let name = name(&request.name).ok_or(ApiError::new(400, "invalid_admin_name", NAME_RULE))?;
+    let longest = tokens::longest_life(&core.policy().settings);
     let life = Terms { expires_in: request.expires_in, note: None }.life(longest, longest)?;
     let mut tx = admin.write(&core).await?;
     if AdminProfile::find(&mut tx, &name).await?.is_some() {
-        return Err(Refusal::new(409, "admin_name_taken", "an admin has that name already"));
+        return Err(ApiError::new(409, "admin_name_taken", "an admin has that name already"));
     }
     let admins: i64 = query_scalar("SELECT COUNT(*) FROM admins").fetch_one(&mut *tx).await?;
     if admins >= MAX_ADMINS {
         let detail = format!("there can be {MAX_ADMINS} admins; remove one first");
-        return Err(Refusal::new(409, "too_many_admins", detail));
+        return Err(ApiError::new(409, "too_many_admins", detail));
     }
     let now = core.clock.now();
     let id = insert(&mut tx, &name, request.role, now).await?;
@@ -197,7 +173,7 @@ pub(super) async fn set_role(
     admin: Admin,
     name: Result<Path<String>, PathRejection>,
     Body(NewRole { role }): Body<NewRole>,
-) -> Result<Json<AdminProfile>, Refusal> {
+) -> Result<Json<AdminProfile>, ApiError> {
     let mut tx = admin.write(&core).await?;
     let target = AdminProfile::at(&mut tx, name).await?;
     query("UPDATE admins SET role = $1 WHERE id = $2")
@@ -225,7 +201,7 @@ pub(super) async fn remove_admin(
     State(core): State<Arc<Core>>,
     admin: Admin,
     name: Result<Path<String>, PathRejection>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let mut tx = admin.write(&core).await?;
     let target = AdminProfile::at(&mut tx, name).await?;
     query("DELETE FROM admins WHERE id = $1").bind(target.id.to_string()).execute(&mut *tx).await?;
@@ -241,8 +217,8 @@ pub(super) async fn remove_admin(
     Ok(StatusCode::NO_CONTENT)
 }
 
-async fn check_one_is_left(tx: &mut Tx) -> Result<(), Refusal> {
+async fn check_one_is_left(tx: &mut Tx) -> Result<(), ApiError> {
     let full = query("SELECT id FROM admins WHERE role = $1 LIMIT 1").bind(Role::Full.name());
     let detail = "this is the last full admin; add another first";
-    full.fetch_optional(&mut **tx).await?.map(drop).ok_or(Refusal::new(409, "last_admin", detail))
+    full.fetch_optional(&mut **tx).await?.map(drop).ok_or(ApiError::new(409, "last_admin", detail))
 }

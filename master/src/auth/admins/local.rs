@@ -10,7 +10,8 @@ use tracing::{info, warn};
 use wavry_protocol::{Secret, Timestamp};
 use wavry_service::{files, secret_path};
 
-use super::directory::{self, AdminProfile, Role};
+use super::directory::{self, AdminProfile};
+use super::role::Role;
 use super::{second_factor, tokens};
 use crate::base::clock::DAY;
 use crate::base::db::Tx;
@@ -60,7 +61,8 @@ async fn grant(
     lost.execute(&mut *tx).await?;
 
     let note = Some("made on the master's machine");
-    let new = tokens::issue(&mut tx, id, note, now, tokens::longest_life(core)).await?;
+    let new = tokens::issue(&mut tx, id, note, now, tokens::longest_life(&core.policy().settings))
+        .await?;
     let detail = format!("name={name} role={} token={}", Role::Full.name(), new.id);
     Record::new(Class::Admin, event).about(id).detail(detail).write(&core.audit, &mut tx).await?;
     // The file comes first: a crash in between must not leave an admin whose token nobody has.
@@ -84,7 +86,7 @@ pub(crate) async fn warn_of_expiry(core: Arc<Core>) {
 
 async fn warn_once(core: &Core) -> sqlx::Result<()> {
     let now = core.clock.now();
-    let soon = now + NOTICE.min(tokens::longest_life(core) / 4);
+    let soon = now + NOTICE.min(tokens::longest_life(&core.policy().settings) / 4);
     let admins = query(
         "SELECT name, (SELECT MAX(expires_at) FROM admin_tokens WHERE admin_id = admins.id) AS until
          FROM admins",

@@ -3,6 +3,7 @@
 mod caller;
 mod directory;
 mod local;
+mod role;
 mod second_factor;
 mod sessions;
 mod terms;
@@ -35,7 +36,7 @@ where
         .routes(routes!(tokens::revoke_admin_token))
         .routes(routes!(tokens::create_own_token))
         .routes(routes!(tokens::revoke_own_token))
-        .routes(routes!(sessions::open_admin_session, sessions::close_admin_session))
+        .routes(routes!(second_factor::open_admin_session, sessions::close_admin_session))
         .routes(routes!(second_factor::set_up_admin_totp))
         .routes(routes!(second_factor::enable_admin_totp))
         .routes(routes!(second_factor::disable_admin_totp))

@@ -15,11 +15,11 @@ use wavry_protocol::api::TotpSecret;
 use wavry_protocol::{Secret, UserId, random_bytes};
 use zeroize::Zeroizing;
 
-use super::caller::{Admin, Myself};
+use super::caller::{Admin, FirstFactor, SelfService};
 use super::sessions::{self, AdminSession};
 use crate::auth::otp;
 use crate::base::db::{Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::http::Body;
 
@@ -41,19 +41,34 @@ impl AdminCode {
     }
 }
 
+/// Exchange a token, and a code if you have a second factor, for a session.
+#[utoipa::path(post, path = "/v1/admin/me/session", security(("admin" = [])),
+    request_body = Option<AdminCode>,
+    responses((status = 201, description = "The session", body = AdminSession)))]
+pub(super) async fn open_admin_session(
+    State(core): State<Arc<Core>>,
+    FirstFactor(admin): FirstFactor,
+    code: Option<Body<AdminCode>>,
+) -> Result<(StatusCode, Json<AdminSession>), ApiError> {
+    let mut tx = prove(&core, &admin, AdminCode::of(code)).await?;
+    let session = sessions::open(&core, &mut tx, &admin).await?;
+    tx.commit().await?;
+    Ok((StatusCode::CREATED, Json(session)))
+}
+
 /// Make yourself a second factor, which counts once it is enabled. Replacing one needs its code.
 #[utoipa::path(post, path = "/v1/admin/me/totp/setup", security(("admin" = [])),
     request_body = Option<AdminCode>,
     responses((status = 200, description = "The secret for an authenticator", body = TotpSecret)))]
 pub(super) async fn set_up_admin_totp(
     State(core): State<Arc<Core>>,
-    Myself(admin): Myself,
+    SelfService(admin): SelfService,
     code: Option<Body<AdminCode>>,
-) -> Result<Json<TotpSecret>, Refusal> {
+) -> Result<Json<TotpSecret>, ApiError> {
     let mut tx = prove(&core, &admin, AdminCode::of(code)).await?;
     let secret = Zeroizing::new(random_bytes::<20>());
     let totp = otp::generator(&*secret, &format!("{} (admin)", admin.name))?;
-    let otpauth_url = totp.to_url().map_err(Refusal::internal)?.into();
+    let otpauth_url = totp.to_url().map_err(ApiError::internal)?.into();
     query("UPDATE admins SET totp_pending = $1 WHERE id = $2")
         .bind(core.keys.seal(owner(&admin), &*secret))
         .bind(admin.id.to_string())
@@ -70,13 +85,13 @@ pub(super) async fn set_up_admin_totp(
     responses((status = 200, description = "The new session", body = AdminSession)))]
 pub(super) async fn enable_admin_totp(
     State(core): State<Arc<Core>>,
-    Myself(admin): Myself,
+    SelfService(admin): SelfService,
     Body(AdminCode { totp_code }): Body<AdminCode>,
-) -> Result<Json<AdminSession>, Refusal> {
+) -> Result<Json<AdminSession>, ApiError> {
     let mut tx = admin.write(&core).await?;
-    let row = standing(&mut tx, &admin).await?;
+    let row = totp_state(&mut tx, &admin).await?;
     let pending = row.try_get::<Option<String>, _>("totp_pending")?.ok_or_else(|| {
-        Refusal::new(409, "totp_not_set_up", "set a second factor up before enabling it")
+        ApiError::new(409, "totp_not_set_up", "set a second factor up before enabling it")
     })?;
     let mut tx = spend(&core, tx, &admin, &row, (&pending, 0), totp_code).await?;
     for change in [
@@ -98,9 +113,9 @@ pub(super) async fn enable_admin_totp(
     responses((status = 204, description = "A token is enough again")))]
 pub(super) async fn disable_admin_totp(
     State(core): State<Arc<Core>>,
-    Myself(admin): Myself,
+    SelfService(admin): SelfService,
     code: Option<Body<AdminCode>>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let mut tx = prove(&core, &admin, AdminCode::of(code)).await?;
     remove(&mut tx, admin.id).await?;
     admin.record("admin_totp_disabled").write(&core.audit, &mut tx).await?;
@@ -117,9 +132,13 @@ pub(super) async fn remove(tx: &mut Tx, admin: Uuid) -> sqlx::Result<()> {
 }
 
 /// Begins a change to the admin's own access, if they have no second factor or show its code.
-pub(super) async fn prove(core: &Core, admin: &Admin, code: Option<Secret>) -> Result<Tx, Refusal> {
+pub(super) async fn prove(
+    core: &Core,
+    admin: &Admin,
+    code: Option<Secret>,
+) -> Result<Tx, ApiError> {
     let mut tx = admin.write(core).await?;
-    let row = standing(&mut tx, admin).await?;
+    let row = totp_state(&mut tx, admin).await?;
     if let Some(sealed) = row.try_get::<Option<String>, _>("totp_secret")? {
         tx = spend(core, tx, admin, &row, (&sealed, row.try_get("totp_step")?), code).await?;
     }
@@ -128,7 +147,7 @@ pub(super) async fn prove(core: &Core, admin: &Admin, code: Option<Secret>) -> R
     Ok(tx)
 }
 
-async fn standing(tx: &mut Tx, admin: &Admin) -> sqlx::Result<AnyRow> {
+async fn totp_state(tx: &mut Tx, admin: &Admin) -> sqlx::Result<AnyRow> {
     query(
         "SELECT totp_secret, totp_pending, totp_step, wrong_codes, next_code_at
          FROM admin_tokens t JOIN admins ON admins.id = t.admin_id WHERE t.id = $1",
@@ -145,26 +164,26 @@ async fn spend(
     core: &Core,
     mut tx: Tx,
     admin: &Admin,
-    standing: &AnyRow,
+    totp_state: &AnyRow,
     (sealed, used): (&str, i64),
     code: Option<Secret>,
-) -> Result<Tx, Refusal> {
+) -> Result<Tx, ApiError> {
     let code = code.ok_or_else(|| {
-        Refusal::new(401, "totp_required", "this needs the code from your authenticator")
+        ApiError::new(401, "totp_required", "this needs the code from your authenticator")
     })?;
     let now = core.clock.now();
-    let wait = standing.time("next_code_at")?.since(now);
+    let wait = totp_state.time("next_code_at")?.since(now);
     // A wait that no rule gives was set by a clock that has since been put back.
     if !wait.is_zero() && wait < 2 * LONGEST_WAIT {
         let detail = format!("too many wrong codes; try again in {} s", wait.as_secs() + 1);
-        return Err(Refusal::new(429, "rate_limited", detail).retry_after(wait));
+        return Err(ApiError::new(429, "rate_limited", detail).retry_after(wait));
     }
     let secret = core.keys.unseal(owner(admin), sealed);
     let secret =
-        secret.ok_or_else(|| Refusal::internal("an admin's TOTP secret does not decrypt"))?;
+        secret.ok_or_else(|| ApiError::internal("an admin's TOTP secret does not decrypt"))?;
     let step = otp::matching_step(&secret, &code, now)?.filter(|&step| step > used);
 
-    let wrong = if step.is_some() { 0 } else { standing.count("wrong_codes")? + 1 };
+    let wrong = if step.is_some() { 0 } else { totp_state.count("wrong_codes")? + 1 };
     query("UPDATE admin_tokens SET wrong_codes = $1, next_code_at = $2 WHERE id = $3")
         .bind(wrong.cast_signed())
         .bind(wait_after(wrong).map_or(0, |wait| (now + wait).as_millis()))
@@ -176,7 +195,7 @@ async fn spend(
         admin.record("admin_totp_failed").detail(detail).write(&core.audit, &mut tx).await?;
         tx.commit().await?;
         let detail = "the code is wrong or has been used; wait for the next one";
-        return Err(Refusal::new(401, "invalid_totp", detail));
+        return Err(ApiError::new(401, "invalid_totp", detail));
     };
     let spent = query("UPDATE admins SET totp_step = $1 WHERE id = $2").bind(step);
     spent.bind(admin.id.to_string()).execute(&mut *tx).await?;

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use serde::Serialize;
@@ -11,12 +10,10 @@ use sqlx::query;
 use utoipa::ToSchema;
 use wavry_protocol::{Secret, Timestamp};
 
-use super::caller::{Admin, Arriving, Myself};
-use super::second_factor::{self, AdminCode};
+use super::caller::{Admin, SelfService};
 use crate::base::db::Tx;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
-use crate::platform::http::Body;
 use crate::platform::keys::digest;
 
 const MAX_PER_TOKEN: i64 = 16;
@@ -28,21 +25,6 @@ pub(super) struct AdminSession {
     session_token: Secret,
     /// When it ends.
     expires_at: Timestamp,
-}
-
-/// Exchange a token, and a code if you have a second factor, for a session.
-#[utoipa::path(post, path = "/v1/admin/me/session", security(("admin" = [])),
-    request_body = Option<AdminCode>,
-    responses((status = 201, description = "The session", body = AdminSession)))]
-pub(super) async fn open_admin_session(
-    State(core): State<Arc<Core>>,
-    Arriving(admin): Arriving,
-    code: Option<Body<AdminCode>>,
-) -> Result<(StatusCode, Json<AdminSession>), Refusal> {
-    let mut tx = second_factor::prove(&core, &admin, AdminCode::of(code)).await?;
-    let session = open(&core, &mut tx, &admin).await?;
-    tx.commit().await?;
-    Ok((StatusCode::CREATED, Json(session)))
 }
 
 pub(super) async fn open(core: &Core, tx: &mut Tx, admin: &Admin) -> sqlx::Result<AdminSession> {
@@ -76,10 +58,10 @@ pub(super) async fn open(core: &Core, tx: &mut Tx, admin: &Admin) -> sqlx::Resul
     responses((status = 204, description = "The session has ended")))]
 pub(super) async fn close_admin_session(
     State(core): State<Arc<Core>>,
-    Myself(admin): Myself,
-) -> Result<StatusCode, Refusal> {
+    SelfService(admin): SelfService,
+) -> Result<StatusCode, ApiError> {
     if !admin.in_session {
-        return Err(Refusal::new(409, "no_session", "this is a token, and not a session"));
+        return Err(ApiError::new(409, "no_session", "this is a token, and not a session"));
     }
     let mut tx = admin.write(&core).await?;
     let session = query("DELETE FROM admin_sessions WHERE digest = $1").bind(admin.digest.as_str());

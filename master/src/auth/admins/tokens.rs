@@ -14,11 +14,12 @@ use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 use wavry_protocol::{Secret, Timestamp};
 
-use super::caller::{Admin, Myself};
+use super::caller::{Admin, SelfService};
 use super::second_factor;
 use super::terms::Terms;
 use crate::base::db::{Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
+use crate::base::settings::Settings;
 use crate::platform::core::Core;
 use crate::platform::http::{Body, Page, Paging, Params};
 use crate::platform::keys::digest;
@@ -37,8 +38,8 @@ pub(super) struct NewToken {
     pub(super) expires_at: Timestamp,
 }
 
-pub(super) fn longest_life(core: &Core) -> Duration {
-    Duration::from_secs(core.policy().settings.admins.admin_token_life_secs)
+pub(super) fn longest_life(settings: &Settings) -> Duration {
+    Duration::from_secs(settings.admins.admin_token_life_secs)
 }
 
 pub(super) async fn issue(
@@ -82,12 +83,12 @@ pub(super) struct AdminTokenRequest {
     responses((status = 201, description = "The token", body = NewToken)))]
 pub(super) async fn create_own_token(
     State(core): State<Arc<Core>>,
-    Myself(admin): Myself,
+    SelfService(admin): SelfService,
     request: Option<Body<AdminTokenRequest>>,
-) -> Result<(StatusCode, Json<NewToken>), Refusal> {
+) -> Result<(StatusCode, Json<NewToken>), ApiError> {
     let AdminTokenRequest { expires_in, note, totp_code } =
         request.map(|Body(request)| request).unwrap_or_default();
-    let (terms, longest) = (Terms { expires_in, note }, longest_life(&core));
+    let (terms, longest) = (Terms { expires_in, note }, longest_life(&core.policy().settings));
     let (life, note, now) = (terms.life(longest, longest)?, terms.note()?, core.clock.now());
     // Each token has free guesses at the code, so a session alone must not be able to make more.
     let mut tx = second_factor::prove(&core, &admin, totp_code).await?;
@@ -99,7 +100,7 @@ pub(super) async fn create_own_token(
             .await?;
     if held >= MAX_PER_ADMIN {
         let detail = format!("an admin can hold {MAX_PER_ADMIN} tokens; revoke one first");
-        return Err(Refusal::new(409, "too_many_tokens", detail));
+        return Err(ApiError::new(409, "too_many_tokens", detail));
     }
     let new = issue(&mut tx, admin.id, note, now, life).await?;
     let detail = format!("token={} with={} expires_at={}", new.id, admin.token_id, new.expires_at);
@@ -147,7 +148,7 @@ pub(super) async fn list_admin_tokens(
     admin: Admin,
     Params(filter): Params<Filter>,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<AdminToken>>, Refusal> {
+) -> Result<Json<Page<AdminToken>>, ApiError> {
     let rows = query(
         "SELECT t.*, admins.name FROM admin_tokens t JOIN admins ON admins.id = t.admin_id
          WHERE t.expires_at > $1 AND t.id > $2 AND ($3 IS NULL OR admins.name = $3)
@@ -183,7 +184,7 @@ pub(super) async fn revoke_admin_token(
     State(core): State<Arc<Core>>,
     admin: Admin,
     id: Result<Path<Uuid>, PathRejection>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     revoke(&core, &admin, id, None).await
 }
 
@@ -193,9 +194,9 @@ pub(super) async fn revoke_admin_token(
     responses((status = 204, description = "The token is revoked")))]
 pub(super) async fn revoke_own_token(
     State(core): State<Arc<Core>>,
-    Myself(admin): Myself,
+    SelfService(admin): SelfService,
     id: Result<Path<Uuid>, PathRejection>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     revoke(&core, &admin, id, Some(admin.id)).await
 }
 
@@ -204,8 +205,8 @@ async fn revoke(
     admin: &Admin,
     id: Result<Path<Uuid>, PathRejection>,
     only_of: Option<Uuid>,
-) -> Result<StatusCode, Refusal> {
-    let unknown = || Refusal::new(404, "unknown_token", "there is no such token");
+) -> Result<StatusCode, ApiError> {
+    let unknown = || ApiError::new(404, "unknown_token", "there is no such token");
     let Path(id) = id.map_err(|_| unknown())?;
     let mut tx = admin.write(core).await?;
     let owners: Vec<String> = query_scalar(

@@ -49,7 +49,7 @@ async fn issue_locally(core: &Core, kind: Kind) -> sqlx::Result<Secret> {
     Ok(secret)
 }
 
-/// Makes a voucher and commits. Returns its id, and the text to hand out.
+/// Makes one of either kind, and commits. Returns its id, and the text to hand out.
 async fn issue(
     core: &Core,
     mut tx: Tx,
@@ -101,7 +101,7 @@ pub(crate) async fn is_good(
     Ok(row.is_some())
 }
 
-/// Uses a voucher up, and says whether it was good.
+/// Uses one up, and says whether it was good.
 pub(crate) async fn spend(
     tx: &mut Tx,
     kind: Kind,

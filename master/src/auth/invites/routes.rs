@@ -1,4 +1,4 @@
-//! The routes by which admins make, list and withdraw vouchers.
+//! The routes by which admins make, list and withdraw invitations and enrolment tokens.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +19,7 @@ use super::{Kind, USUAL_LIFE, issue};
 use crate::auth::admins::{Admin, Terms};
 use crate::base::clock::DAY;
 use crate::base::db::Columns;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::http::{Body, Page, Paging, Params, RouterState, Routes};
 
@@ -82,7 +82,7 @@ async fn create_invite(
     State(core): State<Arc<Core>>,
     admin: Admin,
     terms: Option<Body<Terms>>,
-) -> Result<(StatusCode, Json<Invitation>), Refusal> {
+) -> Result<(StatusCode, Json<Invitation>), ApiError> {
     let (id, invite, expires_in) = create(&core, &admin, Kind::Invite, terms).await?;
     Ok((StatusCode::CREATED, Json(Invitation { id, invite, expires_in })))
 }
@@ -95,7 +95,7 @@ async fn create_enrollment(
     State(core): State<Arc<Core>>,
     admin: Admin,
     terms: Option<Body<Terms>>,
-) -> Result<(StatusCode, Json<Enrollment>), Refusal> {
+) -> Result<(StatusCode, Json<Enrollment>), ApiError> {
     let (id, enroll_token, expires_in) = create(&core, &admin, Kind::Enrollment, terms).await?;
     Ok((StatusCode::CREATED, Json(Enrollment { id, enroll_token, expires_in })))
 }
@@ -107,7 +107,7 @@ async fn list_invites(
     State(core): State<Arc<Core>>,
     _: Admin,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<Voucher>>, Refusal> {
+) -> Result<Json<Page<Voucher>>, ApiError> {
     list(&core, Kind::Invite, &paging).await
 }
 
@@ -118,7 +118,7 @@ async fn list_enrollments(
     State(core): State<Arc<Core>>,
     _: Admin,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<Voucher>>, Refusal> {
+) -> Result<Json<Page<Voucher>>, ApiError> {
     list(&core, Kind::Enrollment, &paging).await
 }
 
@@ -130,7 +130,7 @@ async fn withdraw_invite(
     State(core): State<Arc<Core>>,
     admin: Admin,
     id: Result<Path<Uuid>, PathRejection>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     withdraw(&core, &admin, Kind::Invite, id).await
 }
 
@@ -142,7 +142,7 @@ async fn withdraw_enrollment(
     State(core): State<Arc<Core>>,
     admin: Admin,
     id: Result<Path<Uuid>, PathRejection>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     withdraw(&core, &admin, Kind::Enrollment, id).await
 }
 
@@ -151,20 +151,20 @@ async fn create(
     admin: &Admin,
     kind: Kind,
     terms: Option<Body<Terms>>,
-) -> Result<(Uuid, Secret, u64), Refusal> {
+) -> Result<(Uuid, Secret, u64), ApiError> {
     let terms = terms.map(|Body(terms)| terms).unwrap_or_default();
     let (life, note) = (terms.life(USUAL_LIFE, LONGEST_LIFE)?, terms.note()?);
     let mut tx = admin.write(core).await?;
     let unused: i64 = query_scalar("SELECT COUNT(*) FROM vouchers").fetch_one(&mut *tx).await?;
     if unused >= MAX_UNUSED {
         let detail = format!("{MAX_UNUSED} invitations and enrolment tokens are unused already");
-        return Err(Refusal::new(409, "too_many_vouchers", detail));
+        return Err(ApiError::new(409, "too_many_vouchers", detail));
     }
     let (id, secret) = issue(core, tx, Some(admin), kind, life, note).await?;
     Ok((id, secret, life.as_secs()))
 }
 
-async fn list(core: &Core, kind: Kind, paging: &Paging) -> Result<Json<Page<Voucher>>, Refusal> {
+async fn list(core: &Core, kind: Kind, paging: &Paging) -> Result<Json<Page<Voucher>>, ApiError> {
     let rows = query(
         "SELECT * FROM vouchers WHERE kind = $1 AND expires_at > $2 AND id > $3
          ORDER BY id LIMIT $4",
@@ -193,9 +193,9 @@ async fn withdraw(
     admin: &Admin,
     kind: Kind,
     id: Result<Path<Uuid>, PathRejection>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let unknown =
-        || Refusal::new(404, "unknown_voucher", "there is none with that id, or it has been used");
+        || ApiError::new(404, "unknown_voucher", "there is none with that id, or it has been used");
     let Path(id) = id.map_err(|_| unknown())?;
     let mut tx = admin.write(core).await?;
     let voucher = query("DELETE FROM vouchers WHERE id = $1 AND kind = $2").bind(id.to_string());

@@ -6,16 +6,16 @@ use sqlx::{AnyConnection, Result, query};
 
 use crate::base::db::Tx;
 use crate::base::ids::LoginId;
-use crate::platform::core::Core;
+use crate::base::settings::Settings;
 
 /// Binds a new login, if the settings ask for that. It stays bound whatever becomes of them.
 pub(crate) async fn bind(
-    core: &Core,
+    settings: &Settings,
     tx: &mut Tx,
     login: LoginId,
     headers: &HeaderMap,
 ) -> Result<()> {
-    if core.policy().settings.accounts.bind_user_agent {
+    if settings.accounts.bind_user_agent {
         let update = query("UPDATE logins SET agent = $1 WHERE id = $2");
         update.bind(hash(headers)).bind(login.to_string()).execute(&mut **tx).await?;
     }

@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 use uuid::Uuid;
 use wavry_protocol::{DeviceId, UserId};
 
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::{DeviceRef, LoginId};
 use crate::platform::keys::Claims;
 
@@ -22,7 +22,7 @@ impl Claims for Caller {
     const PURPOSE: &str = "wavry-access-v1";
 }
 
-fn lineage(device: DeviceRef) -> Uuid {
+fn lockout_key(device: DeviceRef) -> Uuid {
     let hash = Sha256::digest(format!("{} {}", device.user, device.id));
     Uuid::from_bytes(std::array::from_fn(|i| hash[i]))
 }
@@ -33,7 +33,7 @@ pub(crate) fn is_login_of(id: LoginId, device: DeviceRef) -> bool {
 }
 
 fn login_id(device: DeviceRef, random: Uuid) -> LoginId {
-    let halves = Uuid::from_u64_pair(lineage(device).as_u64_pair().0, random.as_u64_pair().1);
+    let halves = Uuid::from_u64_pair(lockout_key(device).as_u64_pair().0, random.as_u64_pair().1);
     uuid::Builder::from_random_bytes(halves.into_bytes()).into_uuid()
 }
 
@@ -55,13 +55,13 @@ impl Caller {
     }
 
     /// What lockouts count by. A device's logins share it, or each key login would buy more guesses.
-    pub(crate) fn lineage(&self) -> Uuid {
-        self.device().map_or(self.id, lineage)
+    pub(crate) fn lockout_key(&self) -> Uuid {
+        self.device().map_or(self.id, lockout_key)
     }
 
-    pub(crate) fn device(&self) -> Result<DeviceRef, Refusal> {
+    pub(crate) fn device(&self) -> Result<DeviceRef, ApiError> {
         self.device.map(|id| DeviceRef { user: self.user, id }).ok_or_else(|| {
-            Refusal::new(403, "device_required", "to stream, log in again and name a device")
+            ApiError::new(403, "device_required", "to stream, log in again and name a device")
         })
     }
 }

@@ -12,18 +12,18 @@ use crate::base::db::Columns;
 use crate::platform::core::Core;
 use crate::platform::http::bearer;
 use crate::platform::keys::TokenError;
-use crate::platform::switches::Thrown;
+use crate::platform::switches::Switches;
 
 /// A request whose body takes longer than this is looked at again.
 const LIFE: Duration = Duration::from_millis(50);
 
 /// It decides nothing. The router takes it, and leaves it in the request for the extractors.
 #[derive(Clone)]
-pub(crate) struct Glance {
+pub(crate) struct AuthContext {
     pub(super) caller: Caller,
-    pub(crate) thrown: Thrown,
+    pub(crate) switches: Switches,
     /// `None` if the login is over.
-    pub(super) bonds: Option<Bonds>,
+    pub(super) constraints: Option<LoginConstraints>,
     /// Whether the nonce in the request's headers has been used.
     pub(super) is_replay: bool,
     taken: Instant,
@@ -31,14 +31,14 @@ pub(crate) struct Glance {
 
 /// What a live login's requests are held to.
 #[derive(Clone)]
-pub(super) struct Bonds {
+pub(super) struct LoginConstraints {
     pub(super) signing_key: Option<PublicKey>,
     pub(super) agent: Option<String>,
     pub(super) has_ring: bool,
     pub(super) is_member: bool,
 }
 
-impl Glance {
+impl AuthContext {
     pub(super) fn is_fresh(&self) -> bool {
         self.taken.elapsed() < LIFE
     }
@@ -65,13 +65,13 @@ impl Glance {
         .bind(caller.id.to_string())
         .bind(core.clock.now().as_millis())
         .bind(signatures::nonce_in(headers).unwrap_or_default())
-        .bind(Thrown::FACTS[0])
-        .bind(Thrown::FACTS[1])
+        .bind(Switches::FACTS[0])
+        .bind(Switches::FACTS[1])
         .fetch_all(&mut *core.db.read().await?)
         .await?
         .pop()
         .ok_or(sqlx::Error::RowNotFound)?;
-        let bonds = Bonds {
+        let constraints = LoginConstraints {
             signing_key: row.parse_optional("signing_key")?,
             agent: row.try_get("agent")?,
             has_ring: row.count("rings")? > 0,
@@ -79,8 +79,8 @@ impl Glance {
         };
         Ok(Ok(Self {
             caller,
-            thrown: Thrown::read(&row)?,
-            bonds: row.try_get::<Option<String>, _>("id")?.map(|_| bonds),
+            switches: Switches::read(&row)?,
+            constraints: row.try_get::<Option<String>, _>("id")?.map(|_| constraints),
             is_replay: row.count("uses")? > 0,
             taken: Instant::now(),
         }))

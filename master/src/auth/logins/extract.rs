@@ -7,11 +7,11 @@ use axum::http::request::Parts;
 use wavry_protocol::signing;
 
 use super::caller::Caller;
-use super::context::{Bonds, Glance};
+use super::context::{AuthContext, LoginConstraints};
 use super::{agent, membership, store};
 use crate::auth::devices;
 use crate::auth::signatures::{self, Signer, Verifier};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::settings::Signatures;
 use crate::platform::core::Core;
 use crate::platform::http::peek_body;
@@ -24,9 +24,9 @@ impl<S: Send + Sync> FromRequestParts<S> for Caller
 where
     Arc<Verifier>: FromRef<S>,
 {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         admit(&Arc::from_ref(state), parts, |limits, caller, _| limits.api.charge(caller.user))
             .await
     }
@@ -34,35 +34,37 @@ where
 
 /// A [`Caller`] of a route by which an owner shuts a thief out. Each login has its own allowance,
 /// since the thief could spend the user's.
-pub(crate) struct Recovering(pub(crate) Caller);
+pub(crate) struct PriorityCaller(pub(crate) Caller);
 
-impl<S: Send + Sync> FromRequestParts<S> for Recovering
+impl<S: Send + Sync> FromRequestParts<S> for PriorityCaller
 where
     Arc<Verifier>: FromRef<S>,
 {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
-        admit(&Arc::from_ref(state), parts, |limits, caller, _| limits.remedies.charge(caller.id))
-            .await
-            .map(Self)
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
+        admit(&Arc::from_ref(state), parts, |limits, caller, _| {
+            limits.priority_calls.charge(caller.id)
+        })
+        .await
+        .map(Self)
     }
 }
 
-/// A [`Caller`] of a route that commands read on their way to a remedy. It counts as any call does,
-/// but a member of the ring falls back on its login's allowance.
-pub(crate) struct Preparing(pub(crate) Caller);
+/// A [`Caller`] of a route that commands read before they call a priority route. It counts as any
+/// call does, but a member of the ring falls back on its login's allowance.
+pub(crate) struct FallbackCaller(pub(crate) Caller);
 
-impl<S: Send + Sync> FromRequestParts<S> for Preparing
+impl<S: Send + Sync> FromRequestParts<S> for FallbackCaller
 where
     Arc<Verifier>: FromRef<S>,
 {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let charge =
             |limits: &Limits, caller: Caller, is_member| match limits.api.charge(caller.user) {
-                Err(_) if is_member => limits.remedies.charge(caller.id),
+                Err(_) if is_member => limits.priority_calls.charge(caller.id),
                 charged => charged,
             };
         admit(&Arc::from_ref(state), parts, charge).await.map(Self)
@@ -70,15 +72,15 @@ where
 }
 
 /// A [`Caller`] of a route that must work however busy the account is.
-pub(crate) struct Unmetered(pub(crate) Caller);
+pub(crate) struct UnmeteredCaller(pub(crate) Caller);
 
-impl<S: Send + Sync> FromRequestParts<S> for Unmetered
+impl<S: Send + Sync> FromRequestParts<S> for UnmeteredCaller
 where
     Arc<Verifier>: FromRef<S>,
 {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         admit(&Arc::from_ref(state), parts, |_, _, _| Ok(())).await.map(Self)
     }
 }
@@ -89,15 +91,16 @@ where
 async fn admit(
     verifier: &Arc<Verifier>,
     parts: &Parts,
-    charge: fn(&Limits, Caller, bool) -> Result<(), Refusal>,
-) -> Result<Caller, Refusal> {
+    charge: fn(&Limits, Caller, bool) -> Result<(), ApiError>,
+) -> Result<Caller, ApiError> {
     let core = &*verifier.core;
     // A signature covers the body, whose sender decides how long it takes to come.
-    let is_live = parts.extensions.get::<Glance>().is_some_and(|glance| glance.bonds.is_some());
+    let is_live =
+        parts.extensions.get::<AuthContext>().is_some_and(|context| context.constraints.is_some());
     if is_live && signatures::nonce_in(&parts.headers).is_some() {
-        peek_body(core, parts).await?;
+        peek_body(&core.policy().settings, parts).await?;
     }
-    let (caller, Bonds { signing_key: key, has_ring, is_member, .. }, is_replay) =
+    let (caller, LoginConstraints { signing_key: key, has_ring, is_member, .. }, is_replay) =
         identify(core, parts).await?;
     let login = Some((caller.user, caller.public_id()));
     let signer = Signer { login, device: caller.device.zip(key) };
@@ -137,32 +140,31 @@ fn must_sign(parts: &Parts, caller: Caller, has_ring: bool) -> bool {
 
 /// The live login whose token the request bears, what it is held to, and whether the nonce
 /// has been used.
-async fn identify(core: &Core, parts: &Parts) -> Result<(Caller, Bonds, bool), Refusal> {
-    let invalid = |detail| Refusal::new(401, "invalid_token", detail);
-    let glance = match parts.extensions.get::<Glance>().filter(|glance| glance.is_fresh()) {
-        Some(glance) => Ok(glance.clone()),
-        None => Glance::take(core, &parts.headers).await?,
+async fn identify(
+    core: &Core,
+    parts: &Parts,
+) -> Result<(Caller, LoginConstraints, bool), ApiError> {
+    let invalid = |detail| ApiError::new(401, "invalid_token", detail);
+    let context = match parts.extensions.get::<AuthContext>().filter(|context| context.is_fresh()) {
+        Some(context) => Ok(context.clone()),
+        None => AuthContext::take(core, &parts.headers).await?,
     };
-    let refusal = match glance {
-        Ok(Glance { caller, bonds, is_replay, .. }) => match bonds {
-            Some(bonds) if agent::fits(bonds.agent.as_deref(), &parts.headers) => {
-                return Ok((caller, bonds, is_replay));
+    let error = match context {
+        Ok(AuthContext { caller, constraints, is_replay, .. }) => match constraints {
+            Some(constraints) if agent::fits(constraints.agent.as_deref(), &parts.headers) => {
+                return Ok((caller, constraints, is_replay));
             }
             Some(_) => invalid("this login is bound to another user agent; log in again"),
             None => {
                 // A ban or a removal ends logins, so only one that is over need be asked about.
                 let mut db = core.db.read().await?;
                 switches::check_ban(&mut db, Target::User(caller.user), core.clock.now()).await?;
-                let refusal = match caller.device() {
+                let error = match caller.device() {
                     Ok(device) if devices::is_refused(&mut db, device).await? => devices::revoked(),
                     _ => store::over(),
                 };
                 // By login, so that a noisy neighbour cannot hide from a device that it should log in.
-                return Err(core
-                    .policy()
-                    .limits
-                    .unauthenticated
-                    .charge_failure(caller.id, refusal));
+                return Err(core.policy().limits.unauthenticated.charge_failure(caller.id, error));
             }
         },
         Err(TokenError::Foreign) => invalid("this route needs an access token; log in"),
@@ -170,5 +172,5 @@ async fn identify(core: &Core, parts: &Parts) -> Result<(Caller, Bonds, bool), R
         Err(TokenError::Expired) => return Err(invalid("the access token has expired")),
     };
     let source = Origin::of(parts)?.source();
-    Err(core.policy().limits.unauthenticated.charge_failure(source, refusal))
+    Err(core.policy().limits.unauthenticated.charge_failure(source, error))
 }

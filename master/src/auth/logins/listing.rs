@@ -12,9 +12,9 @@ use uuid::Uuid;
 use wavry_protocol::{DeviceId, Timestamp};
 
 use super::caller::Caller;
-use super::extract::Recovering;
+use super::extract::PriorityCaller;
 use crate::base::db::Columns;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::http::{Page, Paging, Params};
 
@@ -40,9 +40,9 @@ pub(crate) struct OwnLogin {
     responses((status = 200, description = "A page of logins", body = Page<OwnLogin>)))]
 pub(super) async fn list_logins(
     State(core): State<Arc<Core>>,
-    Recovering(caller): Recovering,
+    PriorityCaller(caller): PriorityCaller,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<OwnLogin>>, Refusal> {
+) -> Result<Json<Page<OwnLogin>>, ApiError> {
     let mut db = core.db.read().await?;
     let logins = list(&mut db, caller, paging.cursor(), paging.rows(), core.clock.now()).await?;
     Ok(Json(paging.page(logins, |login| login.id.to_string())))

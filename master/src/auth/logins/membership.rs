@@ -4,7 +4,7 @@ use axum::http::Method;
 use sqlx::{AnyConnection, query};
 use wavry_protocol::{DeviceId, UserId};
 
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 
 /// The ways in and out. Any other change, and the socket, are for members.
 const OPEN: [&str; 4] =
@@ -24,12 +24,12 @@ pub(crate) async fn is_outside(
     Ok(outside.bind(user.to_string()).bind(device).fetch_optional(db).await?.is_some())
 }
 
-pub(crate) fn admit_outsider(method: &Method, path: &str) -> Result<(), Refusal> {
+pub(crate) fn admit_outsider(method: &Method, path: &str) -> Result<(), ApiError> {
     let only_reads = method == Method::GET && path != "/v1/ws";
     if only_reads || OPEN.iter().any(|open| path.starts_with(open)) {
         return Ok(());
     }
     let detail = "this device is not approved yet; `wavry device list` here shows the command to \
                   run on one that is";
-    Err(Refusal::new(403, "device_not_approved", detail))
+    Err(ApiError::new(403, "device_not_approved", detail))
 }

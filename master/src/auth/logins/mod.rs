@@ -14,8 +14,8 @@ use axum::extract::FromRef;
 use utoipa_axum::routes;
 
 pub(crate) use self::caller::{Caller, is_login_of};
-pub(crate) use self::context::Glance;
-pub(crate) use self::extract::{Preparing, Recovering, Unmetered};
+pub(crate) use self::context::AuthContext;
+pub(crate) use self::extract::{FallbackCaller, PriorityCaller, UnmeteredCaller};
 pub(crate) use self::listing::{OwnLogin, list};
 pub(crate) use self::membership::is_outside;
 pub(crate) use self::store::{all_of, begin, end, end_all, exists, find, over, rotate, sweep};

@@ -13,7 +13,7 @@ use wavry_protocol::{DeviceId, Secret, Timestamp, UserId};
 use super::caller::Caller;
 use crate::base::bus::{Event, Topic};
 use crate::base::db::{Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::LoginId;
 use crate::platform::core::Core;
 use crate::platform::keys::digest;
@@ -140,8 +140,8 @@ pub(crate) async fn exists(db: &mut AnyConnection, login: LoginId, now: Timestam
 }
 
 /// The answer to an access token whose login has ended.
-pub(crate) fn over() -> Refusal {
-    Refusal::new(401, "invalid_token", "this login is over; log in again")
+pub(crate) fn over() -> ApiError {
+    ApiError::new(401, "invalid_token", "this login is over; log in again")
 }
 
 pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> Result<()> {
@@ -178,7 +178,7 @@ fn read(row: AnyRow) -> Result<Caller> {
 
 impl Caller {
     /// Takes the write lock, unless the login has ended since the request was admitted.
-    pub(crate) async fn write(&self, core: &Core) -> Result<Tx, Refusal> {
+    pub(crate) async fn write(&self, core: &Core) -> Result<Tx, ApiError> {
         let mut tx = core.db.write().await?;
         let live = exists(&mut tx, self.id, core.clock.now()).await?;
         live.then_some(tx).ok_or_else(over)

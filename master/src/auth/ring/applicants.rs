@@ -9,9 +9,9 @@ use sqlx::{Row, query};
 use wavry_protocol::api::{Application, DeviceKeys, DeviceList, ListedDevice};
 use wavry_protocol::ring::MAX_MEMBERS;
 
-use crate::auth::logins::Recovering;
+use crate::auth::logins::PriorityCaller;
 use crate::base::db::Columns;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::http::Body;
 
@@ -21,9 +21,9 @@ use crate::platform::http::Body;
     responses((status = 204, description = "The device waits for approval")))]
 pub(super) async fn apply(
     State(core): State<Arc<Core>>,
-    Recovering(caller): Recovering,
+    PriorityCaller(caller): PriorityCaller,
     Body(Application { consent }): Body<Application>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let (device, mut tx) = (caller.device()?, core.db.write().await?);
     query("UPDATE devices SET consent = $3 WHERE user_id = $1 AND id = $2 AND approved = 0")
         .bind(device.user.to_string())
@@ -40,8 +40,8 @@ pub(super) async fn apply(
     responses((status = 200, description = "The devices", body = DeviceList)))]
 pub(super) async fn list_devices(
     State(core): State<Arc<Core>>,
-    Recovering(caller): Recovering,
-) -> Result<Json<DeviceList>, Refusal> {
+    PriorityCaller(caller): PriorityCaller,
+) -> Result<Json<DeviceList>, ApiError> {
     let rows = query(
         "SELECT * FROM devices WHERE user_id = $1 ORDER BY approved DESC, seen_at DESC LIMIT $2",
     )

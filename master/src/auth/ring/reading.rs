@@ -12,8 +12,8 @@ use wavry_protocol::api::RingPage;
 use wavry_protocol::ring::Ring;
 
 use super::{readers, store};
-use crate::auth::logins::Unmetered;
-use crate::base::error::Refusal;
+use crate::auth::logins::UnmeteredCaller;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::http::Params;
 
@@ -21,7 +21,7 @@ const PAGE: u64 = 500;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Wanted {
+pub(super) struct RingQuery {
     /// Another user, with whom the caller has a share, either way.
     username: Option<String>,
     /// How many entries the caller has.
@@ -32,13 +32,13 @@ pub(super) struct Wanted {
 }
 
 /// Read the account's device ring, or that of a user with whom it has a share.
-#[utoipa::path(get, path = "/v1/ring", security(("user" = [])), params(Wanted),
+#[utoipa::path(get, path = "/v1/ring", security(("user" = [])), params(RingQuery),
     responses((status = 200, description = "Part of the ring's log", body = RingPage)))]
 pub(super) async fn read_ring(
     State(core): State<Arc<Core>>,
-    Unmetered(caller): Unmetered,
-    Params(Wanted { username, after, whole }): Params<Wanted>,
-) -> Result<Json<RingPage>, Refusal> {
+    UnmeteredCaller(caller): UnmeteredCaller,
+    Params(RingQuery { username, after, whole }): Params<RingQuery>,
+) -> Result<Json<RingPage>, ApiError> {
     // A host reads at each offer, so a guest could otherwise spend its owner's allowance.
     core.policy().limits.ring_reads.charge(caller.id)?;
     let mut db = core.db.read().await?;
@@ -91,8 +91,8 @@ async fn preview(
     Ok(RingPage { mark: start.as_ref().map(Into::into), entries, vault: None })
 }
 
-fn unknown_user() -> Refusal {
+fn unknown_user() -> ApiError {
     let detail = "you have no share with a user of that name, or they have never used it; check \
                   `wavry hosts` and `wavry share`";
-    Refusal::new(404, "unknown_user", detail)
+    ApiError::new(404, "unknown_user", detail)
 }

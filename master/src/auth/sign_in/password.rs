@@ -10,10 +10,10 @@ use wavry_protocol::api::{Device, Login, Tokens};
 
 use crate::auth::accounts::lockout::{self, Via};
 use crate::auth::accounts::{self, Attempt, Passwords};
-use crate::auth::logins::{self, Unmetered, agent};
+use crate::auth::logins::{self, UnmeteredCaller, agent};
 use crate::auth::signatures::{self, Signer, Verifier};
 use crate::auth::{devices, step_up};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::names;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
@@ -30,7 +30,7 @@ pub(super) async fn login(
     origin: Origin,
     Head(parts): Head,
     Body(mut request): Body<Login>,
-) -> Result<Json<Tokens>, Refusal> {
+) -> Result<Json<Tokens>, ApiError> {
     if let Some(device) = &mut request.device {
         device.name = names::device(&device.name)?.to_owned();
     }
@@ -38,8 +38,8 @@ pub(super) async fn login(
     let claimed = request.device.as_ref().map(Device::id);
     let via = claimed.map_or(Via::Nothing, Via::Device);
     let attempt = Attempt::by_email(&core, origin, &request.email, via).await?;
-    let weighed = attempt.weigh(&core, &passwords, request.password.clone()).await?;
-    let (user, mut tx) = weighed.settle(&core, request.totp_code).await?;
+    let checked = attempt.check_password(&core, &passwords, request.password.clone()).await?;
+    let (user, mut tx) = checked.finish(&core, request.totp_code).await?;
     let device = match &request.device {
         Some(device) => Some(devices::remember(&mut tx, user.id, device, core.clock.now()).await?),
         None => None,
@@ -56,9 +56,17 @@ pub(super) async fn login(
     if let Ok(device) = login.device() {
         devices::allow_key_login(&mut tx, device, true).await?;
     }
-    agent::bind(&core, &mut tx, login.id, &parts.headers).await?;
-    lockout::welcome(&core, &mut tx, login, origin).await?;
-    step_up::note_login(&core, &mut tx, login, origin, !user.factors().is_empty()).await?;
+    agent::bind(&core.policy().settings, &mut tx, login.id, &parts.headers).await?;
+    lockout::note_familiar(&core.clock, &core.keys, &mut tx, login, origin).await?;
+    step_up::note_login(
+        &core.clock,
+        &core.keys,
+        &mut tx,
+        login,
+        origin,
+        !user.factors().is_empty(),
+    )
+    .await?;
     let record = Record::new(Class::Auth, "login_success").by(user.id).about(login.id);
     record.from(origin).write(&core.audit, &mut tx).await?;
     tx.commit().await?;
@@ -72,7 +80,7 @@ async fn check_signature(
     verifier: &Verifier,
     parts: &Parts,
     device: Option<&Device>,
-) -> Result<bool, Refusal> {
+) -> Result<bool, ApiError> {
     let core = &*verifier.core;
     let signer = Signer { login: None, device: device.map(|it| (it.id(), it.signing_key)) };
     match signer.check(verifier, parts).await? {
@@ -93,9 +101,9 @@ async fn check_signature(
 pub(super) async fn logout(
     State(core): State<Arc<Core>>,
     origin: Origin,
-    Unmetered(caller): Unmetered,
+    UnmeteredCaller(caller): UnmeteredCaller,
     headers: axum::http::HeaderMap,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let mut tx = core.db.write().await?;
     logins::end(&mut tx, caller).await?;
     // A stolen token must not leave an unattended host waiting for a password.

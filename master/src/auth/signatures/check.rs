@@ -7,7 +7,7 @@ use wavry_protocol::signing::{Call, FRESHNESS, HEADERS, Proof, Scope};
 use wavry_protocol::{DeviceId, LoginId, PublicKey, UserId};
 
 use super::verifier::Verifier;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::settings::Signatures;
 use crate::platform::audit::{self, Class, Record};
 use crate::platform::core::Core;
@@ -36,7 +36,7 @@ impl Signer {
         self,
         verifier: &Verifier,
         parts: &Parts,
-    ) -> Result<Option<Signed>, Refusal> {
+    ) -> Result<Option<Signed>, ApiError> {
         self.check_knowing(verifier, parts, None).await
     }
 
@@ -46,33 +46,33 @@ impl Signer {
         verifier: &Verifier,
         parts: &Parts,
         is_spent: Option<bool>,
-    ) -> Result<Option<Signed>, Refusal> {
+    ) -> Result<Option<Signed>, ApiError> {
         let (core, origin) = (&*verifier.core, Origin::of(parts)?);
         let proof = match read(&parts.headers) {
             Ok(Some(proof)) => proof,
             Ok(None) => return Ok(None),
-            Err(refusal) => return Err(refuse(core, origin, self, refusal).await),
+            Err(error) => return Err(refuse(core, origin, self, error).await),
         };
         let Some((_, key)) = self.device.filter(|&(id, _)| id == proof.device) else {
             let detail = "the request is signed by a device that is not this login's; log in again";
-            let refusal = Refusal::new(403, "device_session_mismatch", detail);
-            return Err(refuse(core, origin, self, refusal).await);
+            let error = ApiError::new(403, "device_session_mismatch", detail);
+            return Err(refuse(core, origin, self, error).await);
         };
-        let body = http::peek_body(core, parts).await?;
+        let body = http::peek_body(&core.policy().settings, parts).await?;
         let target = parts.uri.path_and_query().map_or("/", |target| target.as_str());
         let call = Call { method: parts.method.as_str(), target, body: &body };
         let scope = Scope { deployment: verifier.deployment, login: self.login };
         let signed = Signed { signer: self, proof, origin };
-        let refusal = if !proof.verifies(&key, scope, call) {
+        let error = if !proof.verifies(&key, scope, call) {
             let detail = "the signature does not fit this request; see that no proxy changes it";
-            Refusal::new(403, "signature_invalid", detail)
+            ApiError::new(403, "signature_invalid", detail)
         } else if !proof.is_fresh(core.clock.now()) {
             let detail = format!(
                 "the signature's time is over {} s from the master's, which is {}; sign again",
                 FRESHNESS.as_secs(),
                 core.clock.now().whole_seconds()
             );
-            Refusal::new(403, "signature_expired", detail)
+            ApiError::new(403, "signature_expired", detail)
         } else if match is_spent {
             Some(is_spent) => is_spent,
             None => verifier.nonces.is_spent(&nonce(&proof)).await?,
@@ -82,13 +82,13 @@ impl Signer {
         } else {
             return Ok(Some(signed));
         };
-        Err(refuse(core, origin, self, refusal).await)
+        Err(refuse(core, origin, self, error).await)
     }
 }
 
 impl Signed {
     /// Each device has its own allowance, or a stolen one could keep the owner's from removing it.
-    pub(crate) async fn spend(self, verifier: &Verifier) -> Result<(), Refusal> {
+    pub(crate) async fn spend(self, verifier: &Verifier) -> Result<(), ApiError> {
         let (core, user) = (&*verifier.core, self.signer.login.map(|(user, _)| user));
         core.policy().limits.signed.charge((user, self.proof.device))?;
         let (nonce, expires_at) = (nonce(&self.proof), self.proof.time + FRESHNESS);
@@ -111,7 +111,7 @@ fn nonce(proof: &Proof) -> String {
 }
 
 /// Decides on a request that should have been signed.
-pub(crate) async fn unsigned(core: &Core, parts: &Parts, signer: Signer) -> Result<(), Refusal> {
+pub(crate) async fn unsigned(core: &Core, parts: &Parts, signer: Signer) -> Result<(), ApiError> {
     let policy = core.policy();
     match policy.settings.signatures {
         Signatures::Optional => Ok(()),
@@ -130,14 +130,14 @@ pub(crate) async fn unsigned(core: &Core, parts: &Parts, signer: Signer) -> Resu
     }
 }
 
-/// Audits `refusal`, unless one like it was audited just now, and counts it against the address.
+/// Audits `error`, unless one like it was audited just now, and counts it against the address.
 pub(crate) async fn refuse(
     core: &Core,
     origin: Origin,
     signer: Signer,
-    refusal: Refusal,
-) -> Refusal {
-    let (limits, code) = (&core.policy().limits, refusal.code());
+    error: ApiError,
+) -> ApiError {
+    let (limits, code) = (&core.policy().limits, error.code());
     if limits.may_record(origin, code) {
         let mut record = Record::new(Class::Auth, "signature_refused").from(origin).detail(code);
         if let Some((user, login)) = signer.login {
@@ -154,12 +154,12 @@ pub(crate) async fn refuse(
     }
     match code {
         // A noisy neighbour must not hide from a device that its clock is wrong.
-        "signature_expired" => refusal,
-        _ => limits.unauthenticated.charge_failure(origin.source(), refusal),
+        "signature_expired" => error,
+        _ => limits.unauthenticated.charge_failure(origin.source(), error),
     }
 }
 
-fn read(headers: &HeaderMap) -> Result<Option<Proof>, Refusal> {
+fn read(headers: &HeaderMap) -> Result<Option<Proof>, ApiError> {
     let values = HEADERS.map(|name| headers.get(name));
     if values.iter().all(Option::is_none) {
         return Ok(None);
@@ -167,16 +167,16 @@ fn read(headers: &HeaderMap) -> Result<Option<Proof>, Refusal> {
     let texts = values.map(|value| value.and_then(|value| value.to_str().ok()).unwrap_or_default());
     Proof::parse(texts).map(Some).map_err(|error| {
         let detail = format!("a header of the signature is missing or malformed: {error}");
-        Refusal::new(403, "signature_invalid", detail)
+        ApiError::new(403, "signature_invalid", detail)
     })
 }
 
-pub(crate) fn required() -> Refusal {
+pub(crate) fn required() -> ApiError {
     let detail = "this request needs the signature of a device that is logged in; use the \
                   `wavry` command or library, after `wavry login`";
-    Refusal::new(403, "signature_required", detail)
+    ApiError::new(403, "signature_required", detail)
 }
 
-fn replayed() -> Refusal {
-    Refusal::new(403, "replay_detected", "this signature has been used; sign each request anew")
+fn replayed() -> ApiError {
+    ApiError::new(403, "replay_detected", "this signature has been used; sign each request anew")
 }

@@ -8,7 +8,7 @@ use wavry_protocol::Timestamp;
 
 use crate::base::batcher::Batcher;
 use crate::base::db::{self, Db};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 
 /// How long a nonce outlasts its signature, for a replica whose clock is behind the sweeper's, and
@@ -36,7 +36,7 @@ impl Nonces {
         &self,
         id: String,
         expires_at: Timestamp,
-    ) -> Result<bool, Refusal> {
+    ) -> Result<bool, ApiError> {
         let db = self.db.clone();
         let work = async move |nonces| Ok(spend_all(&mut **db.write_one().await?, nonces).await?);
         self.batcher.submit((id, expires_at.as_millis()), work).await

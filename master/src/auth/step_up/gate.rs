@@ -8,7 +8,7 @@ use super::risk::{self, Risk};
 use super::{profile, proof};
 use crate::auth::accounts;
 use crate::auth::logins::Caller;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
 use crate::platform::origin::Origin;
@@ -31,7 +31,7 @@ pub(crate) async fn is_routine(
     origin: Origin,
     operation: Operation,
 ) -> sqlx::Result<bool> {
-    let (risk, is_noted) = weigh(core, db, caller, origin, operation).await?;
+    let (risk, is_noted) = score(core, db, caller, origin, operation).await?;
     Ok(is_noted && !risk.is_high)
 }
 
@@ -42,42 +42,50 @@ pub(crate) async fn guard(
     caller: Caller,
     origin: Origin,
     operation: Operation,
-) -> Result<(), Refusal> {
+) -> Result<(), ApiError> {
     let (mut tx, device) = (caller.write(core).await?, caller.device().ok());
-    let (risk, _) = weigh(core, &mut tx, caller, origin, operation).await?;
+    let (risk, _) = score(core, &mut tx, caller, origin, operation).await?;
     if risk.is_high {
         let factors = accounts::factors_of(&mut tx, caller.user).await?;
         let (outcome, passes) = if factors.is_empty() {
             ("no_factor", true)
-        } else if proof::is_fresh(core, &mut tx, caller.id).await? {
+        } else if proof::is_fresh(&core.clock, &core.policy().settings, &mut tx, caller.id).await? {
             ("stepped_up", true)
         } else {
             ("step_up_required", false)
         };
         let detail = format!("operation={operation} {risk} outcome={outcome}");
         // By device, since each key login makes a new login.
-        let who = device.map_or_else(|| caller.id.to_string(), |device| device.pseudonym(core));
-        if shared_limits::is_news(core, &mut tx, &format!("risk {who} {detail}")).await? {
+        let who =
+            device.map_or_else(|| caller.id.to_string(), |device| device.pseudonym(&core.keys));
+        if shared_limits::is_first_this_hour(
+            &core.clock,
+            &core.keys,
+            &mut tx,
+            &format!("risk {who} {detail}"),
+        )
+        .await?
+        {
             let record = Record::new(Class::Auth, "high_risk_operation").by(caller.user);
             record.about(caller.id).from(origin).detail(detail).write(&core.audit, &mut tx).await?;
         }
         if !passes {
-            // Habits stay as they were, or asking twice would lower the score.
+            // Its profile stays as it was, or asking twice would lower the score.
             tx.commit().await?;
             let factors = accounts::name_factors(&factors);
             let detail =
                 format!("this needs your second factor ({factors}); run `wavry account step-up`");
-            return Err(Refusal::new(403, "step_up_required", detail));
+            return Err(ApiError::new(403, "step_up_required", detail));
         }
     }
     if let Some(device) = device {
-        profile::note(core, &mut tx, device, origin, 1).await?;
+        profile::note(&core.clock, &core.keys, &mut tx, device, origin, 1).await?;
     }
     Ok(tx.commit().await?)
 }
 
-/// Also says whether noting the request would leave its device's habits as they are.
-async fn weigh(
+/// Also says whether noting the request would leave its device's profile as it is.
+async fn score(
     core: &Core,
     db: &mut AnyConnection,
     caller: Caller,
@@ -85,8 +93,9 @@ async fn weigh(
     operation: Operation,
 ) -> sqlx::Result<(Risk, bool)> {
     let kbps = if let Operation::Lease { kbps } = operation { kbps } else { None };
-    let (circumstances, is_noted) = profile::read(core, db, caller, origin, kbps).await?;
-    Ok((risk::assess(circumstances, &core.policy().settings), is_noted))
+    let (signals, is_noted) =
+        profile::read(&core.clock, &core.keys, db, caller, origin, kbps).await?;
+    Ok((risk::assess(signals, &core.policy().settings), is_noted))
 }
 
 impl fmt::Display for Operation {

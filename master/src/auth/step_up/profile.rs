@@ -2,23 +2,25 @@
 
 use sqlx::{AnyConnection, Result, Row, query};
 
-use super::risk::{Circumstances, Habits};
+use super::risk::{DeviceProfile, RiskSignals};
 use crate::auth::logins::Caller;
+use crate::base::clock::Clock;
 use crate::base::db::{Columns, Tx};
 use crate::base::ids::DeviceRef;
 use crate::platform::audit::{self, Salts};
-use crate::platform::core::Core;
+use crate::platform::keys::Keys;
 use crate::platform::origin::Origin;
 
 /// Also says whether [`note`] would change nothing that is scored.
 pub(super) async fn read(
-    core: &Core,
+    clock: &Clock,
+    keys: &Keys,
     db: &mut AnyConnection,
     caller: Caller,
     origin: Origin,
     kbps: Option<u32>,
-) -> Result<(Circumstances, bool)> {
-    let (now, device) = (core.clock.now(), caller.device().ok());
+) -> Result<(RiskSignals, bool)> {
+    let (now, device) = (clock.now(), caller.device().ok());
     let row = query(
         "SELECT first_seen_at, address, address_at, since_recovery,
              (SELECT COUNT(*) FROM recovery_codes WHERE user_id = CAST($1 AS TEXT) AND saved = 1)
@@ -33,33 +35,37 @@ pub(super) async fn read(
     .bind(audit::day(now))
     .fetch_one(db)
     .await?;
-    let unknown =
-        Circumstances { device: Habits::default(), kbps, codes_saved: row.count("saved")? > 0 };
+    let unknown = RiskSignals {
+        device: DeviceProfile::default(),
+        kbps,
+        codes_saved: row.count("saved")? > 0,
+    };
     let Some((device, address)) = device.zip(row.try_get::<Option<String>, _>("address")?) else {
         return Ok((unknown, false));
     };
-    let here = Salts::of(&row)?.pseudonyms(core, &place(device, origin));
-    let habits = Habits {
+    let here = Salts::of(&row)?.pseudonyms(keys, &place(device, origin));
+    let known = DeviceProfile {
         age: now.since(row.time("first_seen_at")?),
         since_recovery: row.try_get::<Option<i64>, _>("since_recovery")?.map(i64::unsigned_abs),
         // Once its salt is gone, nobody can tell what the last address was.
         changed_address: Salts::reach(row.time("address_at")?, now) && !here.contains(&address),
     };
     Ok((
-        Circumstances { device: habits, ..unknown },
-        here[0] == address && habits.since_recovery.is_none(),
+        RiskSignals { device: known, ..unknown },
+        here[0] == address && known.since_recovery.is_none(),
     ))
 }
 
 /// Notes that `device` is at `origin`, and has made so many more `operations`.
 pub(super) async fn note(
-    core: &Core,
+    clock: &Clock,
+    keys: &Keys,
     tx: &mut Tx,
     device: DeviceRef,
     origin: Origin,
     operations: i64,
 ) -> Result<()> {
-    let now = core.clock.now();
+    let now = clock.now();
     query(
         "INSERT INTO device_habits (user_id, device_id, first_seen_at, address, address_at)
          VALUES ($1, $2, $3, $4, $3) ON CONFLICT (user_id, device_id) DO UPDATE
@@ -68,7 +74,7 @@ pub(super) async fn note(
     .bind(device.user.to_string())
     .bind(device.id.to_string())
     .bind(now.as_millis())
-    .bind(audit::pseudonym(&core.keys, tx, now, &place(device, origin)).await?)
+    .bind(audit::pseudonym(keys, tx, now, &place(device, origin)).await?)
     .bind(operations)
     .execute(&mut **tx)
     .await
@@ -77,12 +83,13 @@ pub(super) async fn note(
 
 /// Notes that `device` has just come in by recovery.
 pub(crate) async fn note_recovery(
-    core: &Core,
+    clock: &Clock,
+    keys: &Keys,
     tx: &mut Tx,
     device: DeviceRef,
     origin: Origin,
 ) -> Result<()> {
-    note(core, tx, device, origin, 0).await?;
+    note(clock, keys, tx, device, origin, 0).await?;
     let mark =
         query("UPDATE device_habits SET since_recovery = 0 WHERE user_id = $1 AND device_id = $2");
     mark.bind(device.user.to_string())

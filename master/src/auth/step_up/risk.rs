@@ -8,7 +8,7 @@ use crate::base::settings::Settings;
 
 /// What is known of the calling device. Of a login that names none, nothing is, so it counts as new.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Habits {
+pub(super) struct DeviceProfile {
     pub(super) age: Duration,
     /// How many operations it has made since it came in by recovery, if it did.
     pub(super) since_recovery: Option<u64>,
@@ -16,8 +16,8 @@ pub(super) struct Habits {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Circumstances {
-    pub(super) device: Habits,
+pub(super) struct RiskSignals {
+    pub(super) device: DeviceProfile,
     /// The bandwidth asked for, if any is.
     pub(super) kbps: Option<u32>,
     pub(super) codes_saved: bool,
@@ -30,7 +30,7 @@ pub(super) struct Risk {
 }
 
 pub(super) fn assess(
-    Circumstances { device, kbps, codes_saved }: Circumstances,
+    RiskSignals { device, kbps, codes_saved }: RiskSignals,
     settings: &Settings,
 ) -> Risk {
     let risk = &settings.risk;
@@ -63,23 +63,23 @@ impl fmt::Display for Risk {
 mod tests {
     use super::*;
 
-    const SETTLED: Habits = Habits {
+    const SETTLED: DeviceProfile = DeviceProfile {
         age: Duration::from_secs(30 * 86_400),
         since_recovery: None,
         changed_address: false,
     };
-    const CALM: Circumstances =
-        Circumstances { device: SETTLED, kbps: Some(100), codes_saved: true };
+    const CALM: RiskSignals = RiskSignals { device: SETTLED, kbps: Some(100), codes_saved: true };
 
-    fn verdict(circumstances: Circumstances, settings: &Settings) -> (u32, bool) {
-        let risk = assess(circumstances, settings);
+    fn verdict(signals: RiskSignals, settings: &Settings) -> (u32, bool) {
+        let risk = assess(signals, settings);
         (risk.score, risk.is_high)
     }
 
     #[test]
     fn a_newly_recovered_device_that_asks_for_much_scores_11_and_a_settled_one_0() {
-        let device = Habits { age: 2 * DAY, since_recovery: Some(2), changed_address: false };
-        let risky = Circumstances { device, kbps: Some(200_000), codes_saved: false };
+        let device =
+            DeviceProfile { age: 2 * DAY, since_recovery: Some(2), changed_address: false };
+        let risky = RiskSignals { device, kbps: Some(200_000), codes_saved: false };
         assert_eq!(verdict(risky, &Settings::default()), (11, true));
         assert_eq!(verdict(CALM, &Settings::default()), (0, false));
     }
@@ -87,16 +87,19 @@ mod tests {
     #[test]
     fn each_factor_begins_at_its_boundary_and_so_does_the_threshold() {
         let settings = Settings::default();
-        let of = |device| verdict(Circumstances { device, ..CALM }, &settings);
+        let of = |device| verdict(RiskSignals { device, ..CALM }, &settings);
         let nearly_a_week = 7 * DAY - Duration::from_millis(1);
-        assert_eq!(of(Habits { age: 7 * DAY, ..SETTLED }), (0, false));
-        assert_eq!(of(Habits { age: nearly_a_week, ..SETTLED }), (2, false));
-        assert_eq!(of(Habits { age: nearly_a_week, changed_address: true, ..SETTLED }), (3, true));
-        assert_eq!(of(Habits { since_recovery: Some(4), ..SETTLED }), (5, true));
-        assert_eq!(of(Habits { since_recovery: Some(5), ..SETTLED }), (2, false));
+        assert_eq!(of(DeviceProfile { age: 7 * DAY, ..SETTLED }), (0, false));
+        assert_eq!(of(DeviceProfile { age: nearly_a_week, ..SETTLED }), (2, false));
+        assert_eq!(
+            of(DeviceProfile { age: nearly_a_week, changed_address: true, ..SETTLED }),
+            (3, true)
+        );
+        assert_eq!(of(DeviceProfile { since_recovery: Some(4), ..SETTLED }), (5, true));
+        assert_eq!(of(DeviceProfile { since_recovery: Some(5), ..SETTLED }), (2, false));
         for (more, score) in [(0, 0), (1, 2)] {
             let kbps = Some(settings.hard_kbps + more);
-            assert_eq!(verdict(Circumstances { kbps, ..CALM }, &settings).0, score);
+            assert_eq!(verdict(RiskSignals { kbps, ..CALM }, &settings).0, score);
         }
     }
 
@@ -110,9 +113,9 @@ mod tests {
         (risk.risk_changed_address, risk.risk_high_bandwidth, risk.risk_codes_not_saved) =
             (8, 16, 32);
         risk.risk_threshold = 64;
-        let device = Habits { since_recovery: Some(9), changed_address: true, ..SETTLED };
+        let device = DeviceProfile { since_recovery: Some(9), changed_address: true, ..SETTLED };
         assert_eq!(
-            verdict(Circumstances { device, codes_saved: false, ..CALM }, &settings),
+            verdict(RiskSignals { device, codes_saved: false, ..CALM }, &settings),
             (63, false)
         );
     }

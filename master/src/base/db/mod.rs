@@ -29,7 +29,7 @@ use uuid::Uuid;
 pub(crate) use self::batch::batch;
 use self::location::{Location, sqlite_file};
 use self::postgres::Postgres;
-pub(crate) use self::pubsub::Notices;
+pub(crate) use self::pubsub::Listener;
 use self::readers::{Reader, Readers};
 pub(crate) use self::row::{Columns, to_json};
 pub(crate) use self::tx::Tx;
@@ -52,17 +52,17 @@ pub(crate) struct Db {
     /// There is one writer at a time. Waiting for a single connection is fair, where SQLite's own
     /// lock has the waiters poll.
     writer: AnyPool,
-    post: Post,
+    publisher: Publisher,
     postgres: Option<Arc<Postgres>>,
 }
 
 /// Who hears of a commit: this replica's bus, and the other replicas or else the log's keeper.
 #[derive(Clone)]
-struct Post {
+struct Publisher {
     bus: Bus,
     replica: Uuid,
     shared: bool,
-    log: Arc<wal::Log>,
+    wal: Arc<wal::Wal>,
 }
 
 impl Db {
@@ -102,18 +102,18 @@ impl Db {
         let connect = timeout(WAIT, connect).await.unwrap_or_else(|_| Err(anyhow!("timed out")));
         let (readers, writer, postgres) =
             connect.map_err(|error| anyhow!("cannot open the database {place}: {error}"))?;
-        let post = Post { bus, replica: Uuid::new_v4(), shared, log: Arc::default() };
-        Ok(Self { readers, writer, post, postgres })
+        let publisher = Publisher { bus, replica: Uuid::new_v4(), shared, wal: Arc::default() };
+        Ok(Self { readers, writer, publisher, postgres })
     }
 
     /// Whether other replicas may be using it too.
     pub(crate) fn is_shared(&self) -> bool {
-        self.post.shared
+        self.publisher.shared
     }
 
     /// Names this process among the replicas.
     pub(crate) fn replica(&self) -> Uuid {
-        self.post.replica
+        self.publisher.replica
     }
 
     /// A connection for reading. Let it go before waiting for anything else.
@@ -129,7 +129,7 @@ impl Db {
         );
         // A caller who hung up half-way could leave the connection inside a transaction.
         let inner = uncancelled(async move { writer.begin_with(begin).await }).await?;
-        Ok(Tx::new(inner, self.post.clone()))
+        Ok(Tx::new(inner, self.publisher.clone()))
     }
 
     /// A connection for one statement that needs no lock but its rows'. On PostgreSQL it waits for
@@ -151,7 +151,7 @@ impl Db {
             pubsub::send(&mut *self.read().await?, self.replica(), &events).await?;
         }
         let [(topic, event)] = events;
-        self.post.bus.publish(topic, event);
+        self.publisher.bus.publish(topic, event);
         Ok(())
     }
 
@@ -160,14 +160,16 @@ impl Db {
         if !is_here {
             return self.announce(topic, event).await;
         }
-        self.post.bus.publish(topic, event);
+        self.publisher.bus.publish(topic, event);
         Ok(())
     }
 
     /// Begins to hear the other replicas' events, if there can be any.
-    pub(crate) async fn listen(&self) -> sqlx::Result<Option<Notices>> {
+    pub(crate) async fn listen(&self) -> sqlx::Result<Option<Listener>> {
         match &self.postgres {
-            Some(postgres) => Notices::open(postgres.clone(), self.post.clone()).await.map(Some),
+            Some(postgres) => {
+                Listener::open(postgres.clone(), self.publisher.clone()).await.map(Some)
+            }
             None => Ok(None),
         }
     }

@@ -11,7 +11,7 @@ use tracing::{info, warn};
 use uuid::Uuid;
 use wavry_link::Backoff;
 
-use super::Post;
+use super::Publisher;
 use super::batch::batch;
 use super::postgres::Postgres;
 use super::row::to_json;
@@ -38,15 +38,15 @@ pub(super) async fn send(
     batch(db, notify, notices).await.map(drop)
 }
 
-pub(crate) struct Notices {
+pub(crate) struct Listener {
     postgres: Arc<Postgres>,
-    post: Post,
+    publisher: Publisher,
     listener: PgListener,
 }
 
-impl Notices {
-    pub(super) async fn open(postgres: Arc<Postgres>, post: Post) -> Result<Self> {
-        Ok(Self { listener: connect(&postgres).await?, postgres, post })
+impl Listener {
+    pub(super) async fn open(postgres: Arc<Postgres>, publisher: Publisher) -> Result<Self> {
+        Ok(Self { listener: connect(&postgres).await?, postgres, publisher })
     }
 
     /// Puts the other replicas' events on this one's bus.
@@ -64,14 +64,14 @@ impl Notices {
             info!("the database's notifications are back");
             // Nothing says what was missed meanwhile.
             for topic in [Topic::Replicas, Topic::Relays, Topic::Devices] {
-                self.post.bus.publish(topic, Event::Resync);
+                self.publisher.bus.publish(topic, Event::Resync);
             }
         }
     }
 
     /// Returns when the connection is lost. `recv` would hide that, and the notices with it.
     async fn deliver(&mut self) {
-        let own = format!("[\"{}\"", self.post.replica);
+        let own = format!("[\"{}\"", self.publisher.replica);
         loop {
             match timeout(QUIET, self.listener.try_recv()).await {
                 Ok(Ok(Some(notice))) if notice.payload().starts_with(&own) => {}
@@ -80,7 +80,7 @@ impl Notices {
                     if let Ok((_, topic, event)) =
                         serde_json::from_str::<(Uuid, Topic, Event)>(notice.payload())
                     {
-                        self.post.bus.publish(topic, event);
+                        self.publisher.bus.publish(topic, event);
                     }
                 }
                 Ok(_) => return,

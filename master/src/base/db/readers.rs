@@ -13,32 +13,34 @@ use tokio::time::timeout;
 const TRUSTED: Duration = Duration::from_millis(50);
 
 /// A connection, and when it left the pool.
-type Lent = (PoolConnection<Any>, Instant);
+type Checkout = (PoolConnection<Any>, Instant);
 
 /// The pool tests a connection as it lends it and as it takes it back, which costs more than most
 /// queries do. So one that was tested a moment ago is passed straight on.
 pub(super) struct Readers {
     pool: AnyPool,
-    turns: Arc<Semaphore>,
-    spare: Mutex<Vec<Lent>>,
+    permits: Arc<Semaphore>,
+    spare: Mutex<Vec<Checkout>>,
 }
 
 pub(crate) struct Reader {
-    lent: Option<Lent>,
+    checkout: Option<Checkout>,
     readers: Arc<Readers>,
-    _turn: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Readers {
     pub(super) fn new(pool: AnyPool) -> Arc<Self> {
-        let turns = Arc::new(Semaphore::new(pool.options().get_max_connections() as usize));
-        Arc::new(Self { pool, turns, spare: Mutex::default() })
+        let permits = Arc::new(Semaphore::new(pool.options().get_max_connections() as usize));
+        Arc::new(Self { pool, permits, spare: Mutex::default() })
     }
 
     pub(super) async fn acquire(self: &Arc<Self>) -> sqlx::Result<Reader> {
-        let turn =
-            timeout(self.pool.options().get_acquire_timeout(), self.turns.clone().acquire_owned());
-        let turn = turn
+        let permit = timeout(
+            self.pool.options().get_acquire_timeout(),
+            self.permits.clone().acquire_owned(),
+        );
+        let permit = permit
             .await
             .map_err(|_| sqlx::Error::PoolTimedOut)?
             .map_err(|_| sqlx::Error::PoolClosed)?;
@@ -47,20 +49,20 @@ impl Readers {
             spare.retain(|(_, since)| since.elapsed() < TRUSTED);
             spare.pop()
         };
-        let lent = match spare {
-            Some(lent) => lent,
+        let checkout = match spare {
+            Some(checkout) => checkout,
             None => (self.pool.acquire().await?, Instant::now()),
         };
-        Ok(Reader { lent: Some(lent), readers: self.clone(), _turn: turn })
+        Ok(Reader { checkout: Some(checkout), readers: self.clone(), _permit: permit })
     }
 
     pub(super) async fn close(&self) {
-        self.turns.close();
+        self.permits.close();
         self.spare().clear();
         self.pool.close().await;
     }
 
-    fn spare(&self) -> MutexGuard<'_, Vec<Lent>> {
+    fn spare(&self) -> MutexGuard<'_, Vec<Checkout>> {
         self.spare.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -75,8 +77,8 @@ impl Drop for Readers {
 impl Drop for Reader {
     fn drop(&mut self) {
         let mut spare = self.readers.spare();
-        if !self.readers.turns.is_closed() {
-            spare.extend(self.lent.take());
+        if !self.readers.permits.is_closed() {
+            spare.extend(self.checkout.take());
         }
     }
 }
@@ -85,12 +87,12 @@ impl Deref for Reader {
     type Target = AnyConnection;
 
     fn deref(&self) -> &AnyConnection {
-        &self.lent.as_ref().expect("only dropping takes it").0
+        &self.checkout.as_ref().expect("only dropping takes it").0
     }
 }
 
 impl DerefMut for Reader {
     fn deref_mut(&mut self) -> &mut AnyConnection {
-        &mut self.lent.as_mut().expect("only dropping takes it").0
+        &mut self.checkout.as_mut().expect("only dropping takes it").0
     }
 }

@@ -4,19 +4,19 @@ use std::ops::{Deref, DerefMut};
 
 use sqlx::{Any, AnyConnection, Transaction};
 
-use super::{Post, pubsub, uncancelled};
+use super::{Publisher, pubsub, uncancelled};
 use crate::base::bus::{Event, Topic};
 
 /// A change, and the events that tell of it. Dropping it undoes the one and discards the others.
 pub(crate) struct Tx {
     inner: Transaction<'static, Any>,
-    post: Post,
+    publisher: Publisher,
     events: Vec<(Topic, Event)>,
 }
 
 impl Tx {
-    pub(super) fn new(inner: Transaction<'static, Any>, post: Post) -> Self {
-        Self { inner, post, events: Vec::new() }
+    pub(super) fn new(inner: Transaction<'static, Any>, publisher: Publisher) -> Self {
+        Self { inner, publisher, events: Vec::new() }
     }
 
     /// Publishes `event` on every replica, if and when the change commits.
@@ -27,15 +27,15 @@ impl Tx {
     pub(crate) async fn commit(mut self) -> sqlx::Result<()> {
         // A caller who hangs up must not part a change from its events.
         uncancelled(async move {
-            if self.post.shared && !self.events.is_empty() {
-                pubsub::send(&mut self.inner, self.post.replica, &self.events).await?;
+            if self.publisher.shared && !self.events.is_empty() {
+                pubsub::send(&mut self.inner, self.publisher.replica, &self.events).await?;
             }
             self.inner.commit().await?;
-            if !self.post.shared {
-                self.post.log.grown.notify_one();
+            if !self.publisher.shared {
+                self.publisher.wal.grown.notify_one();
             }
             for (topic, event) in self.events {
-                self.post.bus.publish(topic, event);
+                self.publisher.bus.publish(topic, event);
             }
             Ok(())
         })

@@ -15,7 +15,7 @@ pub(super) const WRITER_SETTINGS: &str =
 const INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
-pub(super) struct Log {
+pub(super) struct Wal {
     pub(super) grown: Notify,
     /// SQLite refuses a second checkpoint, and does not wait for the first.
     checkpoint: Mutex<()>,
@@ -23,11 +23,11 @@ pub(super) struct Log {
 
 impl Db {
     /// Copies what is committed into the database, beside the writer, so that no change waits for it.
-    pub(crate) async fn tend_log(&self) -> Infallible {
+    pub(crate) async fn run_checkpoints(&self) -> Infallible {
         loop {
-            self.post.log.grown.notified().await;
+            self.publisher.wal.grown.notified().await;
             tokio::time::sleep(INTERVAL).await;
-            let _turn = self.post.log.checkpoint.lock().await;
+            let _turn = self.publisher.wal.checkpoint.lock().await;
             // After a failure the log only grows, until the writer meets the error and reports it.
             if let Ok(mut db) = self.read().await {
                 let _ = db.execute("PRAGMA wal_checkpoint(PASSIVE)").await;
@@ -36,11 +36,11 @@ impl Db {
     }
 
     /// Empties the log, which holds earlier versions of rows. Returns false if a reader was in the way.
-    pub(crate) async fn empty_log(&self) -> sqlx::Result<bool> {
+    pub(crate) async fn truncate_wal(&self) -> sqlx::Result<bool> {
         if self.is_shared() {
             return Ok(true);
         }
-        let _turn = self.post.log.checkpoint.lock().await;
+        let _turn = self.publisher.wal.checkpoint.lock().await;
         let outcome = self.writer.fetch_one("PRAGMA wal_checkpoint(TRUNCATE)").await?;
         Ok(outcome.try_get::<i64, _>("busy")? == 0)
     }

@@ -18,8 +18,8 @@ use wavry_link::MasterUrl;
 use wavry_protocol::Secret;
 use wavry_service::files;
 
-use super::{PATIENCE, reply, turned_down, undelivered};
-use crate::base::error::Refusal;
+use super::{SEND_TIMEOUT, reply, turned_down, undelivered};
+use crate::base::error::ApiError;
 use crate::base::settings::CourierSettings;
 
 pub(crate) struct Mailer {
@@ -92,13 +92,13 @@ impl Mailer {
         to: &str,
         subject: &'static str,
         text: String,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ApiError> {
         let to: Address = to.parse().map_err(|_| {
-            Refusal::new(400, "invalid_email", "mail cannot be sent to this account's address")
+            ApiError::new(400, "invalid_email", "mail cannot be sent to this account's address")
         })?;
         let envelope = Envelope::new(Some(self.from.email.clone()), vec![to.clone()]);
         let message = Message::builder()
-            .envelope(envelope.map_err(Refusal::internal)?)
+            .envelope(envelope.map_err(ApiError::internal)?)
             .message_id(Some(format!("<{}@{}>", Uuid::new_v4(), self.from.email.domain())))
             .from(self.from.clone())
             .to(to.clone().into())
@@ -111,8 +111,8 @@ impl Mailer {
             .header(MIME_VERSION_1_0)
             .header(ContentType::TEXT_PLAIN)
             .body(text.clone())
-            .map_err(Refusal::internal)?;
-        let cause = match tokio::time::timeout(PATIENCE, self.transport.send(message)).await {
+            .map_err(ApiError::internal)?;
+        let cause = match tokio::time::timeout(SEND_TIMEOUT, self.transport.send(message)).await {
             Ok(Ok(_)) => return Ok(()),
             Ok(Err(error)) => match error.status() {
                 Some(status) => {
@@ -227,7 +227,7 @@ mod tests {
     async fn a_server_that_does_not_offer_starttls_is_told_nothing() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let port = listener.local_addr().unwrap().port();
-        let mut settings = crate::Settings::default().couriers;
+        let mut settings = crate::base::settings::Settings::default().couriers;
         settings.mail_from = Some("wavry@example.com".into());
         let server = Server { host: "127.0.0.1".into(), port, security: Security::StartTls };
         let mailer = Mailer::at(server, &settings, None).unwrap();

@@ -7,8 +7,8 @@ use wavry_link::{Link, LinkError};
 use wavry_protocol::Secret;
 use wavry_service::files;
 
-use super::{PATIENCE, undelivered};
-use crate::base::error::Refusal;
+use super::{SEND_TIMEOUT, undelivered};
+use crate::base::error::ApiError;
 use crate::base::settings::CourierSettings;
 
 /// A number in E.164. It has no `Debug` or `Display`, so that it cannot slip into a log.
@@ -17,7 +17,7 @@ pub(crate) struct Phone(Secret);
 
 impl Phone {
     /// Takes the spaces, hyphens, dots and brackets that people write.
-    pub(crate) fn parse(text: &str) -> Result<Self, Refusal> {
+    pub(crate) fn parse(text: &str) -> Result<Self, ApiError> {
         // In `+44 (0)20…` the nought is for callers at home only.
         let number =
             text.replace("(0)", "").replace(|c: char| c.is_whitespace() || "-.()".contains(c), "");
@@ -29,7 +29,7 @@ impl Phone {
         let rule = "expected a phone number with its country code, such as +12025550123";
         is_whole
             .then(|| Self(number.into()))
-            .ok_or_else(|| Refusal::new(400, "invalid_phone", rule))
+            .ok_or_else(|| ApiError::new(400, "invalid_phone", rule))
     }
 
     pub(crate) fn expose(&self) -> &str {
@@ -38,14 +38,14 @@ impl Phone {
 }
 
 /// A [`Link`] insists on TLS beyond loopback, and follows no redirect.
-pub(crate) struct Texter {
+pub(crate) struct SmsSender {
     link: Link,
     /// A link drops its URL's last slash, which some servers need.
     ending: &'static str,
     token: Secret,
 }
 
-impl Texter {
+impl SmsSender {
     pub(super) fn new(settings: &CourierSettings) -> Result<Option<Self>> {
         let (url, file) = match (&settings.sms_webhook_url, &settings.sms_webhook_token_file) {
             (Some(url), Some(file)) => (url.trim(), file),
@@ -63,10 +63,10 @@ impl Texter {
         }))
     }
 
-    pub(crate) async fn send(&self, to: &Phone, text: String) -> Result<(), Refusal> {
+    pub(crate) async fn send(&self, to: &Phone, text: String) -> Result<(), ApiError> {
         let message = json!({ "to": to.expose(), "text": text });
         let request = self.link.post(self.ending).bearer(&self.token).json(&message);
-        let cause = match tokio::time::timeout(PATIENCE, request.send::<IgnoredAny>()).await {
+        let cause = match tokio::time::timeout(SEND_TIMEOUT, request.send::<IgnoredAny>()).await {
             // Any 2xx will do, whatever its body.
             Ok(Ok(_) | Err(LinkError::BadAnswer(_))) => return Ok(()),
             Ok(Err(LinkError::Unreachable(cause))) => cause,

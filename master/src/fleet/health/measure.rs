@@ -16,7 +16,7 @@ pub(super) fn frame(number: u32, rng: &mut fastrand::Rng) -> Vec<usize> {
 
 /// Both ends share one clock, so a datagram's time from one to the other is known.
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct PacketLog {
     /// When each datagram left, until it arrives.
     sent: Vec<Option<Instant>>,
     delays: Vec<Duration>,
@@ -29,7 +29,7 @@ pub(super) struct Ledger {
     round_trip: Option<Duration>,
 }
 
-impl Ledger {
+impl PacketLog {
     /// Makes a datagram of `size` bytes, which is at least 8, to be sent now.
     pub(super) fn datagram(&mut self, now: Instant, size: usize) -> Vec<u8> {
         let mut datagram = (self.sent.len() as u64).to_be_bytes().to_vec();
@@ -90,15 +90,15 @@ mod tests {
 
     /// Loss in percent, then added delay and jitter in milliseconds, on a path of 20 ms.
     fn measure(delay_ms: impl Fn(u64) -> Option<u64>) -> Option<[u128; 3]> {
-        let (mut ledger, now) = (Ledger::default(), Instant::now());
+        let (mut log, now) = (PacketLog::default(), Instant::now());
         for n in 0..100 {
-            let datagram = ledger.datagram(now, 100);
+            let datagram = log.datagram(now, 100);
             for ms in delay_ms(n).into_iter().flat_map(|ms| [ms, ms + 500]) {
-                ledger.arrived(now + Duration::from_millis(ms), &datagram);
+                log.arrived(now + Duration::from_millis(ms), &datagram);
             }
         }
-        ledger.answered(Some(Duration::from_millis(20)));
-        match ledger.outcome() {
+        log.answered(Some(Duration::from_millis(20)));
+        match log.outcome() {
             Outcome::Carried { loss, added_delay, jitter, .. } => {
                 Some([(loss * 100.0).round() as u128, added_delay.as_millis(), jitter.as_millis()])
             }
@@ -119,13 +119,13 @@ mod tests {
     fn delay_is_added_to_the_quicker_of_a_pong_and_a_cookie() {
         let ms = Duration::from_millis;
         for (pong, cookie) in [(220, 20), (20, 220)] {
-            let (mut ledger, now) = (Ledger::default(), Instant::now());
-            ledger.hello_left(now, 0);
-            ledger.cookie_came(now + ms(cookie), 0);
-            ledger.answered(Some(ms(pong)));
-            let datagram = ledger.datagram(now, 100);
-            ledger.arrived(now + ms(220), &datagram);
-            assert!(matches!(ledger.outcome(), Outcome::Carried { delay, added_delay, .. }
+            let (mut log, now) = (PacketLog::default(), Instant::now());
+            log.hello_left(now, 0);
+            log.cookie_came(now + ms(cookie), 0);
+            log.answered(Some(ms(pong)));
+            let datagram = log.datagram(now, 100);
+            log.arrived(now + ms(220), &datagram);
+            assert!(matches!(log.outcome(), Outcome::Carried { delay, added_delay, .. }
                 if (delay, added_delay) == (ms(220), ms(200))));
         }
     }
@@ -133,10 +133,10 @@ mod tests {
     #[test]
     fn a_packet_that_was_never_sent_is_corruption() {
         for (came, expected) in [(b"same", false), (b"sane", true)] {
-            let mut ledger = Ledger::default();
-            ledger.forward_left(b"same");
-            ledger.forward_came(came);
-            let outcome = ledger.outcome();
+            let mut log = PacketLog::default();
+            log.forward_left(b"same");
+            log.forward_came(came);
+            let outcome = log.outcome();
             assert!(matches!(outcome, Outcome::Carried { corrupted, .. } if corrupted == expected));
         }
     }

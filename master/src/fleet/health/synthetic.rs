@@ -12,7 +12,7 @@ use wavry_protocol::packet::{Content, Kind, Packet, RejectCode};
 use wavry_protocol::{DeviceId, NoiseSecret, Role, SessionId, UserId};
 
 use super::addresses;
-use super::measure::{self, Ledger};
+use super::measure::{self, PacketLog};
 use crate::fleet::reputation::Outcome;
 use crate::platform::core::Core;
 
@@ -23,8 +23,8 @@ const FRAME_TIME: Duration = Duration::from_millis(33);
 const LINGER: Duration = Duration::from_secs(1);
 /// What an address that may be a stranger's gets before a binding: one HELLO, and if it answers,
 /// two presentations.
-const CAUTIOUS: Ration = Ration { hellos: 1, others: 2 };
-const AMPLE: Ration = Ration { hellos: 16, others: 32 };
+const CAUTIOUS: PacketBudget = PacketBudget { hellos: 1, others: 2 };
+const AMPLE: PacketBudget = PacketBudget { hellos: 16, others: 32 };
 
 /// Runs one session through `to`. An error is the master's own, and says nothing of the relay.
 pub(super) async fn run(
@@ -39,8 +39,8 @@ pub(super) async fn run(
     let (now, peers) = (core.clock.now(), session_keys.each_ref().map(NoiseSecret::public_key));
     let lease = core.policy().terms.first(SessionId::random(), relay.relay_id, peers, now);
     let token = core.keys.sign(&mut *core.db.read().await?, &lease, now).await;
-    let token = token.map_err(|refusal| anyhow!("cannot sign a lease: {}", refusal.code()))?;
-    let end = async |role: Role, ration| {
+    let token = token.map_err(|error| anyhow!("cannot sign a lease: {}", error.code()))?;
+    let end = async |role: Role, budget| {
         let noise_key = device_keys[role.other().index()].public_key();
         let device_id = DeviceId::of(&wavry_protocol::PublicKey::from_bytes([0; 32]), &noise_key);
         let grant = Grant {
@@ -56,66 +56,67 @@ pub(super) async fn run(
         let [session_key, device_key] =
             [&session_keys, &device_keys].map(|keys| keys[role.index()].clone());
         let session = Session::new(Instant::now(), &grant, vec![to], session_key, device_key);
-        anyhow::Ok(End { session, socket: addresses::socket(to).await?, ration })
+        anyhow::Ok(TestPeer { session, socket: addresses::socket(to).await?, budget })
     };
 
-    let mut play = Play::new(lease.session_id, to);
+    let mut test = SyntheticSession::new(lease.session_id, to);
     // The second end starts once the first is bound, which shows that the relay is there.
-    for (role, ration) in
+    for (role, budget) in
         [(Role::Host, if is_held { AMPLE } else { CAUTIOUS }), (Role::Client, AMPLE)]
     {
-        play.ends.push(end(role, ration).await?);
-        play.until(BIND_TIMEOUT, |play| play.full || play.ends.iter().all(End::has_bound)).await;
-        if !play.ends.iter().all(End::has_bound) {
-            play.close().await;
-            return Ok(if play.full { Outcome::Full { had_room } } else { Outcome::TimedOut });
+        test.ends.push(end(role, budget).await?);
+        test.until(BIND_TIMEOUT, |test| test.full || test.ends.iter().all(TestPeer::has_bound))
+            .await;
+        if !test.ends.iter().all(TestPeer::has_bound) {
+            test.close().await;
+            return Ok(if test.full { Outcome::Full { had_room } } else { Outcome::TimedOut });
         }
     }
-    let is_open = |end: &End| matches!(end.session.status(), Status::Open);
-    if play.until(OPEN_TIMEOUT, |play| play.ends.iter().all(is_open)).await {
-        play.stream().await;
+    let is_open = |end: &TestPeer| matches!(end.session.status(), Status::Open);
+    if test.until(OPEN_TIMEOUT, |test| test.ends.iter().all(is_open)).await {
+        test.stream().await;
     }
-    play.close().await;
-    Ok(play.ledger.outcome())
+    test.close().await;
+    Ok(test.log.outcome())
 }
 
 /// How many more packets an end may send before it is bound.
-struct Ration {
+struct PacketBudget {
     hellos: u32,
     others: u32,
 }
 
-impl Ration {
+impl PacketBudget {
     fn take(&mut self, kind: Option<Kind>) -> bool {
         let left = if kind == Some(Kind::Hello) { &mut self.hellos } else { &mut self.others };
         left.checked_sub(1).map(|rest| *left = rest).is_some()
     }
 }
 
-struct End {
+struct TestPeer {
     session: Session,
     socket: UdpSocket,
-    ration: Ration,
+    budget: PacketBudget,
 }
 
-impl End {
+impl TestPeer {
     fn has_bound(&self) -> bool {
         self.session.stats(Instant::now()).bindings > 0
     }
 }
 
-struct Play {
+struct SyntheticSession {
     id: SessionId,
     to: SocketAddr,
     /// The host, then the client.
-    ends: Vec<End>,
-    ledger: Ledger,
+    ends: Vec<TestPeer>,
+    log: PacketLog,
     full: bool,
 }
 
-impl Play {
+impl SyntheticSession {
     fn new(id: SessionId, to: SocketAddr) -> Self {
-        Self { id, to, ends: Vec::new(), ledger: Ledger::default(), full: false }
+        Self { id, to, ends: Vec::new(), log: PacketLog::default(), full: false }
     }
 
     /// Video from the host, and input from the client.
@@ -127,12 +128,12 @@ impl Play {
             for (end, sizes) in self.ends.iter_mut().zip(sizes) {
                 for size in sizes {
                     // What a session that has ended cannot send counts as lost.
-                    let _ = end.session.send(now, &self.ledger.datagram(now, size));
+                    let _ = end.session.send(now, &self.log.datagram(now, size));
                 }
             }
             self.until(FRAME_TIME, |_| false).await;
         }
-        self.until(LINGER, |play| play.ledger.is_complete()).await;
+        self.until(LINGER, |test| test.log.is_complete()).await;
     }
 
     /// Runs the ends for at most `time`, and says whether `is_done` came to hold.
@@ -172,17 +173,17 @@ impl Play {
             return;
         };
         match (packet.header.kind, packet.content) {
-            (Kind::Forward, _) => self.ledger.forward_came(datagram),
-            (Kind::Cookie, _) => self.ledger.cookie_came(Instant::now(), n),
+            (Kind::Forward, _) => self.log.forward_came(datagram),
+            (Kind::Cookie, _) => self.log.cookie_came(Instant::now(), n),
             (_, Content::Reject { code: RejectCode::Full, .. }) => self.full = true,
             _ => {}
         }
         let (session, now) = (&mut self.ends[n].session, Instant::now());
         session.receive(now, self.to, datagram);
         while let Some(datagram) = session.recv() {
-            self.ledger.arrived(now, &datagram);
+            self.log.arrived(now, &datagram);
         }
-        self.ledger.answered(session.stats(now).relay_rtt);
+        self.log.answered(session.stats(now).relay_rtt);
     }
 
     async fn flush(&mut self) {
@@ -192,11 +193,11 @@ impl Play {
                 for packet in transmit.packets() {
                     let kind = Packet::parse(packet).ok().map(|packet| packet.header.kind);
                     match kind {
-                        Some(Kind::Forward) => self.ledger.forward_left(packet),
-                        Some(Kind::Hello) => self.ledger.hello_left(Instant::now(), n),
+                        Some(Kind::Forward) => self.log.forward_left(packet),
+                        Some(Kind::Hello) => self.log.hello_left(Instant::now(), n),
                         _ => {}
                     }
-                    if has_bound || end.ration.take(kind) {
+                    if has_bound || end.budget.take(kind) {
                         // An error is the network's word that an earlier packet was lost.
                         let _ = end.socket.send(packet).await;
                     }

@@ -72,14 +72,21 @@ pub(super) async fn take(core: &Core, relay: RelayId, to: SocketAddr) -> Result<
     let mut tx = core.db.write().await?;
     if !History::of(&mut tx, relay, to).await?.allows_try(now)
         || !shared_limits::take_daily(
-            core,
+            &core.clock,
+            &core.keys,
             &mut tx,
             &format!("tries {relay} {}", to.ip()),
             PER_HOST_A_DAY,
         )
         .await?
-        || !shared_limits::take_daily(core, &mut tx, &format!("tries {relay}"), PER_RELAY_A_DAY)
-            .await?
+        || !shared_limits::take_daily(
+            &core.clock,
+            &core.keys,
+            &mut tx,
+            &format!("tries {relay}"),
+            PER_RELAY_A_DAY,
+        )
+        .await?
     {
         return Ok(false);
     }

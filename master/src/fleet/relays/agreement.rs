@@ -15,7 +15,7 @@ use wavry_service::files;
 
 use crate::auth::admins::Admin;
 use crate::base::db::{Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::reloadable::Reloadable;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
@@ -59,7 +59,7 @@ pub(super) async fn operator_agreement(
     State(core): State<Arc<Core>>,
     State(agreement): State<Reloadable<Option<Agreement>>>,
     origin: Origin,
-) -> Result<Json<AgreementAnswer>, Refusal> {
+) -> Result<Json<AgreementAnswer>, ApiError> {
     core.policy().limits.unknown_relays.charge(origin.source())?;
     Ok(Json(AgreementAnswer { agreement: Option::clone(&agreement.get()) }))
 }
@@ -72,7 +72,7 @@ pub(super) async fn list_agreements(
     State(agreement): State<Reloadable<Option<Agreement>>>,
     _: Admin,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<AcceptedAgreement>>, Refusal> {
+) -> Result<Json<Page<AcceptedAgreement>>, ApiError> {
     let rows = query("SELECT * FROM agreements WHERE relay_id > $1 ORDER BY relay_id LIMIT $2")
         .bind(paging.cursor())
         .bind(paging.rows())
@@ -101,7 +101,7 @@ pub(super) async fn require(
     origin: Origin,
     relay_id: RelayId,
     acceptance: Option<&Acceptance>,
-) -> Result<(), Refusal> {
+) -> Result<(), ApiError> {
     let Some(Agreement { version, .. }) = in_force else {
         return Ok(());
     };
@@ -111,11 +111,11 @@ pub(super) async fn require(
              `wavry-relay agreement --master URL`, then run the relay with \
              `--accept-agreement {version}`"
         );
-        return Err(Refusal::new(403, "agreement_required", detail));
+        return Err(ApiError::new(403, "agreement_required", detail));
     };
     if !acceptance.is_by(relay_id, &core.keys.root_key()) {
         let detail = "the acceptance is not this relay's, or was made for another master";
-        return Err(Refusal::new(401, "invalid_signature", detail));
+        return Err(ApiError::new(401, "invalid_signature", detail));
     }
     let written = query(
         "INSERT INTO agreements (relay_id, version, signature, accepted_at) VALUES ($1, $2, $3, $4)

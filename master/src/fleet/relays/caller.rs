@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use wavry_protocol::RelayId;
 
 use super::store::Relay;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::http::bearer;
 use crate::platform::keys::Claims;
@@ -30,9 +30,9 @@ impl<S: Send + Sync> FromRequestParts<S> for CallingRelay
 where
     Arc<Core>: FromRef<S>,
 {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let core = &Arc::<Core>::from_ref(state);
         let limits = &core.policy().limits;
         let claims = core.keys.read_token(bearer(&parts.headers), core.clock.now());
@@ -42,8 +42,8 @@ where
                 return Ok(Self(relay));
             }
         }
-        let refusal =
-            Refusal::new(401, "invalid_token", "this route needs a relay's token; register");
-        Err(limits.unknown_relays.charge_failure(Origin::of(parts)?.source(), refusal))
+        let error =
+            ApiError::new(401, "invalid_token", "this route needs a relay's token; register");
+        Err(limits.unknown_relays.charge_failure(Origin::of(parts)?.source(), error))
     }
 }

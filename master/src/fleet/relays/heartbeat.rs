@@ -5,38 +5,44 @@ use wavry_protocol::api::{Heartbeat, HeartbeatAnswer};
 use super::report::RelayReport;
 use super::store::{self, Relay};
 use crate::base::bus::{Event, Topic};
+use crate::base::clock::Clock;
 use crate::base::db::Tx;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
+use crate::base::settings::Settings;
 use crate::fleet::reputation::Asns;
-use crate::platform::core::Core;
 use crate::platform::origin::Origin;
 use crate::platform::switches::{self, Target};
 
 /// Stores a report whose `info` has been checked, and returns the relay as it then is.
 pub(crate) async fn record(
-    core: &Core,
+    clock: &Clock,
     tx: &mut Tx,
     relay: &Relay,
     report: &Heartbeat,
     origin: Origin,
-) -> Result<Relay, Refusal> {
-    switches::check_ban(tx, Target::Relay(relay.relay_id), core.clock.now()).await?;
+) -> Result<Relay, ApiError> {
+    switches::check_ban(tx, Target::Relay(relay.relay_id), clock.now()).await?;
     let advertised = relay.advertised();
-    let mut relay =
-        store::report(tx, relay.relay_id, report, origin.ip(), core.clock.now()).await?;
+    let mut relay = store::report(tx, relay.relay_id, report, origin.ip(), clock.now()).await?;
     if relay.advertised() != advertised {
-        relay.standing.session_failed = None;
+        relay.reputation.session_failed = None;
         tx.publish(Topic::Replicas, Event::CheckRelay(relay.relay_id));
     }
     Ok(relay)
 }
 
-pub(crate) fn answer(core: &Core, asns: &Asns, relay: Relay) -> HeartbeatAnswer {
-    let RelayReport { relay, score, reachable, reasons, .. } = RelayReport::new(core, asns, relay);
+pub(crate) fn answer(
+    clock: &Clock,
+    settings: &Settings,
+    asns: &Asns,
+    relay: Relay,
+) -> HeartbeatAnswer {
+    let RelayReport { relay, score, reachable, reasons, .. } =
+        RelayReport::new(clock, settings, asns, relay);
     HeartbeatAnswer {
         state: relay.state.name().to_owned(),
-        interval: core.policy().settings.heartbeat_interval_secs,
-        time: core.clock.now(),
+        interval: settings.heartbeat_interval_secs,
+        time: clock.now(),
         score,
         reachable,
         reasons,

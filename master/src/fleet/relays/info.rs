@@ -5,14 +5,14 @@ use std::num::NonZeroU16;
 
 use wavry_protocol::api::RelayInfo;
 
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::names::is_word;
 
 pub(super) const MAX_ADDRESSES: usize = 8;
 
 /// Checks `info`, and fills in the addresses that leave their host to the master.
-pub(crate) fn check_info(mut info: RelayInfo, seen: IpAddr) -> Result<RelayInfo, Refusal> {
-    let invalid = |detail: String| Refusal::new(400, "invalid_relay_info", detail);
+pub(crate) fn check_info(mut info: RelayInfo, seen: IpAddr) -> Result<RelayInfo, ApiError> {
+    let invalid = |detail: String| ApiError::new(400, "invalid_relay_info", detail);
     if !(1..=MAX_ADDRESSES).contains(&info.addresses.len()) {
         return Err(invalid(format!("a relay advertises 1 to {MAX_ADDRESSES} addresses")));
     }

@@ -14,9 +14,11 @@ use wavry_protocol::RelayId;
 use super::report::RelayReport;
 use super::store::{self, Relay};
 use crate::auth::admins::Admin;
+use crate::base::clock::Clock;
 use crate::base::db::Columns;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::reloadable::Reloadable;
+use crate::base::settings::Settings;
 use crate::fleet::reputation::{Asns, RelayState};
 use crate::platform::core::Core;
 use crate::platform::http::{Page, Paging, Params};
@@ -50,7 +52,7 @@ pub(super) async fn list_relays(
     _: Admin,
     Params(filter): Params<Filter>,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<RelayReport>>, Refusal> {
+) -> Result<Json<Page<RelayReport>>, ApiError> {
     let rows = query(
         "SELECT * FROM (SELECT relays.*, (SELECT COUNT(*) FROM bans WHERE target_id = relays.id
              AND (expires_at IS NULL OR expires_at > $3)) AS bans FROM relays) AS fleet
@@ -65,11 +67,13 @@ pub(super) async fn list_relays(
     .bind(filter.state.map(|state| state.name().to_owned()))
     .bind(i64::from(matches!(filter.trouble, Some(Trouble::Flagged))))
     .bind(i64::from(matches!(filter.trouble, Some(Trouble::Silent))))
-    .bind((core.clock.now() - store::silence(&core.policy().settings)).as_millis())
+    .bind((core.clock.now() - store::heartbeat_timeout(&core.policy().settings)).as_millis())
     .fetch_all(&mut *core.db.read().await?)
     .await?;
-    let reports =
-        rows.iter().map(|row| read(&core, &asns.get(), row)).collect::<sqlx::Result<Vec<_>>>()?;
+    let reports = rows
+        .iter()
+        .map(|row| read(&core.clock, &core.policy().settings, &asns.get(), row))
+        .collect::<sqlx::Result<Vec<_>>>()?;
     Ok(Json(paging.page(reports, |report| report.relay.relay_id.to_string())))
 }
 
@@ -82,48 +86,56 @@ pub(super) async fn show_relay(
     State(asns): State<Reloadable<Asns>>,
     _: Admin,
     RelayPath(id): RelayPath,
-) -> Result<Json<RelayReport>, Refusal> {
-    report_on(&core, &asns.get(), &mut *core.db.read().await?, id).await.map(Json)
+) -> Result<Json<RelayReport>, ApiError> {
+    report_on(&core.clock, &core.policy().settings, &asns.get(), &mut *core.db.read().await?, id)
+        .await
+        .map(Json)
 }
 
 pub(crate) async fn report_on(
-    core: &Core,
+    clock: &Clock,
+    settings: &Settings,
     asns: &Asns,
     db: &mut AnyConnection,
     id: RelayId,
-) -> Result<RelayReport, Refusal> {
+) -> Result<RelayReport, ApiError> {
     let row = query(
         "SELECT relays.*, (SELECT COUNT(*) FROM bans WHERE target_id = relays.id
              AND (expires_at IS NULL OR expires_at > $2)) AS bans
          FROM relays WHERE id = $1",
     )
     .bind(id.to_string())
-    .bind(core.clock.now().as_millis())
+    .bind(clock.now().as_millis())
     .fetch_optional(db)
     .await?;
-    Ok(read(core, asns, &row.ok_or_else(unknown_relay)?)?)
+    Ok(read(clock, settings, asns, &row.ok_or_else(unknown_relay)?)?)
 }
 
-fn read(core: &Core, asns: &Asns, row: &AnyRow) -> sqlx::Result<RelayReport> {
+fn read(
+    clock: &Clock,
+    settings: &Settings,
+    asns: &Asns,
+    row: &AnyRow,
+) -> sqlx::Result<RelayReport> {
     let mut relay = Relay::read(row)?;
     if row.count("bans")? > 0 {
         relay.state = RelayState::Banned;
     }
-    Ok(RelayReport::new(core, asns, relay))
+    Ok(RelayReport::new(clock, settings, asns, relay))
 }
 
 /// The relay that a route's path names.
 pub(crate) struct RelayPath(pub(crate) RelayId);
 
 impl<S: Send + Sync> FromRequestParts<S> for RelayPath {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let id = Path::from_request_parts(parts, state).await;
         id.map(|Path(id)| Self(id)).map_err(|_| unknown_relay())
     }
 }
 
-pub(super) fn unknown_relay() -> Refusal {
-    Refusal::new(404, "unknown_relay", "there is no such relay")
+pub(super) fn unknown_relay() -> ApiError {
+    ApiError::new(404, "unknown_relay", "there is no such relay")
 }

@@ -31,7 +31,7 @@ pub(crate) use self::quarantine::{quarantine, release};
 pub(crate) use self::report::RelayReport;
 pub(crate) use self::review::{Evacuation, observe, review};
 pub(crate) use self::revocations::revoke;
-pub(crate) use self::store::{Relay, has_room, silence};
+pub(crate) use self::store::{Relay, has_room, heartbeat_timeout};
 #[cfg(test)]
 pub(super) use self::{
     review::{change, save},

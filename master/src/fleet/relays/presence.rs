@@ -4,12 +4,11 @@ use futures_util::TryStreamExt;
 use sqlx::{AnyConnection, Result, query, query_as, query_scalar};
 use wavry_protocol::Timestamp;
 
-use super::store::{Relay, silence};
-use crate::base::clock::DAY;
+use super::store::{Relay, heartbeat_timeout};
+use crate::base::clock::{Clock, DAY};
 use crate::base::db::Columns;
 use crate::base::settings::Settings;
 use crate::fleet::reputation::RelayState;
-use crate::platform::core::Core;
 
 /// How many trusted relays are online, and how many offline. Other relays are left out, or a
 /// stranger could raise an alert by registering some and switching them off. A volunteer that has
@@ -25,7 +24,7 @@ pub(crate) async fn count_trusted(
          WHERE (enrolled = 1 AND state <> 'quarantined' OR state = 'active' AND heard_at > $2)
          AND id NOT IN (SELECT target_id FROM bans WHERE expires_at IS NULL OR expires_at > $3)",
     )
-    .bind((now - silence(settings)).as_millis())
+    .bind((now - heartbeat_timeout(settings)).as_millis())
     .bind((now - DAY).as_millis())
     .bind(now.as_millis())
     .fetch_one(db)
@@ -40,7 +39,11 @@ pub(crate) async fn trusted_regions(db: &mut AnyConnection) -> Result<Vec<String
 }
 
 /// The relays that are worth probing and testing.
-pub(crate) async fn checkable(core: &Core, db: &mut AnyConnection) -> sqlx::Result<Vec<Relay>> {
+pub(crate) async fn checkable(
+    clock: &Clock,
+    settings: &Settings,
+    db: &mut AnyConnection,
+) -> sqlx::Result<Vec<Relay>> {
     let rows = query(
         "SELECT relays.*, (
              SELECT COUNT(*) FROM sessions WHERE sessions.relay_id = relays.id
@@ -49,8 +52,8 @@ pub(crate) async fn checkable(core: &Core, db: &mut AnyConnection) -> sqlx::Resu
          FROM relays WHERE draining = 0 AND state <> 'quarantined' AND heard_at > $1 AND id NOT IN
          (SELECT target_id FROM bans WHERE expires_at IS NULL OR expires_at > $2)",
     )
-    .bind((core.clock.now() - silence(&core.policy().settings)).as_millis())
-    .bind(core.clock.now().as_millis())
+    .bind((clock.now() - heartbeat_timeout(settings)).as_millis())
+    .bind(clock.now().as_millis())
     .fetch(db);
     let read = async |row| {
         // A large fleet must not hold up the requests that share this thread.

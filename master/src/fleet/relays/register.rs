@@ -21,13 +21,14 @@ use crate::auth::invites::{self, Kind};
 use crate::base::bus::{Event, Topic};
 use crate::base::clock::DAY;
 use crate::base::db::Tx;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::reloadable::Reloadable;
+use crate::base::settings::Settings;
 use crate::fleet::reputation::{Asns, RelayState};
 use crate::platform::audit::{self, Class, Record};
 use crate::platform::core::Core;
 use crate::platform::http::Body;
-use crate::platform::keys::Claims;
+use crate::platform::keys::{Claims, Keys};
 use crate::platform::origin::Origin;
 use crate::platform::switches::{self, Target};
 
@@ -51,7 +52,7 @@ pub(super) async fn relay_challenge(
     State(core): State<Arc<Core>>,
     origin: Origin,
     Body(ChallengeRequest { relay_id }): Body<ChallengeRequest>,
-) -> Result<Json<Challenge>, Refusal> {
+) -> Result<Json<Challenge>, ApiError> {
     let policy = core.policy();
     policy.limits.unknown_relays.charge(origin.source())?;
     let expires_in = policy.settings.challenge_life_secs;
@@ -69,11 +70,11 @@ pub(super) async fn register_relay(
     State(agreement): State<Reloadable<Option<Agreement>>>,
     origin: Origin,
     Body(request): Body<RelayRegistration>,
-) -> Result<Json<RelayToken>, Refusal> {
+) -> Result<Json<RelayToken>, ApiError> {
     let (policy, now, relay_id) = (core.policy(), core.clock.now(), request.relay_id);
     policy.limits.unknown_relays.charge(origin.source())?;
-    core.keys.learn_key_of(&request.challenge, &core.db).await?;
-    let (challenge, challenge_exp) = check_proof(&core, &request, now)?;
+    core.keys.fetch_key_of(&request.challenge, &core.db).await?;
+    let (challenge, challenge_exp) = check_proof(&core.keys, &request, now)?;
     let info = info::check_info(request.info, origin.ip())?;
 
     let mut tx = core.db.write().await?;
@@ -90,7 +91,8 @@ pub(super) async fn register_relay(
             audit::pseudonym(&core.keys, &mut tx, now, &origin.source().to_string()).await?;
         if !enrolling {
             switches::check_lockdown(&mut tx).await?;
-            admit_volunteer(&core, &mut tx, origin, &source, now).await?;
+            admit_volunteer(&core.keys, &core.policy().settings, &mut tx, origin, &source, now)
+                .await?;
         }
         store::insert(&mut tx, relay_id, &source, now).await?;
     }
@@ -103,12 +105,12 @@ pub(super) async fn register_relay(
     // A token does not lift a quarantine; the relay is active once that ends.
     let activated = enrolling && relay.state != RelayState::Quarantined;
     if activated {
-        relay.standing.enter((RelayState::Active, "enrolled".to_owned()), now);
+        relay.reputation.enter((RelayState::Active, "enrolled".to_owned()), now);
         review::save(&mut tx, &relay).await?;
     }
     if enrolling || known.is_none() {
         let old = known.as_ref().map_or("none", |relay| relay.state.name());
-        let new = relay.standing.state.name();
+        let new = relay.reputation.state.name();
         let reason = if enrolling { "enrolled" } else { "volunteered" };
         let record = Record::new(Class::Relay, "relay_state_changed").about(relay_id).from(origin);
         record.detail(format!("{old} -> {new}: {reason}")).write(&core.audit, &mut tx).await?;
@@ -139,27 +141,26 @@ pub(super) async fn register_relay(
 
 /// The id and expiry of the challenge, if it is this relay's and this relay signed it.
 fn check_proof(
-    core: &Core,
+    keys: &Keys,
     request: &RelayRegistration,
     now: Timestamp,
-) -> Result<(Uuid, Timestamp), Refusal> {
-    let (claims, exp) = core
-        .keys
+) -> Result<(Uuid, Timestamp), ApiError> {
+    let (claims, exp) = keys
         .read_token::<ChallengeClaims>(&request.challenge, now)
         .ok()
         .filter(|(claims, _)| claims.relay_id == request.relay_id)
         .ok_or_else(invalid_challenge)?;
-    let root_key = core.keys.root_key();
+    let root_key = keys.root_key();
     let message =
         RelayRegistration::message(&root_key, &request.info.noise_key, &request.challenge);
     if !request.relay_id.public_key().verifies(message.as_bytes(), &request.signature) {
         let detail = "the signature is not this relay's, or was made for another master's root key";
-        return Err(Refusal::new(401, "invalid_signature", detail));
+        return Err(ApiError::new(401, "invalid_signature", detail));
     }
     Ok((claims.id, exp))
 }
 
-async fn spend_challenge(tx: &mut Tx, id: Uuid, exp: Timestamp) -> Result<(), Refusal> {
+async fn spend_challenge(tx: &mut Tx, id: Uuid, exp: Timestamp) -> Result<(), ApiError> {
     let inserted = query(
         "INSERT INTO spent_challenges (id, expires_at) VALUES ($1, $2) ON CONFLICT DO NOTHING",
     )
@@ -177,26 +178,26 @@ async fn spend_token(
     token: &Secret,
     was_enrolled: bool,
     now: Timestamp,
-) -> Result<bool, Refusal> {
+) -> Result<bool, ApiError> {
     let whole = token.expose().trim().parse::<EnrollToken>();
     let secret = whole.as_ref().map_or(token, |whole| &whole.secret);
     if !invites::spend(tx, Kind::Enrollment, secret, now).await? && !was_enrolled {
         let detail = "the enrolment token is wrong, used or expired; ask the admin for another";
-        return Err(Refusal::new(403, "invalid_enroll_token", detail));
+        return Err(ApiError::new(403, "invalid_enroll_token", detail));
     }
     Ok(!was_enrolled)
 }
 
 async fn admit_volunteer(
-    core: &Core,
+    keys: &Keys,
+    settings: &Settings,
     tx: &mut Tx,
     origin: Origin,
     source: &str,
     now: Timestamp,
-) -> Result<(), Refusal> {
+) -> Result<(), ApiError> {
     // The last 24 hours span two days, each with its own pseudonym for the address.
-    let yesterday =
-        audit::pseudonym(&core.keys, tx, now - DAY, &origin.source().to_string()).await?;
+    let yesterday = audit::pseudonym(keys, tx, now - DAY, &origin.source().to_string()).await?;
     let recent: i64 = query_scalar(
         "SELECT COUNT(*) FROM relays WHERE source IN ($1, $2) AND enrolled = 0 AND created_at > $3",
     )
@@ -205,21 +206,21 @@ async fn admit_volunteer(
     .bind((now - DAY).as_millis())
     .fetch_one(&mut **tx)
     .await?;
-    let allowed = core.policy().settings.limits.relay_registrations_per_day;
+    let allowed = settings.limits.relay_registrations_per_day;
     if recent >= i64::from(allowed) {
         let detail = format!(
             "an address may add {allowed} volunteer relays a day; wait, or use an enrolment token"
         );
-        return Err(Refusal::new(403, "registration_limit", detail));
+        return Err(ApiError::new(403, "registration_limit", detail));
     }
     let volunteers: i64 =
         query_scalar("SELECT COUNT(*) FROM relays WHERE enrolled = 0").fetch_one(&mut **tx).await?;
     if volunteers >= MAX_VOLUNTEERS {
-        return Err(Refusal::new(403, "fleet_full", "this master takes no more volunteer relays"));
+        return Err(ApiError::new(403, "fleet_full", "this master takes no more volunteer relays"));
     }
     Ok(())
 }
 
-fn invalid_challenge() -> Refusal {
-    Refusal::new(401, "invalid_challenge", "the challenge is wrong, used or expired; get another")
+fn invalid_challenge() -> ApiError {
+    ApiError::new(401, "invalid_challenge", "the challenge is wrong, used or expired; get another")
 }

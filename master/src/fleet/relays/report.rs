@@ -1,12 +1,13 @@
-//! A relay's standing in words and figures, for its operator and for the admin.
+//! A relay's reputation in words and figures, for its operator and for the admin.
 
 use serde::Serialize;
 use utoipa::ToSchema;
 use wavry_protocol::Timestamp;
 
 use super::store::{self, Relay};
+use crate::base::clock::Clock;
+use crate::base::settings::Settings;
 use crate::fleet::reputation::{Asns, Parts, RelayState};
-use crate::platform::core::Core;
 
 /// A relay, and what the master makes of it.
 #[derive(Serialize, ToSchema)]
@@ -33,11 +34,11 @@ pub(crate) struct RelayReport {
 }
 
 impl RelayReport {
-    pub(super) fn new(core: &Core, asns: &Asns, relay: Relay) -> Self {
-        let (policy, now) = (core.policy(), core.clock.now());
-        let (rules, standing) = (&policy.settings.fleet, &relay.standing);
-        let score = standing.history.score(now, rules);
-        let mut reasons = Vec::from_iter(standing.outlook(rules));
+    pub(super) fn new(clock: &Clock, settings: &Settings, asns: &Asns, relay: Relay) -> Self {
+        let now = clock.now();
+        let (rules, reputation) = (&settings.fleet, &relay.reputation);
+        let score = reputation.history.score(now, rules);
+        let mut reasons = Vec::from_iter(reputation.describe_next(rules));
         for address in relay.unverified() {
             let lapsed = relay.verified.all().any(|route| route.address == address);
             let when = if lapsed { "lately" } else { "yet" };
@@ -47,20 +48,20 @@ impl RelayReport {
             let why = "many volunteers share its network, so only an admin can end its probation";
             reasons.push(why.to_owned());
         }
-        reasons.extend(standing.history.reasons(now, rules));
-        let reachable = match standing.session_failed {
+        reasons.extend(reputation.history.reasons(now, rules));
+        let reachable = match reputation.session_failed {
             Some(failed) if !relay.is_verified() => failed.then_some(false),
-            tried => tried.map(|_| standing.history.is_reachable(rules)),
+            tried => tried.map(|_| reputation.history.is_reachable(rules)),
         };
         let asn = relay.ips().next().and_then(|ip| asns.place(ip).asn);
         Self {
-            state_since: standing.since,
-            score: (standing.state != RelayState::New).then_some(score.total as u8),
+            state_since: reputation.since,
+            score: (reputation.state != RelayState::New).then_some(score.total as u8),
             score_parts: score.parts,
             reachable,
             reasons,
             held: relay.facts().held,
-            silent: relay.heard_at <= now - store::silence(&policy.settings),
+            silent: relay.heard_at <= now - store::heartbeat_timeout(settings),
             verified_addresses: relay.contact().addresses,
             asn,
             relay,

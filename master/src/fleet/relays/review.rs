@@ -1,4 +1,4 @@
-//! Keeping each relay's standing in the database, and acting on its changes.
+//! Keeping each relay's reputation in the database, and acting on its changes.
 
 use std::time::Duration;
 
@@ -6,14 +6,15 @@ use sqlx::{Result, query};
 use tracing::info;
 use wavry_protocol::{RelayId, Timestamp};
 
-use super::store::{Relay, silence};
-use crate::base::clock::DAY;
+use super::store::{Relay, heartbeat_timeout};
+use crate::base::clock::{Clock, DAY};
 use crate::base::db::{Columns, Tx, to_json};
+use crate::base::settings::Settings;
 use crate::fleet::reputation::sybil::{self, Volunteer};
 use crate::fleet::reputation::{
     Asns, Change, LONGEST_OUTAGE, Observation, Outcome, RelayState, Route, is_outage,
 };
-use crate::platform::audit::{Class, Record};
+use crate::platform::audit::{Audit, Class, Record};
 use crate::platform::core::Core;
 
 /// A volunteer that has been silent this long is left out of clusters.
@@ -41,9 +42,10 @@ pub(crate) async fn observe(
         Observation::Feedback { .. } => true,
     };
     if counts && relay.state != RelayState::Quarantined {
-        relay.standing.note(&observation, now, rules);
-        let outage = observation.is_failure(rules) && outage(core, tx, &relay).await?;
-        relay.standing.count(&observation, outage, now, rules);
+        relay.reputation.note(&observation, now, rules);
+        let outage = observation.is_failure(rules)
+            && outage(&core.clock, &core.policy().settings, tx, &relay).await?;
+        relay.reputation.count(&observation, outage, now, rules);
     }
     let evacuation = review(core, tx, &mut relay).await?;
     if was_new && relay.state != RelayState::New {
@@ -69,10 +71,10 @@ impl Relay {
             return true;
         }
         if known && matches!(outcome, Outcome::TimedOut) {
-            self.verified.doubt(route, &advertised, now);
+            self.verified.drop_failed(route, &advertised, now);
         }
         if !self.is_verified() {
-            self.standing.session_failed = Some(true);
+            self.reputation.session_failed = Some(true);
         }
         known
     }
@@ -80,32 +82,32 @@ impl Relay {
 
 /// Only relays that have earned trust have a say, and not for long once they fail, or a few could
 /// fail together to shield every other.
-async fn outage(core: &Core, tx: &mut Tx, relay: &Relay) -> Result<bool> {
+async fn outage(clock: &Clock, settings: &Settings, tx: &mut Tx, relay: &Relay) -> Result<bool> {
     save(tx, relay).await?;
-    let settings = &core.policy().settings;
     let row = query(
         "SELECT COUNT(*) AS watched, COUNT(failing_since) AS failing FROM relays
          WHERE (state = 'active' OR state = 'degraded' AND enrolled = 1)
          AND draining = 0 AND heard_at > $1 AND (failing_since IS NULL OR failing_since > $2)",
     )
-    .bind((core.clock.now() - silence(settings)).as_millis())
-    .bind((core.clock.now() - LONGEST_OUTAGE).as_millis())
+    .bind((clock.now() - heartbeat_timeout(settings)).as_millis())
+    .bind((clock.now() - LONGEST_OUTAGE).as_millis())
     .fetch_one(&mut **tx)
     .await?;
     Ok(is_outage(row.count("failing")?, row.count("watched")?, &settings.fleet))
 }
 
-/// Makes the change that is due, if any, and saves the relay's standing.
+/// Makes the change that is due, if any, and saves the relay's reputation.
 pub(crate) async fn review(core: &Core, tx: &mut Tx, relay: &mut Relay) -> Result<Evacuation> {
     let facts = relay.facts();
-    match relay.standing.review(facts, core.clock.now(), &core.policy().settings.fleet) {
-        Some(due) => change(core, tx, relay, due).await,
+    match relay.reputation.review(facts, core.clock.now(), &core.policy().settings.fleet) {
+        Some(due) => change(&core.clock, &core.audit, tx, relay, due).await,
         None => save(tx, relay).await.map(|()| Evacuation(None)),
     }
 }
 
 pub(crate) async fn change(
-    core: &Core,
+    clock: &Clock,
+    audit: &Audit,
     tx: &mut Tx,
     relay: &mut Relay,
     to: Change,
@@ -113,11 +115,11 @@ pub(crate) async fn change(
     let detail = format!("{} -> {}: {}", relay.state.name(), to.0.name(), to.1);
     info!(relay_id = %relay.relay_id, detail, "a relay's state changes");
     relay.state = to.0;
-    relay.standing.enter(to, core.clock.now());
+    relay.reputation.enter(to, clock.now());
     save(tx, relay).await?;
 
     let record = Record::new(Class::Relay, "relay_state_changed").about(relay.relay_id);
-    record.detail(detail).write(&core.audit, tx).await?;
+    record.detail(detail).write(audit, tx).await?;
     Ok(Evacuation((relay.state == RelayState::Quarantined).then_some(relay.relay_id)))
 }
 
@@ -126,9 +128,9 @@ pub(crate) async fn save(tx: &mut Tx, relay: &Relay) -> Result<()> {
         "UPDATE relays SET state = $1, standing = $2, failing_since = $3, verified = $4,
          cleared = $5 WHERE id = $6",
     )
-    .bind(relay.standing.state.name())
-    .bind(to_json(&relay.standing)?)
-    .bind(relay.standing.failing_since.filter(|_| relay.is_verified()).map(Timestamp::as_millis))
+    .bind(relay.reputation.state.name())
+    .bind(to_json(&relay.reputation)?)
+    .bind(relay.reputation.failing_since.filter(|_| relay.is_verified()).map(Timestamp::as_millis))
     .bind(to_json(&relay.verified)?)
     .bind(i64::from(relay.cleared))
     .bind(relay.relay_id.to_string())

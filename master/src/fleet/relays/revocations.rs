@@ -13,7 +13,7 @@ use wavry_protocol::lease::MAX_SKEW;
 use super::caller::CallingRelay;
 use crate::base::bus::{Event, Topic};
 use crate::base::db::{Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::http::{Socket, Step, Upgrade};
 
@@ -44,7 +44,7 @@ pub(crate) async fn revoke(
 pub(super) async fn list_revocations(
     State(core): State<Arc<Core>>,
     CallingRelay(relay): CallingRelay,
-) -> Result<Json<Revocations>, Refusal> {
+) -> Result<Json<Revocations>, ApiError> {
     let sessions = query(
         "SELECT session_id, expires_at FROM revocations WHERE relay_id = $1 AND expires_at >= $2",
     )
@@ -69,7 +69,7 @@ pub(super) async fn relay_socket(
     State(core): State<Arc<Core>>,
     CallingRelay(relay): CallingRelay,
     upgrade: Upgrade,
-) -> Result<Response, Refusal> {
+) -> Result<Response, ApiError> {
     upgrade.accept(&core, Topic::Relay(relay.relay_id), push)
 }
 

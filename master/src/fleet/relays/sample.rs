@@ -10,9 +10,9 @@ use axum::extract::State;
 use sqlx::query;
 use wavry_protocol::api::{RelaySample, SampledRelay};
 
-use super::store::{Relay, silence};
+use super::store::{Relay, heartbeat_timeout};
 use crate::auth::logins::Caller;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::fleet::reputation::RelayState;
 use crate::platform::core::Core;
 use crate::platform::switches;
@@ -28,14 +28,14 @@ const MAX_IDLE: usize = 4;
 pub(super) async fn sample_relays(
     State(core): State<Arc<Core>>,
     caller: Caller,
-) -> Result<Json<RelaySample>, Refusal> {
+) -> Result<Json<RelaySample>, ApiError> {
     let (mut db, now) = (core.db.read().await?, core.clock.now());
     switches::check_leasing(&mut db).await?;
     let rows = query(
         "SELECT * FROM relays WHERE draining = 0 AND heard_at > $1 AND id NOT IN
          (SELECT target_id FROM bans WHERE expires_at IS NULL OR expires_at > $2)",
     )
-    .bind((now - silence(&core.policy().settings)).as_millis())
+    .bind((now - heartbeat_timeout(&core.policy().settings)).as_millis())
     .bind(now.as_millis())
     .fetch_all(&mut *db)
     .await?;

@@ -14,7 +14,7 @@ use super::verified::Verified;
 use crate::base::db::{Columns, Tx, to_json};
 use crate::base::settings::Settings;
 use crate::fleet::reputation::sybil::SybilFlag;
-use crate::fleet::reputation::{Facts, RelayState, Route, Standing};
+use crate::fleet::reputation::{Facts, RelayState, Reputation, Route};
 
 /// A registered relay.
 #[derive(Debug, Serialize, ToSchema)]
@@ -53,7 +53,7 @@ pub(crate) struct Relay {
     #[serde(rename = "sybil_cleared")]
     pub(crate) cleared: bool,
     #[serde(skip)]
-    pub(crate) standing: Standing,
+    pub(crate) reputation: Reputation,
     #[serde(skip)]
     pub(super) verified: Verified,
     /// Sessions granted since its last heartbeat. They are counted only for a relay in service.
@@ -75,8 +75,8 @@ impl Relay {
         let state = RelayState::ALL.into_iter().find(|known| known.name() == state);
         let state =
             state.ok_or_else(|| sqlx::Error::Decode("a relay's state is unknown".into()))?;
-        let mut standing: Standing = row.json("standing")?;
-        standing.state = state;
+        let mut reputation: Reputation = row.json("standing")?;
+        reputation.state = state;
         Ok(Self {
             relay_id: row.parse("id")?,
             state,
@@ -94,7 +94,7 @@ impl Relay {
             clock_ahead_ms: row.try_get("clock_ahead_ms")?,
             sybil_flags: row.json("flags")?,
             cleared: row.count("cleared")? != 0,
-            standing,
+            reputation,
             verified: row.json("verified")?,
             unreported: 0,
             seen_ip: row.parse_optional("seen_ip")?,
@@ -162,7 +162,7 @@ impl Relay {
     }
 
     pub(crate) fn facts(&self) -> Facts {
-        let on_trial = !self.enrolled && self.standing.state != RelayState::Active;
+        let on_trial = !self.enrolled && self.reputation.state != RelayState::Active;
         Facts {
             enrolled: self.enrolled,
             verified: self.verified.all().next().is_some(),
@@ -174,7 +174,7 @@ impl Relay {
     pub(crate) fn may_keep_sessions(&self, now: Timestamp, settings: &Settings) -> bool {
         self.state != RelayState::Quarantined
             && !self.draining
-            && self.heard_at > now - silence(settings)
+            && self.heard_at > now - heartbeat_timeout(settings)
     }
 
     /// A volunteer's word for its region is not let into the metrics.
@@ -184,7 +184,7 @@ impl Relay {
 }
 
 /// How long a relay may go unheard before it is taken for dead.
-pub(crate) fn silence(settings: &Settings) -> Duration {
+pub(crate) fn heartbeat_timeout(settings: &Settings) -> Duration {
     Duration::from_secs(settings.heartbeat_interval_secs)
         .saturating_mul(settings.fleet.missed_heartbeats)
 }
@@ -201,7 +201,7 @@ pub(crate) async fn insert(tx: &mut Tx, id: RelayId, source: &str, now: Timestam
     .bind(RelayState::New.name())
     .bind(source)
     .bind(now.as_millis())
-    .bind(to_json(&Standing::new(now))?)
+    .bind(to_json(&Reputation::new(now))?)
     .execute(&mut **tx)
     .await
     .map(drop)

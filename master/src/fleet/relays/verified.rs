@@ -60,7 +60,7 @@ impl Verified {
     }
 
     /// Stops giving out a route that has failed, if another is left.
-    pub(super) fn doubt(&mut self, route: &Route, advertised: &RelayContact, now: Timestamp) {
+    pub(super) fn drop_failed(&mut self, route: &Route, advertised: &RelayContact, now: Timestamp) {
         if self.current(advertised, now).iter().any(|&other| other != route) {
             self.0.retain(|other| other.route != *route);
         }

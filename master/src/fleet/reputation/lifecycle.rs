@@ -48,7 +48,7 @@ impl RelayState {
 
 /// A relay's state, and all that decides its next one.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Standing {
+pub(crate) struct Reputation {
     /// It has a column of its own.
     #[serde(skip)]
     pub(crate) state: RelayState,
@@ -80,7 +80,7 @@ pub(crate) struct Facts {
 /// A state to enter, and why.
 pub(crate) type Change = (RelayState, String);
 
-impl Standing {
+impl Reputation {
     pub(crate) fn new(now: Timestamp) -> Self {
         Self {
             state: New,
@@ -146,7 +146,7 @@ impl Standing {
         match self.state {
             New if facts.verified => return Some((Probation, "a session worked".to_owned())),
             Quarantined if over(self.since, rules.quarantine_secs) => {
-                return Some((facts.fresh_start(), "the quarantine ran out".to_owned()));
+                return Some((facts.state_after_quarantine(), "the quarantine ran out".to_owned()));
             }
             New | Quarantined | Banned => return None,
             Probation | Active | Degraded => {}
@@ -199,7 +199,7 @@ impl Standing {
     }
 
     /// What the relay is waiting for, in words for its operator.
-    pub(crate) fn outlook(&self, rules: &FleetSettings) -> Option<String> {
+    pub(crate) fn describe_next(&self, rules: &FleetSettings) -> Option<String> {
         let after = |since: Timestamp, secs: u32| {
             (since + Duration::from_secs(secs.into())).whole_seconds()
         };
@@ -228,7 +228,7 @@ impl Standing {
 
 impl Facts {
     /// Where a relay goes from quarantine.
-    pub(crate) fn fresh_start(self) -> RelayState {
+    pub(crate) fn state_after_quarantine(self) -> RelayState {
         match self {
             Self { enrolled: true, .. } => Active,
             Self { verified: true, .. } => Probation,

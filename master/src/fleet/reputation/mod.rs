@@ -7,7 +7,7 @@ mod observation;
 mod score;
 pub(crate) mod sybil;
 
-pub(crate) use self::lifecycle::{Change, Facts, RelayState, Standing};
+pub(crate) use self::lifecycle::{Change, Facts, RelayState, Reputation};
 #[cfg(test)]
 pub(super) use self::networks::Place;
 pub(crate) use self::networks::{Asns, Network};

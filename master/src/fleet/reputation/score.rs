@@ -24,18 +24,18 @@ const BAD_TIMEOUTS: u32 = 2;
 
 /// A weighted mean of marks from 0 to 1.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-struct Tally {
+struct WeightedMean {
     marks: f64,
     weight: f64,
 }
 
-impl Tally {
+impl WeightedMean {
     fn add(&mut self, mark: f64, weight: f64) {
         self.marks += mark * weight;
         self.weight += weight;
     }
 
-    fn fade(&mut self, kept: f64) {
+    fn decay(&mut self, kept: f64) {
         self.marks *= kept;
         self.weight *= kept;
     }
@@ -50,15 +50,15 @@ impl Tally {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct History {
-    /// The time up to which the tallies have faded.
+    /// The time up to which the means have decayed.
     at: Option<Timestamp>,
-    synthetic: Tally,
-    feedback: Tally,
-    handshakes: Tally,
-    round_trips: Tally,
-    probes: Tally,
-    lengths: Tally,
-    capacity: Tally,
+    synthetic: WeightedMean,
+    feedback: WeightedMean,
+    handshakes: WeightedMean,
+    round_trips: WeightedMean,
+    probes: WeightedMean,
+    lengths: WeightedMean,
+    capacity: WeightedMean,
     /// For each of [`FAULTS`], a bit for each of the latest 64 sessions, newest lowest.
     faults: [u64; FAULTS.len()],
     /// In a row. A relay that is switched off fails every check until its silence is noticed, so
@@ -96,7 +96,7 @@ pub(crate) struct Score {
 
 impl History {
     pub(super) fn add(&mut self, observation: &Observation, now: Timestamp, rules: &FleetSettings) {
-        self.fade(now, rules);
+        self.decay(now, rules);
         let good = f64::from(!observation.is_failure(rules));
         match *observation {
             Observation::Probe { rtt: Some(rtt) } => {
@@ -235,16 +235,16 @@ impl History {
         }
     }
 
-    fn fade(&mut self, now: Timestamp, rules: &FleetSettings) {
+    fn decay(&mut self, now: Timestamp, rules: &FleetSettings) {
         let kept = self.kept(now, rules);
         self.at = Some(now);
-        self.synthetic.fade(kept);
-        self.feedback.fade(kept);
-        self.handshakes.fade(kept);
-        self.round_trips.fade(kept);
-        self.probes.fade(kept);
-        self.lengths.fade(kept);
-        self.capacity.fade(kept);
+        self.synthetic.decay(kept);
+        self.feedback.decay(kept);
+        self.handshakes.decay(kept);
+        self.round_trips.decay(kept);
+        self.probes.decay(kept);
+        self.lengths.decay(kept);
+        self.capacity.decay(kept);
     }
 }
 

@@ -1,4 +1,4 @@
-//! The relays that sessions may go to, kept for a moment when they are dear to read.
+//! The relays that sessions may go to, cached for a moment when they are slow to read.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -22,9 +22,9 @@ const CONCLUSIVE: Duration = Duration::from_millis(200);
 pub(crate) struct Selector {
     pub(super) core: Arc<Core>,
     asns: Reloadable<Asns>,
-    kept: Mutex<Option<(Instant, Arc<[Entry]>)>>,
+    cached: Mutex<Option<(Instant, Arc<[Entry]>)>>,
     /// Whether the last list was worth keeping. If so, requests take turns to read the next.
-    is_dear: AtomicBool,
+    is_costly: AtomicBool,
     reading: Arc<tokio::sync::Mutex<()>>,
 }
 
@@ -42,24 +42,24 @@ impl Selector {
         Self {
             core,
             asns,
-            kept: Mutex::default(),
-            is_dear: AtomicBool::new(false),
+            cached: Mutex::default(),
+            is_costly: AtomicBool::new(false),
             reading: Arc::default(),
         }
     }
 
     /// Has the next lease read the relays afresh.
     pub(crate) fn forget(&self) {
-        self.keep(None);
+        self.store(None);
     }
 
-    fn keep(&self, list: Option<(Instant, Arc<[Entry]>)>) {
-        *self.kept.lock().unwrap_or_else(PoisonError::into_inner) = list;
+    fn store(&self, list: Option<(Instant, Arc<[Entry]>)>) {
+        *self.cached.lock().unwrap_or_else(PoisonError::into_inner) = list;
     }
 
     fn newer_than(&self, age: Duration) -> Option<Arc<[Entry]>> {
-        let kept = self.kept.lock().unwrap_or_else(PoisonError::into_inner);
-        kept.as_ref().filter(|(at, _)| at.elapsed() < age).map(|(_, entries)| entries.clone())
+        let cached = self.cached.lock().unwrap_or_else(PoisonError::into_inner);
+        cached.as_ref().filter(|(at, _)| at.elapsed() < age).map(|(_, entries)| entries.clone())
     }
 }
 
@@ -69,7 +69,7 @@ pub(super) async fn find<T>(
     look: impl Fn(&[Entry]) -> Option<T>,
 ) -> sqlx::Result<Option<T>> {
     match look(&current(selector).await?) {
-        None if selector.is_dear.load(Ordering::Relaxed) => Ok(look(&recent(selector).await?)),
+        None if selector.is_costly.load(Ordering::Relaxed) => Ok(look(&recent(selector).await?)),
         found => Ok(found),
     }
 }
@@ -90,7 +90,7 @@ async fn current(selector: &Arc<Selector>) -> sqlx::Result<Arc<[Entry]>> {
 }
 
 async fn recent(selector: &Selector) -> sqlx::Result<Arc<[Entry]>> {
-    if !selector.is_dear.load(Ordering::Relaxed) {
+    if !selector.is_costly.load(Ordering::Relaxed) {
         return read(selector).await;
     }
     let turn = tokio::time::timeout(USABLE, selector.reading.lock()).await;
@@ -104,19 +104,20 @@ async fn recent(selector: &Selector) -> sqlx::Result<Arc<[Entry]>> {
 async fn read(selector: &Selector) -> sqlx::Result<Arc<[Entry]>> {
     let (core, asns) = (&*selector.core, selector.asns.get());
     let (policy, now) = (core.policy(), core.clock.now());
-    let relays = checkable(core, &mut *core.db.read().await?).await?;
+    let relays =
+        checkable(&core.clock, &core.policy().settings, &mut *core.db.read().await?).await?;
     let cost: u64 = relays.iter().map(|relay| 1 + relay.unreported).sum();
     let entry = |relay: Arc<Relay>| Entry {
-        score: relay.standing.history.score(now, &policy.settings.fleet).total,
-        reachable: relay.standing.history.is_reachable(&policy.settings.fleet),
+        score: relay.reputation.history.score(now, &policy.settings.fleet).total,
+        reachable: relay.reputation.history.is_reachable(&policy.settings.fleet),
         network: relay.ips().next().map(|ip| asns.place(ip).network()),
         sent: AtomicU64::new(0),
         relay: relay.clone(),
     };
     let entries: Arc<[_]> =
         relays.into_iter().filter(Relay::is_verified).map(Arc::new).map(entry).collect();
-    selector.is_dear.store(cost > CHEAP, Ordering::Relaxed);
-    selector.keep((cost > CHEAP).then(|| (Instant::now(), entries.clone())));
+    selector.is_costly.store(cost > CHEAP, Ordering::Relaxed);
+    selector.store((cost > CHEAP).then(|| (Instant::now(), entries.clone())));
     Ok(entries)
 }
 

@@ -64,7 +64,7 @@ impl Candidate<'_> {
 }
 
 /// A candidate's index and weight.
-type Ticket = (usize, f64);
+type Weighted = (usize, f64);
 
 /// The index of the relay for a session between the peers at `vantages`.
 pub(super) fn choose(
@@ -101,33 +101,33 @@ fn shortlist(
     vantages: &[Vantage],
     most: usize,
     rng: &mut Rng,
-) -> Vec<Ticket> {
+) -> Vec<Weighted> {
     let volunteers = candidates.iter().filter(|relay| relay.network.is_some()).count();
-    let (mut tickets, mut places) = (Vec::new(), HashMap::with_capacity(volunteers));
+    let (mut weighted, mut places) = (Vec::new(), HashMap::with_capacity(volunteers));
     // In the order in which they were met, so that a seed decides the outcome.
-    let mut networks = Vec::<Vec<Ticket>>::new();
+    let mut networks = Vec::<Vec<Weighted>>::new();
     for (index, relay) in candidates.iter().enumerate() {
         if !relay.will_do() || !admits(relay) {
             continue;
         }
-        let ticket = (index, relay.weight(vantages));
+        let entry = (index, relay.weight(vantages));
         let Some(network) = relay.network else {
-            tickets.push(ticket);
+            weighted.push(entry);
             continue;
         };
         match *places.entry(network).or_insert(networks.len()) {
-            place if place < networks.len() => networks[place].push(ticket),
-            _ => networks.push(vec![ticket]),
+            place if place < networks.len() => networks[place].push(entry),
+            _ => networks.push(vec![entry]),
         }
     }
-    for mut rivals in networks {
-        if rivals.len() <= most {
-            tickets.append(&mut rivals);
+    for mut members in networks {
+        if members.len() <= most {
+            weighted.append(&mut members);
             continue;
         }
         // Active ones first, or a flood of newcomers could crowd a neighbour out.
         let (mut active, mut others): (Vec<_>, Vec<_>) =
-            rivals.iter().partition(|(index, _)| candidates[*index].state == RelayState::Active);
+            members.iter().partition(|(index, _)| candidates[*index].state == RelayState::Active);
         // One place stays open to the others, who could not otherwise earn any trust.
         let for_active = if most > 1 && !others.is_empty() { most - 1 } else { most };
         for place in 0..most {
@@ -136,28 +136,28 @@ fn shortlist(
             } else {
                 &mut others
             };
-            tickets.extend(position(from, rng).map(|at| from.swap_remove(at)));
+            weighted.extend(position(from, rng).map(|at| from.swap_remove(at)));
         }
     }
-    tickets
+    weighted
 }
 
-fn total(tickets: &[Ticket]) -> f64 {
-    tickets.iter().map(|(_, weight)| weight).sum()
+fn total(weighted: &[Weighted]) -> f64 {
+    weighted.iter().map(|(_, weight)| weight).sum()
 }
 
-fn draw(tickets: &[Ticket], rng: &mut Rng) -> Option<usize> {
-    position(tickets, rng).map(|at| tickets[at].0)
+fn draw(weighted: &[Weighted], rng: &mut Rng) -> Option<usize> {
+    position(weighted, rng).map(|at| weighted[at].0)
 }
 
-fn position(tickets: &[Ticket], rng: &mut Rng) -> Option<usize> {
-    let mut left = rng.f64() * total(tickets);
-    let hit = tickets.iter().position(|(_, weight)| {
+fn position(weighted: &[Weighted], rng: &mut Rng) -> Option<usize> {
+    let mut left = rng.f64() * total(weighted);
+    let hit = weighted.iter().position(|(_, weight)| {
         left -= weight;
         left < 0.0
     });
     // Rounding can leave a little over.
-    hit.or(tickets.len().checked_sub(1))
+    hit.or(weighted.len().checked_sub(1))
 }
 
 #[cfg(test)]

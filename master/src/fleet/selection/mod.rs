@@ -13,12 +13,12 @@ use wavry_protocol::api::Vantage;
 use self::cache::Entry;
 pub(crate) use self::cache::Selector;
 use self::choice::choose;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::fleet::relays::Relay;
 
 /// What a session asks of its relay.
 #[derive(Default)]
-pub(crate) struct Wish {
+pub(crate) struct Criteria {
     /// Where its peers are, as far as they have said. Nothing in them is checked or bounded.
     pub(crate) vantages: Vec<Vantage>,
     /// Relays that will not do.
@@ -27,26 +27,29 @@ pub(crate) struct Wish {
 }
 
 /// The caller must hold no connection to the database.
-pub(crate) async fn select(selector: &Arc<Selector>, wish: &Wish) -> Result<Arc<Relay>, Refusal> {
+pub(crate) async fn select(
+    selector: &Arc<Selector>,
+    criteria: &Criteria,
+) -> Result<Arc<Relay>, ApiError> {
     let rules = &selector.core.policy().settings.fleet;
     let draw = |entries: &[Entry]| {
         let will_do = |relay: &Relay| {
-            !wish.avoid.contains(&relay.relay_id) && (relay.enrolled || !wish.enrolled_only)
+            !criteria.avoid.contains(&relay.relay_id) && (relay.enrolled || !criteria.enrolled_only)
         };
         let allowed: Vec<_> = entries.iter().filter(|entry| will_do(&entry.relay)).collect();
         let candidates: Vec<_> = allowed.iter().map(|entry| entry.candidate()).collect();
-        let chosen = choose(&candidates, &wish.vantages, rules, &mut fastrand::Rng::new());
+        let chosen = choose(&candidates, &criteria.vantages, rules, &mut fastrand::Rng::new());
         chosen.map(|index| allowed[index].take())
     };
     cache::find(selector, draw).await?.ok_or_else(no_relay)
 }
 
 /// Refuses if [`select`] would find no relay.
-pub(crate) async fn check_room(selector: &Arc<Selector>) -> Result<(), Refusal> {
+pub(crate) async fn check_room(selector: &Arc<Selector>) -> Result<(), ApiError> {
     let any = |entries: &[Entry]| entries.iter().any(|it| it.candidate().will_do()).then_some(());
     cache::find(selector, any).await?.ok_or_else(no_relay)
 }
 
-pub(crate) fn no_relay() -> Refusal {
-    Refusal::new(503, "no_relay", "no relay is up and has room; try again, or tell the admin")
+pub(crate) fn no_relay() -> ApiError {
+    ApiError::new(503, "no_relay", "no relay is up and has room; try again, or tell the admin")
 }

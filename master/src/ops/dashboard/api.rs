@@ -11,7 +11,7 @@ use wavry_protocol::Secret;
 use wavry_protocol::api::Problem;
 
 use super::{Failure, Outcome};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::names::is_word;
 use crate::platform::http::Principal;
 
@@ -54,15 +54,17 @@ impl Api {
             .header(header::AUTHORIZATION, bearer)
             .header(header::CONTENT_TYPE, "application/json")
             .body(if body.is_null() { Body::empty() } else { body.to_string().into() })
-            .map_err(Refusal::internal)?;
+            .map_err(ApiError::internal)?;
         let Ok(response) = self.router.clone().oneshot(request).await;
         let status = response.status();
-        let bytes = to_bytes(response.into_body(), MAX_ANSWER).await.map_err(Refusal::internal)?;
+        let bytes = to_bytes(response.into_body(), MAX_ANSWER).await.map_err(ApiError::internal)?;
         let json: &[u8] = if bytes.is_empty() { b"null" } else { &bytes };
         if !status.is_success() {
-            return Err(serde_json::from_slice::<Problem>(json).map_err(Refusal::internal)?.into());
+            return Err(serde_json::from_slice::<Problem>(json)
+                .map_err(ApiError::internal)?
+                .into());
         }
-        Ok(serde_json::from_slice(json).map_err(Refusal::internal)?)
+        Ok(serde_json::from_slice(json).map_err(ApiError::internal)?)
     }
 }
 

@@ -19,7 +19,7 @@ pub(super) enum Cookie {
     Session,
     /// A random value to which the login form is tied.
     Login,
-    /// Which switch has just been thrown. In a URL, a link could forge the news.
+    /// Which switch has just been set. In a URL, a link could forge the news.
     Done,
 }
 

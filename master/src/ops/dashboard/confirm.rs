@@ -1,4 +1,4 @@
-//! Asking before a switch is thrown, and then throwing it.
+//! Asking before a switch is set, and then setting it.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use super::names::Names;
 use super::pages::{controls, fleet, leases, users};
 use super::switches::{Input, Switch, Target};
 use super::widgets::{code, facts, menu, plain, text};
-use super::{Failure, Fields, HOME, Outcome, Visit, api, words};
+use super::{Failure, Fields, HOME, Outcome, PageRequest, api, words};
 use crate::ops::overview::Overview;
 
 const BAN_LENGTHS: [(&str, &str); 5] = [
@@ -25,30 +25,34 @@ const BAN_LENGTHS: [(&str, &str); 5] = [
 const KEYS: [(&str, &str); 3] =
     [("", "Both"), ("signing", "Signing"), ("encryption", "Encryption")];
 
-pub(super) async fn ask(visit: &Visit, switch: &Switch) -> Outcome<Page> {
-    if !visit.me.may_change() {
+pub(super) async fn ask(request: &PageRequest, switch: &Switch) -> Outcome<Page> {
+    if !request.me.may_change() {
         return Err(Failure::new(403, "this admin may look but not change"));
     }
-    page(visit, switch, &Fields::default(), None).await
+    page(request, switch, &Fields::default(), None).await
 }
 
-pub(super) async fn throw(visit: &Visit, switch: &Switch, form: &Fields) -> Outcome<Response> {
-    match call(visit, switch, form).await {
+pub(super) async fn apply(
+    request: &PageRequest,
+    switch: &Switch,
+    form: &Fields,
+) -> Outcome<Response> {
+    match call(request, switch, form).await {
         Ok(()) => {
-            let response = Redirect::to(back(visit)).into_response();
-            Ok(visit.browser.set(response, Cookie::Done, switch.name))
+            let response = Redirect::to(back(request)).into_response();
+            Ok(request.browser.set(response, Cookie::Done, switch.name))
         }
         Err(failure) if failure.is_mistake() => {
-            let page = page(visit, switch, form, Some(&failure)).await?;
-            Ok(page.status(failure.status).respond(visit))
+            let page = page(request, switch, form, Some(&failure)).await?;
+            Ok(page.status(failure.status).respond(request))
         }
         Err(failure) => Err(failure),
     }
 }
 
-async fn call(visit: &Visit, switch: &Switch, form: &Fields) -> Outcome<()> {
+async fn call(request: &PageRequest, switch: &Switch, form: &Fields) -> Outcome<()> {
     // An id is made of characters that need no escape in a path or in JSON.
-    let id = target(visit, switch)?;
+    let id = target(request, switch)?;
     let mut body = serde_json::from_str(&switch.body.replace("{id}", id)).unwrap_or(Value::Null);
     for input in switch.inputs {
         let (name, value) = match input {
@@ -59,23 +63,23 @@ async fn call(visit: &Visit, switch: &Switch, form: &Fields) -> Outcome<()> {
             Input::Until => {
                 let seconds = form.get("length").map(str::parse).transpose();
                 let seconds = seconds.map_err(|_| Failure::new(400, "choose a length"))?;
-                ("expires_at", json!(seconds.map(|it| visit.now + Duration::from_secs(it))))
+                ("expires_at", json!(seconds.map(|it| request.now + Duration::from_secs(it))))
             }
         };
         body[name] = value;
     }
-    visit.call::<Value>(&switch.route.replace("{id}", id), body).await.map(drop)
+    request.call::<Value>(&switch.route.replace("{id}", id), body).await.map(drop)
 }
 
-fn target<'a>(visit: &'a Visit, switch: &Switch) -> Outcome<&'a str> {
+fn target<'a>(request: &'a PageRequest, switch: &Switch) -> Outcome<&'a str> {
     match switch.target {
         Target::Service => Ok(""),
-        _ => api::id(visit.query.get("id").unwrap_or_default()),
+        _ => api::id(request.query.get("id").unwrap_or_default()),
     }
 }
 
 /// The page that the admin came from, which can only be one of the dashboard's.
-fn back(visit: &Visit) -> &str {
+fn back(request: &PageRequest) -> &str {
     let is_ours = |back: &&str| {
         let path = back.split('?').next().unwrap_or_default();
         let is_plain = path.bytes().all(|b| b.is_ascii_alphanumeric() || b"/_-".contains(&b));
@@ -83,16 +87,16 @@ fn back(visit: &Visit) -> &str {
             && (path == HOME || path.starts_with("/admin/"))
             && back.bytes().all(|b| b.is_ascii_graphic())
     };
-    visit.query.get("back").filter(is_ours).unwrap_or(HOME)
+    request.query.get("back").filter(is_ours).unwrap_or(HOME)
 }
 
 async fn page(
-    visit: &Visit,
+    request: &PageRequest,
     switch: &Switch,
     form: &Fields,
     failure: Option<&Failure>,
 ) -> Outcome<Page> {
-    let subject = describe(visit, switch.target, target(visit, switch)?).await?;
+    let subject = describe(request, switch.target, target(request, switch)?).await?;
     let fields = html! {
         .stack {
             @if let Some(failure) = failure { (failure.note()) }
@@ -103,12 +107,12 @@ async fn page(
             @for &input in switch.inputs { (field(input, form)) }
             .tools {
                 button.primary.grave[switch.grave] { (switch.title) }
-                a.button href=(back(visit)) { "Cancel" }
+                a.button href=(back(request)) { "Cancel" }
             }
         }
     };
     let body = html! {
-        .card.narrow { (subject) .pad.divided { (visit.form(&visit.here(), fields)) } }
+        .card.narrow { (subject) .pad.divided { (request.form(&request.here(), fields)) } }
     };
     Ok(Page::new(format!("{}?", switch.title), body)
         .lead("Nothing changes until you confirm. The audit log will record it under your name."))
@@ -140,10 +144,10 @@ fn field(input: Input, form: &Fields) -> Markup {
 }
 
 /// Whom the switch will hit, as the master knows them and not as the link says.
-async fn describe(visit: &Visit, target: Target, id: &str) -> Outcome<Markup> {
+async fn describe(request: &PageRequest, target: Target, id: &str) -> Outcome<Markup> {
     Ok(match target {
         Target::Service => {
-            let now: Overview = visit.get("overview?span=hour").await?;
+            let now: Overview = request.get("overview?span=hour").await?;
             facts([
                 ("Open sessions", plain(words::number(now.sessions))),
                 ("Users", plain(words::number(now.users))),
@@ -151,7 +155,7 @@ async fn describe(visit: &Visit, target: Target, id: &str) -> Outcome<Markup> {
             ])
         }
         Target::User => {
-            let user: users::Detail = visit.get(&format!("users/{id}")).await?;
+            let user: users::Detail = request.get(&format!("users/{id}")).await?;
             facts([
                 ("User", text(Some(&user.summary.username))),
                 ("Email", text(Some(&user.summary.email))),
@@ -159,7 +163,7 @@ async fn describe(visit: &Visit, target: Target, id: &str) -> Outcome<Markup> {
             ])
         }
         Target::Relay => {
-            let relay: fleet::Relay = visit.get(&format!("relays/{id}")).await?;
+            let relay: fleet::Relay = request.get(&format!("relays/{id}")).await?;
             facts([
                 ("Relay", relay.link()),
                 ("State", relay.standing()),
@@ -167,18 +171,18 @@ async fn describe(visit: &Visit, target: Target, id: &str) -> Outcome<Markup> {
             ])
         }
         Target::Lease => {
-            let found = visit.first(1, "leases", &[("jti", Some(id))]).await?.items.pop();
+            let found = request.first(1, "leases", &[("jti", Some(id))]).await?.items.pop();
             let lease: leases::Lease =
                 found.ok_or_else(|| Failure::new(404, "no open session has that lease"))?;
-            let names = Names::of(visit, lease.parties().into()).await?;
+            let names = Names::of(request, lease.parties().into()).await?;
             let [client, host, relay] = lease.parties().map(|id| names.show(id));
             facts([("Client", client), ("Host's owner", host), ("Relay", relay)])
         }
         Target::Ban => {
-            let found = visit.first(1, "bans", &[("about", Some(id))]).await?.items.pop();
+            let found = request.first(1, "bans", &[("about", Some(id))]).await?.items.pop();
             let ban: controls::Ban =
                 found.ok_or_else(|| Failure::new(404, "there is no such ban"))?;
-            let names = Names::of(visit, vec![&ban.target_id]).await?;
+            let names = Names::of(request, vec![&ban.target_id]).await?;
             facts([("Banned", names.show(&ban.target_id)), ("Reason", text(Some(&ban.reason)))])
         }
         Target::Other(name) => facts([(name, code(id))]),

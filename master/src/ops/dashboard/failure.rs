@@ -6,8 +6,8 @@ use maud::{Markup, html};
 use wavry_protocol::api::Problem;
 
 use super::frame::{self, Page};
-use super::{HOME, LOGIN, Visit, words};
-use crate::base::error::Refusal;
+use super::{HOME, LOGIN, PageRequest, words};
+use crate::base::error::ApiError;
 
 pub(super) type Outcome<T> = Result<T, Failure>;
 
@@ -63,7 +63,7 @@ impl Failure {
         if !posted {
             return Redirect::to(LOGIN).into_response();
         }
-        // Sent straight to the login, an admin could believe that the switch had been thrown.
+        // Sent straight to the login, an admin could believe that the switch had been set.
         let body = html! {
             (Self::new(401, "your login has ended, so nothing was done").note())
             p { a.button href=(LOGIN) { "Log in again" } }
@@ -72,12 +72,12 @@ impl Failure {
     }
 
     /// The page for an admin, who keeps the navigation.
-    pub(super) fn within(self, visit: &Visit) -> Outcome<Response> {
+    pub(super) fn within(self, request: &PageRequest) -> Outcome<Response> {
         if self.is_logged_out() {
             return Err(self);
         }
         let body = html! { .card.pad.narrow { (self.body()) } };
-        Ok(Page::new(self.title(), body).status(self.status).respond(visit))
+        Ok(Page::new(self.title(), body).status(self.status).respond(request))
     }
 }
 
@@ -87,8 +87,8 @@ impl From<Problem> for Failure {
     }
 }
 
-impl From<Refusal> for Failure {
-    fn from(refusal: Refusal) -> Self {
-        Problem::from(refusal).into()
+impl From<ApiError> for Failure {
+    fn from(error: ApiError) -> Self {
+        Problem::from(error).into()
     }
 }

@@ -5,7 +5,7 @@ use axum::response::{Html, IntoResponse, Response};
 use maud::{DOCTYPE, Markup, html};
 
 use super::browser::Cookie;
-use super::{HOME, Visit, switches, words};
+use super::{HOME, PageRequest, switches, words};
 
 /// Each section's path, name and icon.
 const SECTIONS: [(&str, &str, &str); 9] = [
@@ -47,22 +47,22 @@ impl Page {
         Self { status, ..self }
     }
 
-    pub(super) fn respond(self, visit: &Visit) -> Response {
-        let done = visit.browser.get(Cookie::Done).and_then(|name| switches::find(name).ok());
+    pub(super) fn respond(self, request: &PageRequest) -> Response {
+        let done = request.browser.get(Cookie::Done).and_then(|name| switches::find(name).ok());
         let body = html! {
             a.skip href="#main" { "Skip to the content" }
             .shell {
-                (sidebar(visit))
+                (sidebar(request))
                 main #main {
                     @if let Some(done) = done { p.note.good role="status" { (done.done) } }
-                    (warnings(visit))
+                    (warnings(request))
                     header.title { div { h1 { bdi { (self.title) } } (self.lead) } (self.tools) }
                     (self.body)
                 }
             }
         };
         let response = document(self.status, &self.title, &body);
-        if done.is_some() { visit.browser.set(response, Cookie::Done, "") } else { response }
+        if done.is_some() { request.browser.set(response, Cookie::Done, "") } else { response }
     }
 }
 
@@ -72,8 +72,8 @@ fn brand() -> Markup {
     }
 }
 
-fn sidebar(visit: &Visit) -> Markup {
-    let section = visit.path.split('/').take(3).collect::<Vec<_>>().join("/");
+fn sidebar(request: &PageRequest) -> Markup {
+    let section = request.path.split('/').take(3).collect::<Vec<_>>().join("/");
     html! {
         header.side {
             (brand())
@@ -86,30 +86,30 @@ fn sidebar(visit: &Visit) -> Markup {
                 }
             }
             .me {
-                a href="/admin/account" { b { (visit.me.name) } small { (visit.me.role()) } }
-                (visit.form("/admin/logout", html! { button.small { "Log out" } }))
+                a href="/admin/account" { b { (request.me.name) } small { (request.me.role()) } }
+                (request.form("/admin/logout", html! { button.small { "Log out" } }))
             }
         }
     }
 }
 
 /// What an admin must not miss, whichever page they are on.
-fn warnings(visit: &Visit) -> Markup {
-    let offers = !visit.path.starts_with("/admin/confirm/");
+fn warnings(request: &PageRequest) -> Markup {
+    let offers = !request.path.starts_with("/admin/confirm/");
     html! {
-        @if let Some(reason) = &visit.modes.lockdown_reason {
+        @if let Some(reason) = &request.modes.lockdown_reason {
             .note.bad.banner {
                 span { b { "The service is locked down." } " Reason: " bdi { (reason) } }
-                @if offers { (switches::END_LOCKDOWN.button(visit, None)) }
+                @if offers { (switches::END_LOCKDOWN.button(request, None)) }
             }
         }
-        @if !visit.modes.relay_mode_enabled {
+        @if !request.modes.relay_mode_enabled {
             .note.warn.banner {
                 span { b { "Relay mode is off." } " No lease is issued or renewed." }
-                @if offers { (switches::RELAYING_ON.button(visit, None)) }
+                @if offers { (switches::RELAYING_ON.button(request, None)) }
             }
         }
-        @if !visit.me.totp_enabled && offers && !visit.path.starts_with("/admin/account") {
+        @if !request.me.totp_enabled && offers && !request.path.starts_with("/admin/account") {
             .note.warn.banner {
                 span { b { "You have no second factor." } " Your token alone logs in as you." }
                 a.button.small href="/admin/account" { "Set one up" }

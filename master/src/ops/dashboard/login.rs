@@ -8,7 +8,7 @@ use wavry_protocol::Secret;
 
 use super::api::{Api, Session};
 use super::browser::{Browser, Cookie};
-use super::{Failure, Fields, HOME, LOGIN, Outcome, Visit, frame};
+use super::{Failure, Fields, HOME, LOGIN, Outcome, PageRequest, frame};
 
 pub(super) fn ask(browser: &Browser, failure: Option<Failure>) -> Response {
     let tie = browser.get(Cookie::Login).map_or_else(Secret::random, Secret::from);
@@ -46,7 +46,7 @@ pub(super) async fn submit(browser: &Browser, api: &Api, form: &Fields) -> Respo
     }
 }
 
-pub(super) async fn leave(visit: &Visit) -> Outcome<Response> {
-    visit.call::<Value>("DELETE me/session", Value::Null).await?;
-    Ok(visit.browser.set(Redirect::to(LOGIN).into_response(), Cookie::Session, ""))
+pub(super) async fn leave(request: &PageRequest) -> Outcome<Response> {
+    request.call::<Value>("DELETE me/session", Value::Null).await?;
+    Ok(request.browser.set(Redirect::to(LOGIN).into_response(), Cookie::Session, ""))
 }

@@ -14,8 +14,8 @@ mod guard;
 mod login;
 mod names;
 mod pages;
+mod request;
 mod switches;
-mod visit;
 mod widgets;
 mod words;
 
@@ -32,7 +32,7 @@ use self::api::Api;
 use self::browser::{Browser, Cookie};
 use self::failure::{Failure, Outcome};
 use self::fields::Fields;
-use self::visit::Visit;
+use self::request::PageRequest;
 use crate::platform::core::Core;
 use crate::platform::http::{self, MAX_BODY, Principal};
 
@@ -74,7 +74,7 @@ async fn answer(core: Arc<Core>, router: Router, mut request: Request) -> Outcom
             if cookie == Cookie::Session && browser.session().is_none() {
                 return Err(Failure::logged_out());
             }
-            let form = Fields::parse(&http::read_body(&core, request).await?)?;
+            let form = Fields::parse(&http::read_body(&core.policy().settings, request).await?)?;
             browser.check_csrf(cookie, &form)?;
             Some(form)
         }
@@ -87,37 +87,37 @@ async fn answer(core: Arc<Core>, router: Router, mut request: Request) -> Outcom
         (LOGIN, None) => Ok(login::ask(&browser, None)),
         (LOGIN, Some(form)) => Ok(login::submit(&browser, &api, form).await),
         _ => {
-            let visit = Visit::begin(browser, api, path, query, core.clock.now()).await?;
-            route(&visit, form.as_ref()).await.or_else(|failure| failure.within(&visit))
+            let request = PageRequest::begin(browser, api, path, query, core.clock.now()).await?;
+            route(&request, form.as_ref()).await.or_else(|failure| failure.within(&request))
         }
     }
 }
 
-async fn route(visit: &Visit, form: Option<&Fields>) -> Outcome<Response> {
+async fn route(request: &PageRequest, form: Option<&Fields>) -> Outcome<Response> {
     use pages::{account, audit, controls, fleet, invites, keys, leases, overview, relay, users};
 
-    let steps: Vec<_> = visit.path.split('/').skip(2).collect();
+    let steps: Vec<_> = request.path.split('/').skip(2).collect();
     let page = match (steps.as_slice(), form) {
-        ([], None) => overview::show(visit).await?,
-        (["relays"], None) => fleet::show(visit).await?,
-        (["relays", id], None) => relay::show(visit, api::id(id)?).await?,
-        (["leases"], None) => leases::show(visit).await?,
-        (["users"], None) => users::list(visit).await?,
-        (["users", id], None) => users::show(visit, api::id(id)?).await?,
-        (["invites"], _) => invites::show(visit, &invites::INVITES, form).await?,
-        (["enrollments"], _) => invites::show(visit, &invites::ENROLLMENTS, form).await?,
-        (["keys"], None) => keys::show(visit).await?,
-        (["audit"], None) => audit::show(visit).await?,
-        (["switches"], None) => controls::show(visit).await?,
-        (["confirm", name], None) => confirm::ask(visit, switches::find(name)?).await?,
+        ([], None) => overview::show(request).await?,
+        (["relays"], None) => fleet::show(request).await?,
+        (["relays", id], None) => relay::show(request, api::id(id)?).await?,
+        (["leases"], None) => leases::show(request).await?,
+        (["users"], None) => users::list(request).await?,
+        (["users", id], None) => users::show(request, api::id(id)?).await?,
+        (["invites"], _) => invites::show(request, &invites::INVITES, form).await?,
+        (["enrollments"], _) => invites::show(request, &invites::ENROLLMENTS, form).await?,
+        (["keys"], None) => keys::show(request).await?,
+        (["audit"], None) => audit::show(request).await?,
+        (["switches"], None) => controls::show(request).await?,
+        (["confirm", name], None) => confirm::ask(request, switches::find(name)?).await?,
         (["confirm", name], Some(form)) => {
-            return confirm::throw(visit, switches::find(name)?, form).await;
+            return confirm::apply(request, switches::find(name)?, form).await;
         }
-        (["account"] | ["account", "setup" | "enable"], None) => account::show(visit).await?,
-        (["account", "setup"], Some(_)) => account::set_up(visit).await?,
-        (["account", "enable"], Some(form)) => return account::enable(visit, form).await,
-        (["logout"], Some(_)) => return login::leave(visit).await,
+        (["account"] | ["account", "setup" | "enable"], None) => account::show(request).await?,
+        (["account", "setup"], Some(_)) => account::set_up(request).await?,
+        (["account", "enable"], Some(form)) => return account::enable(request, form).await,
+        (["logout"], Some(_)) => return login::leave(request).await,
         _ => return Err(Failure::new(404, "the dashboard has no such page")),
     };
-    Ok(page.respond(visit))
+    Ok(page.respond(request))
 }

@@ -7,17 +7,17 @@ use maud::{Markup, html};
 use super::api::List;
 use super::fields::link;
 use super::widgets::text;
-use super::{Outcome, Visit, words};
+use super::{Outcome, PageRequest, words};
 use crate::base::names::is_word;
 use crate::ops::overview::{Kind, Name};
 
 pub(super) struct Names(HashMap<String, Name>);
 
 impl Names {
-    pub(super) async fn of(visit: &Visit, ids: Vec<&str>) -> Outcome<Self> {
+    pub(super) async fn of(request: &PageRequest, ids: Vec<&str>) -> Outcome<Self> {
         let ids: BTreeSet<_> = ids.into_iter().filter(|id| is_word(id, 64, "_-")).collect();
         let ids = Vec::from_iter(ids).join(",");
-        let known: List<Name> = visit.get(&link("names", &[("ids", Some(&ids))])).await?;
+        let known: List<Name> = request.get(&link("names", &[("ids", Some(&ids))])).await?;
         Ok(Self(known.items.into_iter().map(|name| (name.id.clone(), name)).collect()))
     }
 

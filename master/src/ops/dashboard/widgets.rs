@@ -3,7 +3,7 @@
 use maud::{Markup, Render, html};
 use wavry_protocol::Timestamp;
 
-use super::{Visit, words};
+use super::{PageRequest, words};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Tone {
@@ -38,11 +38,11 @@ pub(super) fn text(text: Option<&str>) -> Markup {
     html! { @if let Some(text) = text { bdi.text { (text) } } @else { span.quiet { "–" } } }
 }
 
-pub(super) fn when(visit: &Visit, time: impl Into<Option<Timestamp>>) -> Markup {
+pub(super) fn when(request: &PageRequest, time: impl Into<Option<Timestamp>>) -> Markup {
     time.into().map_or_else(
         || text(None),
         |time| {
-            let (exact, rough) = (words::moment(time), words::relative(time, visit.now));
+            let (exact, rough) = (words::moment(time), words::relative(time, request.now));
             html! { time datetime=(time) title={ (exact) " UTC" } { (rough) } }
         },
     )

@@ -13,7 +13,7 @@ use wavry_protocol::Kid;
 use super::change::{Change, Rotated};
 use super::status::Status;
 use crate::auth::admins::Admin;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::http::Body;
 use crate::platform::keys::KeyError;
@@ -24,7 +24,7 @@ use crate::platform::keys::KeyError;
 pub(super) async fn show_keys(
     State(core): State<Arc<Core>>,
     _: Admin,
-) -> Result<Json<Status>, Refusal> {
+) -> Result<Json<Status>, ApiError> {
     Ok(Json(Status::read(&core).await?))
 }
 
@@ -44,7 +44,7 @@ pub(super) async fn rotate_keys(
     State(core): State<Arc<Core>>,
     admin: Admin,
     request: Request,
-) -> Result<Json<Status>, Refusal> {
+) -> Result<Json<Status>, ApiError> {
     let Rotation { key } = match request.body().is_end_stream() {
         true => Rotation::default(),
         false => Body::from_request(request, &core).await?.0,
@@ -71,7 +71,7 @@ pub(super) async fn revoke_key(
     State(core): State<Arc<Core>>,
     admin: Admin,
     Body(KeyRevocation { kid }): Body<KeyRevocation>,
-) -> Result<Json<Status>, Refusal> {
+) -> Result<Json<Status>, ApiError> {
     let mut change = Change::within(&core, admin.write(&core).await?).await?;
     change.revoke(&kid)?;
     change.commit(admin.record("signing_key_revoked").about(&kid)).await?;
@@ -85,7 +85,7 @@ pub(super) async fn revoke_key(
 pub(super) async fn reset_encryption(
     State(core): State<Arc<Core>>,
     admin: Admin,
-) -> Result<Json<Status>, Refusal> {
+) -> Result<Json<Status>, ApiError> {
     let mut change = Change::within(&core, admin.write(&core).await?).await?;
     change.reset_encryption().await?;
     change.commit(admin.record("encryption_key_reset")).await?;
@@ -93,7 +93,7 @@ pub(super) async fn reset_encryption(
     Ok(Json(Status::read(&core).await?))
 }
 
-impl From<KeyError> for Refusal {
+impl From<KeyError> for ApiError {
     fn from(error: KeyError) -> Self {
         match error {
             KeyError::RootNeeded => Self::new(409, "root_key_needed", error.to_string()),

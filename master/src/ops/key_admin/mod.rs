@@ -16,7 +16,7 @@ use utoipa_axum::routes;
 pub(crate) use self::change::{Change, Rotated};
 pub(crate) use self::publication::{check_publication, dns_name, dns_record, read_document};
 pub(crate) use self::root::RootPlace;
-pub(crate) use self::rotation::Upkeep;
+pub(crate) use self::rotation::Rotator;
 pub(crate) use self::status::Status;
 use crate::platform::core::Core;
 use crate::platform::http::{RouterState, Routes};

@@ -25,7 +25,7 @@ const RECORD_PREFIX: &str = "v=wavry1 ";
 #[utoipa::path(get, path = "/.well-known/wavry-keys.json",
     responses((status = 200, description = "The key document", body = KeyDocument)))]
 pub(super) async fn key_document(State(core): State<Arc<Core>>) -> Json<KeyDocument> {
-    Json(core.keys.ring().signers.document.clone())
+    Json(core.keys.keyring().signers.document.clone())
 }
 
 pub(crate) fn dns_name(domain: &str) -> String {

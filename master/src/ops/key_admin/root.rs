@@ -33,7 +33,7 @@ pub struct RootPlace {
     pkcs11_pin_file: Option<PathBuf>,
 }
 
-pub(crate) enum Vault {
+pub(crate) enum RootStore {
     File(PathBuf),
     Token(Token),
 }
@@ -43,18 +43,18 @@ impl RootPlace {
         self.root_file.is_some() || self.pkcs11_module.is_some()
     }
 
-    pub(crate) fn open(&self) -> Result<Vault> {
+    pub(crate) fn open(&self) -> Result<RootStore> {
         match (&self.root_file, &self.pkcs11_module, &self.pkcs11_token, &self.pkcs11_pin_file) {
-            (Some(path), ..) => Ok(Vault::File(path.clone())),
+            (Some(path), ..) => Ok(RootStore::File(path.clone())),
             (_, Some(module), Some(label), Some(pin)) => {
-                Token::open(module, label, &files::read_secret(pin)?).map(Vault::Token)
+                Token::open(module, label, &files::read_secret(pin)?).map(RootStore::Token)
             }
             _ => bail!("say where the root key is, with --root-file or --pkcs11-module"),
         }
     }
 }
 
-impl Vault {
+impl RootStore {
     /// Makes a new root key here.
     pub(crate) fn generate(&self) -> Result<PublicKey> {
         match self {

@@ -11,34 +11,38 @@ use wavry_protocol::api::{RelayPush, Revocations};
 use super::change::Change;
 use crate::base::bus::{Event, Topic};
 use crate::base::clock::DAY;
-use crate::base::clock_guard::Steadiness;
+use crate::base::clock_guard::ClockGuard;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
-use crate::platform::keys::{Ring, Schedule};
+use crate::platform::keys::{Keyring, Schedule};
 
 /// A subcommand cannot notify a master on SQLite, so its changes are found by looking.
 const POLL: Duration = Duration::from_secs(1);
 const WARNING_DAYS: u32 = 30;
 
-pub(crate) struct Upkeep {
+pub(crate) struct Rotator {
     core: Arc<Core>,
-    clock_guard: Arc<Steadiness>,
-    announced: Arc<Ring>,
+    clock_guard: Arc<ClockGuard>,
+    announced: Arc<Keyring>,
     warned_at: Option<Timestamp>,
 }
 
-impl Upkeep {
+impl Rotator {
     /// Catches up with the schedule, before the master serves.
-    pub(crate) async fn start(core: &Arc<Core>, clock_guard: Arc<Steadiness>) -> Result<Self> {
-        let mut upkeep =
-            Self { core: core.clone(), clock_guard, announced: core.keys.ring(), warned_at: None };
-        upkeep.step().await?;
+    pub(crate) async fn start(core: &Arc<Core>, clock_guard: Arc<ClockGuard>) -> Result<Self> {
+        let mut rotator = Self {
+            core: core.clone(),
+            clock_guard,
+            announced: core.keys.keyring(),
+            warned_at: None,
+        };
+        rotator.step().await?;
         let root_key = core.keys.root_key();
-        match upkeep.announced.signers.root {
+        match rotator.announced.signers.root {
             Some(_) => info!(%root_key, "the root key is online, encrypted in the database"),
             None => info!(%root_key, "the root key is away"),
         }
-        Ok(upkeep)
+        Ok(rotator)
     }
 
     pub(crate) async fn run(mut self) {
@@ -68,9 +72,9 @@ impl Upkeep {
         self.announce().await?;
         let (schedule, now) = (Schedule::new(&self.core.policy().settings), self.core.clock.now());
         // With the root key at hand, keys that a wrong clock spends can be made again.
-        let may_spend = self.clock_guard.holds() || self.announced.signers.root.is_some();
+        let may_spend = self.clock_guard.is_steady() || self.announced.signers.root.is_some();
         if may_spend && self.announced.is_behind(schedule, now) {
-            self.keep_up().await?;
+            self.catch_up().await?;
             self.announce().await?;
         }
         let needed_by = self.announced.signers.root_needed_by(schedule, now);
@@ -83,13 +87,13 @@ impl Upkeep {
         Ok(())
     }
 
-    async fn keep_up(&self) -> Result<()> {
+    async fn catch_up(&self) -> Result<()> {
         let mut change = Change::begin(&self.core).await?;
         // Another replica may have been first.
-        if !change.ring.is_behind(change.schedule, change.now) {
+        if !change.keyring.is_behind(change.schedule, change.now) {
             return Ok(());
         }
-        let rotated = change.ring.keep_up(change.schedule, change.now)?.join(" ");
+        let rotated = change.keyring.catch_up(change.schedule, change.now)?.join(" ");
         if rotated.is_empty() {
             return Ok(change.commit(None).await?);
         }
@@ -101,22 +105,22 @@ impl Upkeep {
 
     async fn announce(&mut self) -> sqlx::Result<()> {
         let Core { keys, db, bus, .. } = &*self.core;
-        let ring = keys.load(&mut *db.read().await?).await?;
-        let old = std::mem::replace(&mut self.announced, ring.clone());
-        if Arc::ptr_eq(&old, &ring) {
+        let keyring = keys.load(&mut *db.read().await?).await?;
+        let old = std::mem::replace(&mut self.announced, keyring.clone());
+        if Arc::ptr_eq(&old, &keyring) {
             return Ok(());
         }
         let push = |push| bus.publish(Topic::Relays, Event::Push(push));
-        if ring.signers.document != old.signers.document {
-            push(RelayPush::Keys(Box::new(ring.signers.document.clone())));
+        if keyring.signers.document != old.signers.document {
+            push(RelayPush::Keys(Box::new(keyring.signers.document.clone())));
         }
-        let mut kids = ring.signers.revoked.clone();
+        let mut kids = keyring.signers.revoked.clone();
         kids.retain(|kid| !old.signers.revoked.contains(kid));
         if !kids.is_empty() {
             push(RelayPush::Revoked(Revocations { kids, ..Revocations::default() }));
         }
         // Any open socket might have been opened with a forged token.
-        if ring.tokens.reset_at != old.tokens.reset_at {
+        if keyring.tokens.reset_at != old.tokens.reset_at {
             bus.publish(Topic::Devices, Event::Resync);
             bus.publish(Topic::Relays, Event::Resync);
         }

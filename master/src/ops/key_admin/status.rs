@@ -54,14 +54,15 @@ struct EncryptionKeyStatus {
 impl Status {
     /// When another key takes over from the one that signs, if there are both.
     pub(crate) fn handover(&self) -> Option<Timestamp> {
-        let has_heir = self.signing_keys.iter().any(|key| matches!(key.state, "next" | "standby"));
-        self.signing_expires.and(has_heir.then_some(self.next_rotation))
+        let has_successor =
+            self.signing_keys.iter().any(|key| matches!(key.state, "next" | "standby"));
+        self.signing_expires.and(has_successor.then_some(self.next_rotation))
     }
 
     pub(crate) async fn read(core: &Core) -> sqlx::Result<Self> {
-        let ring = core.keys.load(&mut *core.db.read().await?).await?;
+        let keyring = core.keys.load(&mut *core.db.read().await?).await?;
         let (schedule, now) = (Schedule::new(&core.policy().settings), core.clock.now());
-        let (signers, tokens) = (&ring.signers, &ring.tokens);
+        let (signers, tokens) = (&keyring.signers, &keyring.tokens);
         let signing = signers.current(now).map(|signer| signer.kid());
         let listed = signers.keys.iter().filter_map(|signer| {
             let entry = signers.entry(signer)?;

@@ -16,7 +16,7 @@ use wavry_protocol::Timestamp;
 use crate::auth::admins::Admin;
 use crate::auth::logins;
 use crate::base::db::{Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::names;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
@@ -87,14 +87,14 @@ pub(super) async fn create_ban(
     State(core): State<Arc<Core>>,
     admin: Admin,
     Body(mut terms): Body<NewBan>,
-) -> Result<(StatusCode, Json<Ban>), Refusal> {
+) -> Result<(StatusCode, Json<Ban>), ApiError> {
     let (id, now) = (Uuid::new_v4(), core.clock.now());
     let unknown =
-        || Refusal::new(404, "unknown_target", "no user or relay of that kind has that id");
+        || ApiError::new(404, "unknown_target", "no user or relay of that kind has that id");
     let target = terms.target().ok_or_else(unknown)?;
     (terms.target_id, terms.reason) = (target.id(), names::reason(&terms.reason)?.to_owned());
     if terms.expires_at.is_some_and(|end| end <= now) {
-        return Err(Refusal::new(400, "invalid_expiry", "expires_at has passed already"));
+        return Err(ApiError::new(400, "invalid_expiry", "expires_at has passed already"));
     }
     let (kind, exists) = match target {
         Target::User(_) => ("user", "SELECT id FROM users WHERE id = $1"),
@@ -147,7 +147,7 @@ pub(super) async fn list_bans(
     _: Admin,
     Params(filter): Params<Filter>,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<Ban>>, Refusal> {
+) -> Result<Json<Page<Ban>>, ApiError> {
     let rows = query(
         "SELECT * FROM bans WHERE id > $1 AND (expires_at IS NULL OR expires_at > $2)
          AND ($4 IS NULL OR $4 IN (id, target_id)) ORDER BY id LIMIT $3",
@@ -170,8 +170,8 @@ pub(super) async fn lift_ban(
     State(core): State<Arc<Core>>,
     admin: Admin,
     id: Result<Path<Uuid>, PathRejection>,
-) -> Result<StatusCode, Refusal> {
-    let unknown = || Refusal::new(404, "unknown_ban", "there is no such ban");
+) -> Result<StatusCode, ApiError> {
+    let unknown = || ApiError::new(404, "unknown_ban", "there is no such ban");
     let Path(id) = id.map_err(|_| unknown())?;
     let mut tx = admin.write(&core).await?;
     let row = query("DELETE FROM bans WHERE id = $1 RETURNING *")

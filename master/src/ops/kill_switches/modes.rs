@@ -12,14 +12,14 @@ use utoipa::ToSchema;
 use crate::auth::admins::Admin;
 use crate::base::bus::{Event, Topic};
 use crate::base::db::Tx;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::names;
 use crate::platform::core::Core;
 use crate::platform::http::Body;
 use crate::platform::switches::{LOCKDOWN, RELAY_MODE_OFF};
 use crate::sessions::revocation::{self, Scope};
 
-/// Throws the lockdown, and drops every device's socket. The caller writes the audit record.
+/// Begins the lockdown, and drops every device's socket. The caller writes the audit record.
 pub(crate) async fn lock_down(tx: &mut Tx, reason: &str) -> sqlx::Result<()> {
     set_fact(tx, LOCKDOWN, Some(reason)).await?;
     tx.publish(Topic::Devices, Event::Resync);
@@ -54,7 +54,7 @@ impl Modes {
 pub(super) async fn show_config(
     State(core): State<Arc<Core>>,
     _: Admin,
-) -> Result<Json<Modes>, Refusal> {
+) -> Result<Json<Modes>, ApiError> {
     Ok(Json(Modes::read(&mut *core.db.read().await?).await?))
 }
 
@@ -73,7 +73,7 @@ pub(super) async fn set_config(
     State(core): State<Arc<Core>>,
     admin: Admin,
     Body(Config { relay_mode_enabled }): Body<Config>,
-) -> Result<Json<Modes>, Refusal> {
+) -> Result<Json<Modes>, ApiError> {
     let mut tx = admin.write(&core).await?;
     set_fact(&mut tx, RELAY_MODE_OFF, (!relay_mode_enabled).then_some("")).await?;
     let event = if relay_mode_enabled { "relay_mode_enabled" } else { "relay_mode_disabled" };
@@ -103,9 +103,9 @@ pub(super) async fn set_lockdown(
     State(core): State<Arc<Core>>,
     admin: Admin,
     Body(request): Body<Lockdown>,
-) -> Result<Json<Modes>, Refusal> {
+) -> Result<Json<Modes>, ApiError> {
     if request.allow_admin == Some(false) {
-        return Err(Refusal::new(
+        return Err(ApiError::new(
             400,
             "invalid_lockdown",
             "allow_admin cannot be false, or nobody could end the lockdown",
@@ -130,7 +130,7 @@ pub(super) async fn set_lockdown(
     finish(tx, event).await
 }
 
-async fn finish(mut tx: Tx, event: &str) -> Result<Json<Modes>, Refusal> {
+async fn finish(mut tx: Tx, event: &str) -> Result<Json<Modes>, ApiError> {
     let modes = Modes::read(&mut tx).await?;
     tx.commit().await?;
     warn!(event, "an admin has moved a switch");

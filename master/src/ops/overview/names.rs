@@ -9,7 +9,7 @@ use sqlx::{AssertSqlSafe, Row, query};
 use utoipa::{IntoParams, ToSchema};
 
 use crate::auth::admins::Admin;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::http::Params;
 
@@ -17,7 +17,7 @@ const MAX_IDS: usize = 200;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Wanted {
+pub(super) struct NamesQuery {
     /// Up to 200 ids, with commas between.
     ids: Option<String>,
 }
@@ -55,16 +55,16 @@ pub(super) struct Names {
 }
 
 /// Find which users, admins and relays some ids stand for. Other ids are left out.
-#[utoipa::path(get, path = "/v1/admin/names", security(("admin" = [])), params(Wanted),
+#[utoipa::path(get, path = "/v1/admin/names", security(("admin" = [])), params(NamesQuery),
     responses((status = 200, description = "The names", body = Names)))]
 pub(super) async fn list_names(
     State(core): State<Arc<Core>>,
     _: Admin,
-    Params(Wanted { ids }): Params<Wanted>,
-) -> Result<Json<Names>, Refusal> {
+    Params(NamesQuery { ids }): Params<NamesQuery>,
+) -> Result<Json<Names>, ApiError> {
     let ids: Vec<_> = ids.as_deref().unwrap_or_default().split(',').map(str::trim).collect();
     if ids.len() > MAX_IDS {
-        return Err(Refusal::new(400, "invalid_query", format!("give at most {MAX_IDS} ids")));
+        return Err(ApiError::new(400, "invalid_query", format!("give at most {MAX_IDS} ids")));
     }
     let marks = (1..=ids.len()).map(|n| format!("${n}")).collect::<Vec<_>>().join(", ");
     let (mut db, mut items) = (core.db.read().await?, Vec::new());

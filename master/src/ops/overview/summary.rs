@@ -11,7 +11,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use crate::auth::admins::Admin;
 use crate::base::db::Columns;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::fleet::relays;
 use crate::fleet::reputation::RelayState;
 use crate::platform::core::Core;
@@ -55,7 +55,7 @@ pub(super) async fn show_overview(
     State(core): State<Arc<Core>>,
     _: Admin,
     Params(Scope { span }): Params<Scope>,
-) -> Result<Json<Overview>, Refusal> {
+) -> Result<Json<Overview>, ApiError> {
     let (span, now, mut db) = (span.unwrap_or_default(), core.clock.now(), core.db.read().await?);
     let totals = query(
         "WITH banned AS (SELECT target_id FROM bans WHERE expires_at IS NULL OR expires_at > $1),
@@ -66,7 +66,7 @@ pub(super) async fn show_overview(
                  AS silent",
     )
     .bind(now.as_millis())
-    .bind((now - relays::silence(&core.policy().settings)).as_millis())
+    .bind((now - relays::heartbeat_timeout(&core.policy().settings)).as_millis())
     .fetch_one(&mut *db)
     .await?;
     let mut relays = BTreeMap::new();

@@ -6,17 +6,18 @@ use sqlx::{Result, query, query_scalar};
 use wavry_protocol::{Secret, Timestamp, UserId};
 
 use super::{Class, salts};
-use crate::base::clock::DAY;
+use crate::base::clock::{Clock, DAY};
 use crate::base::db::Tx;
-use crate::platform::core::Core;
+use crate::base::settings::Settings;
+use crate::platform::keys::Keys;
 
 /// Each class has its own allowance, so that a flood of failed logins erases no admin's actions.
 const MAX_PER_CLASS: i64 = 1_000_000;
 
 impl Class {
     /// Records of this time or before have run out.
-    pub(crate) fn kept_since(self, core: &Core) -> Timestamp {
-        let settings = &core.policy().settings.accounts;
+    pub(crate) fn kept_since(self, clock: &Clock, settings: &Settings) -> Timestamp {
+        let settings = &settings.accounts;
         let days = match self {
             Self::Auth => settings.auth_retention_days,
             Self::Session => settings.session_retention_days,
@@ -24,20 +25,20 @@ impl Class {
             Self::Admin => settings.admin_retention_days,
             Self::Incident => settings.incident_retention_days,
         };
-        core.clock.now() - days * DAY
+        clock.now() - days * DAY
     }
 }
 
-pub(crate) async fn sweep(core: &Core, tx: &mut Tx) -> Result<()> {
+pub(crate) async fn sweep(clock: &Clock, settings: &Settings, tx: &mut Tx) -> Result<()> {
     for class in Class::ALL {
         query("DELETE FROM audit WHERE class = $1 AND at <= $2")
             .bind(class.name())
-            .bind(class.kept_since(core).as_millis())
+            .bind(class.kept_since(clock, settings).as_millis())
             .execute(&mut **tx)
             .await?;
         trim(tx, class, MAX_PER_CLASS).await?;
     }
-    let (now, hours) = (core.clock.now(), core.policy().settings.accounts.address_retention_hours);
+    let (now, hours) = (clock.now(), settings.accounts.address_retention_hours);
     query("UPDATE audit SET source = NULL WHERE source IS NOT NULL AND at <= $1")
         .bind((now - hours * Duration::from_secs(3600)).as_millis())
         .execute(&mut **tx)
@@ -71,8 +72,8 @@ async fn trim(tx: &mut Tx, class: Class, most: i64) -> Result<()> {
 
 /// Puts a hash in place of `user`'s id. Its salt is thrown away, so the records still belong
 /// together, but not even someone who knows the id can find them.
-pub(crate) async fn anonymise(core: &Core, tx: &mut Tx, user: UserId) -> Result<()> {
-    let hash = core.keys.pseudonym(Secret::random().expose(), &user.to_string());
+pub(crate) async fn anonymise(keys: &Keys, tx: &mut Tx, user: UserId) -> Result<()> {
+    let hash = keys.pseudonym(Secret::random().expose(), &user.to_string());
     for statement in [
         // The detail names one of the two users' hosts.
         "UPDATE audit SET actor = $1, detail = NULL WHERE actor = $2 AND event LIKE 'share%'",
@@ -92,10 +93,11 @@ mod tests {
     use super::super::Audit;
     use super::*;
     use crate::base::bus::Bus;
+    use crate::base::clock::Clock;
     use crate::base::db::Db;
+    use crate::base::settings::Settings;
     use crate::platform::audit::Record;
     use crate::platform::keys::Keys;
-    use crate::{Clock, Settings};
 
     #[tokio::test]
     async fn a_flood_crowds_out_no_other_actors_records_and_no_other_event() {

@@ -6,7 +6,6 @@ use wavry_protocol::{Secret, Timestamp};
 
 use crate::base::clock::DAY;
 use crate::base::db::Tx;
-use crate::platform::core::Core;
 use crate::platform::keys::Keys;
 
 /// Stands for `text` on the day of `when`. Testing a guess needs both the master's key and that
@@ -52,8 +51,8 @@ impl Salts {
     }
 
     /// Empty, and so matching nothing, for a day that has no salt.
-    pub(crate) fn pseudonyms(&self, core: &Core, text: &str) -> [String; 2] {
-        let hash = |salt: &String| core.keys.pseudonym(salt, text);
+    pub(crate) fn pseudonyms(&self, keys: &Keys, text: &str) -> [String; 2] {
+        let hash = |salt: &String| keys.pseudonym(salt, text);
         self.0.each_ref().map(|salt| salt.as_ref().map(hash).unwrap_or_default())
     }
 }

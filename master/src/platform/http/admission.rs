@@ -23,11 +23,11 @@ pub(super) struct Admission {
     total: IntGauge,
     /// The most that the limit on open files allows.
     ceiling: u64,
-    book: Mutex<Book>,
+    table: Mutex<Table>,
 }
 
 #[derive(Default)]
-struct Book {
+struct Table {
     admitted: u64,
     sockets: u64,
     sources: HashMap<IpAddr, Source>,
@@ -40,18 +40,22 @@ struct Source {
     open: u32,
     is_proxy: bool,
     /// Those that may give way, by their numbers.
-    yielding: BTreeMap<u64, CancellationToken>,
+    evictable: BTreeMap<u64, CancellationToken>,
 }
 
 type Rank = (Reverse<bool>, usize, Reverse<u64>);
 
 impl Source {
     fn rank(&self) -> Option<Rank> {
-        Some((Reverse(self.is_proxy), self.yielding.len(), Reverse(*self.yielding.keys().next()?)))
+        Some((
+            Reverse(self.is_proxy),
+            self.evictable.len(),
+            Reverse(*self.evictable.keys().next()?),
+        ))
     }
 }
 
-impl Book {
+impl Table {
     fn change<T>(&mut self, address: IpAddr, change: impl FnOnce(&mut Source) -> T) -> T {
         let source = self.sources.entry(address).or_default();
         if let Some(rank) = source.rank() {
@@ -67,7 +71,7 @@ impl Book {
 
     fn make_room(&mut self) -> Option<()> {
         let &(_, address) = self.ranking.last()?;
-        self.change(address, |source| source.yielding.pop_first()).map(|(_, end)| end.cancel())
+        self.change(address, |source| source.evictable.pop_first()).map(|(_, end)| end.cancel())
     }
 }
 
@@ -75,7 +79,7 @@ impl Admission {
     pub(super) fn new(total: IntGauge) -> Arc<Self> {
         let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let ceiling = files - SPARE_FILES.min(files / 2);
-        Arc::new(Self { total, ceiling, book: Mutex::default() })
+        Arc::new(Self { total, ceiling, table: Mutex::default() })
     }
 
     pub(super) fn most(&self, settings: &Settings) -> u64 {
@@ -89,27 +93,27 @@ impl Admission {
         tls: bool,
         settings: &Settings,
     ) -> Option<Connection> {
-        let (peer, mut book) = (peer.to_canonical(), self.book());
-        let from_source = book.sources.get(&source(peer)).map_or(0, |source| source.open);
+        let (peer, mut table) = (peer.to_canonical(), self.table());
+        let from_source = table.sources.get(&source(peer)).map_or(0, |source| source.open);
         if from_source >= settings.max_connections_per_address && !settings.trusts(peer) {
             return None;
         }
         if self.total.get().unsigned_abs() >= self.most(settings) {
-            book.make_room()?;
+            table.make_room()?;
         }
         self.total.inc();
-        book.admitted += 1;
-        let (number, displaced) = (book.admitted, CancellationToken::new());
-        book.change(source(peer), |source| {
+        table.admitted += 1;
+        let (number, evicted) = (table.admitted, CancellationToken::new());
+        table.change(source(peer), |source| {
             source.open += 1;
             source.is_proxy = settings.trusts(peer);
-            source.yielding.insert(number, displaced.clone());
+            source.evictable.insert(number, evicted.clone());
         });
-        Some(Connection { peer, tls, displaced, number, admission: self.clone() })
+        Some(Connection { peer, tls, evicted, number, admission: self.clone() })
     }
 
-    fn book(&self) -> MutexGuard<'_, Book> {
-        self.book.lock().unwrap_or_else(PoisonError::into_inner)
+    fn table(&self) -> MutexGuard<'_, Table> {
+        self.table.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -118,39 +122,39 @@ pub(super) struct Connection {
     pub(super) peer: IpAddr,
     pub(super) tls: bool,
     /// Cancelled when it must give way.
-    pub(super) displaced: CancellationToken,
+    pub(super) evicted: CancellationToken,
     number: u64,
     admission: Arc<Admission>,
 }
 
 /// A WebSocket's place.
-pub(super) struct Berth(Arc<Connection>);
+pub(super) struct SocketPermit(Arc<Connection>);
 
 impl Connection {
     /// Keeps it from giving way, if there is room for another that does not.
-    pub(super) fn berth(self: Arc<Self>, settings: &Settings) -> Option<Berth> {
-        let (most, mut book) = (self.admission.most(settings), self.admission.book());
-        if book.sockets >= most - most / 10 {
+    pub(super) fn socket_permit(self: Arc<Self>, settings: &Settings) -> Option<SocketPermit> {
+        let (most, mut table) = (self.admission.most(settings), self.admission.table());
+        if table.sockets >= most - most / 10 {
             return None;
         }
-        book.change(source(self.peer), |source| source.yielding.remove(&self.number))?;
-        book.sockets += 1;
-        drop(book);
-        Some(Berth(self))
+        table.change(source(self.peer), |source| source.evictable.remove(&self.number))?;
+        table.sockets += 1;
+        drop(table);
+        Some(SocketPermit(self))
     }
 }
 
-impl Drop for Berth {
+impl Drop for SocketPermit {
     fn drop(&mut self) {
-        self.0.admission.book().sockets -= 1;
+        self.0.admission.table().sockets -= 1;
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.admission.book().change(source(self.peer), |source| {
+        self.admission.table().change(source(self.peer), |source| {
             source.open -= 1;
-            source.yielding.remove(&self.number);
+            source.evictable.remove(&self.number);
         });
         self.admission.total.dec();
     }
@@ -177,7 +181,7 @@ mod tests {
         assert!(admit("::ffff:192.0.2.1").is_none());
         held.extend([(); 3].map(|()| admit("10.0.0.1").unwrap()));
         held.clear();
-        assert!(admission.book().sources.is_empty() && admission.book().ranking.is_empty());
+        assert!(admission.table().sources.is_empty() && admission.table().ranking.is_empty());
         assert!(admit("192.0.2.1").is_some());
     }
 
@@ -187,8 +191,8 @@ mod tests {
         let settings = Settings { max_connections: 3, trusted_proxies, ..Settings::default() };
         let admission = admission();
         let admit = |host| admission.admit([192, 0, 2, host].into(), true, &settings).unwrap();
-        let displaced = [1, 1, 2, 3].map(admit).map(|it| it.displaced.is_cancelled());
-        assert_eq!(displaced, [false, false, true, false]);
+        let evicted = [1, 1, 2, 3].map(admit).map(|it| it.evicted.is_cancelled());
+        assert_eq!(evicted, [false, false, true, false]);
     }
 
     #[test]
@@ -197,9 +201,9 @@ mod tests {
             (admission(), Settings { max_connections: 3, ..Settings::default() });
         let admit = |host| admission.admit([192, 0, 2, host].into(), true, &settings).unwrap();
         let held = [1, 2, 2, 3].map(admit);
-        let displaced = || held.each_ref().map(|it| it.displaced.is_cancelled());
-        assert_eq!(displaced(), [false, true, false, false]);
+        let evicted = || held.each_ref().map(|it| it.evicted.is_cancelled());
+        assert_eq!(evicted(), [false, true, false, false]);
         admit(4);
-        assert_eq!(displaced(), [true, true, false, false]);
+        assert_eq!(evicted(), [true, true, false, false]);
     }
 }

@@ -11,8 +11,9 @@ use axum::http::{HeaderMap, StatusCode, header};
 use serde::de::DeserializeOwned;
 
 use super::MAX_BODY;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::latency;
+use crate::base::settings::Settings;
 use crate::platform::core::Core;
 
 /// A JSON body.
@@ -22,9 +23,9 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T>
 where
     Arc<Core>: FromRef<S>,
 {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request(request: Request, state: &S) -> Result<Self, Refusal> {
+    async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
         let core = &Arc::<Core>::from_ref(state);
         let media_type = request
             .headers()
@@ -33,13 +34,13 @@ where
         if !media_type
             .is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json"))
         {
-            return Err(Refusal::new(
+            return Err(ApiError::new(
                 415,
                 "json_required",
                 "send `Content-Type: application/json`",
             ));
         }
-        let bytes = read_body(core, request).await?;
+        let bytes = read_body(&core.policy().settings, request).await?;
         if escapes_nul(&bytes) {
             return Err(invalid(NO_NUL.into()));
         }
@@ -54,21 +55,24 @@ where
 }
 
 /// A whole body, within its route's limit and the read time-out.
-pub(crate) async fn read_body(core: &Core, request: Request) -> Result<Bytes, Refusal> {
-    let patience = Duration::from_secs(core.policy().settings.read_timeout_secs);
-    let read = latency::excused(tokio::time::timeout(patience, Bytes::from_request(request, &())))
-        .await
-        .map_err(|_| Refusal::new(408, "request_timeout", "the body did not arrive in time"))?;
+pub(crate) async fn read_body(settings: &Settings, request: Request) -> Result<Bytes, ApiError> {
+    let time_limit = Duration::from_secs(settings.read_timeout_secs);
+    let read =
+        latency::exclude(tokio::time::timeout(time_limit, Bytes::from_request(request, &())))
+            .await
+            .map_err(|_| {
+                ApiError::new(408, "request_timeout", "the body did not arrive in time")
+            })?;
     read.map_err(|rejection| match rejection.status() {
         StatusCode::PAYLOAD_TOO_LARGE => {
-            Refusal::new(413, "body_too_large", format!("a body is at most {MAX_BODY} bytes"))
+            ApiError::new(413, "body_too_large", format!("a body is at most {MAX_BODY} bytes"))
         }
         _ => invalid(rejection.body_text()),
     })
 }
 
-fn invalid(detail: String) -> Refusal {
-    Refusal::new(400, "invalid_json", detail)
+fn invalid(detail: String) -> ApiError {
+    ApiError::new(400, "invalid_json", detail)
 }
 
 /// As `Option<Body<T>>`, a body that may be left out.
@@ -76,9 +80,9 @@ impl<T: DeserializeOwned, S: Send + Sync> axum::extract::OptionalFromRequest<S> 
 where
     Arc<Core>: FromRef<S>,
 {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request(request: Request, state: &S) -> Result<Option<Self>, Refusal> {
+    async fn from_request(request: Request, state: &S) -> Result<Option<Self>, ApiError> {
         if request.body().is_end_stream() {
             return Ok(None);
         }
@@ -103,15 +107,15 @@ fn escapes_nul(mut json: &[u8]) -> bool {
 pub(crate) struct Params<T>(pub(crate) T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
         if parts.uri.query().is_some_and(|query| query.contains("%00")) {
-            return Err(Refusal::new(400, "invalid_query", NO_NUL));
+            return Err(ApiError::new(400, "invalid_query", NO_NUL));
         }
         Query::try_from_uri(&parts.uri)
             .map(|Query(params)| Self(params))
-            .map_err(|rejection| Refusal::new(400, "invalid_query", rejection.body_text()))
+            .map_err(|rejection| ApiError::new(400, "invalid_query", rejection.body_text()))
     }
 }
 

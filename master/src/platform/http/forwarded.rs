@@ -7,12 +7,12 @@ use axum::extract::Request;
 use axum::http::HeaderMap;
 
 use super::admission::Connection;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::settings::Settings;
 use crate::platform::origin::{Origin, unattached};
 
 impl Origin {
-    pub(crate) fn attach(request: &mut Request, settings: &Settings) -> Result<(), Refusal> {
+    pub(crate) fn attach(request: &mut Request, settings: &Settings) -> Result<(), ApiError> {
         // Only `Principal` makes a request that has one already.
         if request.extensions().get::<Self>().is_some() {
             return Ok(());
@@ -28,10 +28,10 @@ impl Origin {
         tls: bool,
         headers: &HeaderMap,
         settings: &Settings,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, ApiError> {
         if !(tls || peer.is_loopback() || settings.trusts(peer)) {
             let detail = "this master takes plain HTTP only from its own proxies";
-            return Err(Refusal::new(403, "proxy_required", detail));
+            return Err(ApiError::new(403, "proxy_required", detail));
         }
         let name =
             if headers.contains_key("x-forwarded-for") { "x-forwarded-for" } else { "x-real-ip" };
@@ -65,7 +65,7 @@ mod tests {
             headers.append("x-forwarded-for", line.parse().unwrap());
         }
         let origin = Origin::find(peer.parse().unwrap(), tls, &headers, &settings);
-        origin.map(|origin| origin.source().to_string()).map_err(|refusal| refusal.code())
+        origin.map(|origin| origin.source().to_string()).map_err(|error| error.code())
     }
 
     #[test]

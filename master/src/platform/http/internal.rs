@@ -6,7 +6,7 @@ use axum::extract::Request;
 use axum::http::request::Builder;
 
 use super::admission::Connection;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::settings::Settings;
 use crate::platform::origin::{Origin, unattached};
 
@@ -19,7 +19,7 @@ pub(crate) struct Principal {
 }
 
 impl Principal {
-    pub(crate) fn of(request: &mut Request, settings: &Settings) -> Result<Self, Refusal> {
+    pub(crate) fn of(request: &mut Request, settings: &Settings) -> Result<Self, ApiError> {
         Origin::attach(request, settings)?;
         let connection: &Arc<Connection> = request.extensions().get().ok_or_else(unattached)?;
         // Anyone may send this header, and gains only a stricter cookie by it.

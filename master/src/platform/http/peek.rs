@@ -11,14 +11,15 @@ use axum::http::request::Parts;
 use futures_util::{StreamExt, stream};
 
 use super::extract;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
+use crate::base::settings::Settings;
 use crate::platform::core::Core;
 use crate::platform::origin;
 
 #[derive(Clone, Default)]
-struct Held(Arc<Mutex<Body>>);
+struct SharedBody(Arc<Mutex<Body>>);
 
-impl Held {
+impl SharedBody {
     fn lock(&self) -> MutexGuard<'_, Body> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -34,21 +35,21 @@ impl Held {
 
 /// Moves the body to where [`peek_body`] finds it. The route reads whatever is there by then.
 pub(crate) fn hold(request: &mut Request) {
-    let held = Held::default();
-    request.extensions_mut().insert(held.clone());
+    let shared = SharedBody::default();
+    request.extensions_mut().insert(shared.clone());
     if !request.body().is_end_stream() {
-        held.put(std::mem::take(request.body_mut()));
-        let later = stream::once(async move { held.take().into_data_stream() });
+        shared.put(std::mem::take(request.body_mut()));
+        let later = stream::once(async move { shared.take().into_data_stream() });
         *request.body_mut() = Body::from_stream(later.flatten());
     }
 }
 
 /// The whole body, within its route's limit and the read time-out.
-pub(crate) async fn peek_body(core: &Core, parts: &Parts) -> Result<Bytes, Refusal> {
-    let held: &Held = parts.extensions.get().ok_or_else(origin::unattached)?;
-    let request = Request::from_parts(parts.clone(), held.take());
-    let bytes = extract::read_body(core, request).await?;
-    held.put(bytes.clone().into());
+pub(crate) async fn peek_body(settings: &Settings, parts: &Parts) -> Result<Bytes, ApiError> {
+    let shared: &SharedBody = parts.extensions.get().ok_or_else(origin::unattached)?;
+    let request = Request::from_parts(parts.clone(), shared.take());
+    let bytes = extract::read_body(settings, request).await?;
+    shared.put(bytes.clone().into());
     Ok(bytes)
 }
 
@@ -59,12 +60,12 @@ impl<S: Send + Sync> FromRequestParts<S> for Head
 where
     Arc<Core>: FromRef<S>,
 {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let core = &Arc::<Core>::from_ref(state);
-        let copy = Held::default();
-        copy.put(peek_body(core, parts).await?.into());
+        let copy = SharedBody::default();
+        copy.put(peek_body(&core.policy().settings, parts).await?.into());
         let mut parts = parts.clone();
         parts.extensions.insert(copy);
         Ok(Self(parts))

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use wavry_protocol::Timestamp;
 
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 
 /// An item's time in milliseconds, and the id that orders the items of one millisecond.
 pub(crate) struct Position<Id> {
@@ -20,14 +20,14 @@ impl<Id: FromStr + Default> Position<Id> {
     }
 
     /// The first page has an empty cursor.
-    pub(crate) fn parse(cursor: &str) -> Result<Self, Refusal> {
+    pub(crate) fn parse(cursor: &str) -> Result<Self, ApiError> {
         if cursor.is_empty() {
             return Ok(Self::newest());
         }
         let read =
             |(at, id): (&str, &str)| Some(Self { at: at.parse().ok()?, id: id.parse().ok()? });
         cursor.split_once('.').and_then(read).ok_or_else(|| {
-            Refusal::new(400, "invalid_query", "cursor is not the next_cursor of a page")
+            ApiError::new(400, "invalid_query", "cursor is not the next_cursor of a page")
         })
     }
 }

@@ -66,30 +66,30 @@ pub(crate) async fn serve(
         };
         // Only a connection that is gone already refuses this.
         let _ = stream.set_nodelay(true);
-        let patience = Duration::from_secs(settings.read_timeout_secs);
-        let displaced = connection.displaced.clone();
-        let exchange =
-            Exchange { core: core.clone(), router: router.clone(), connection, patience };
-        core.tasks.spawn(displaced.run_until_cancelled_owned(async move {
+        let time_limit = Duration::from_secs(settings.read_timeout_secs);
+        let evicted = connection.evicted.clone();
+        let http =
+            HttpConnection { core: core.clone(), router: router.clone(), connection, time_limit };
+        core.tasks.spawn(evicted.run_until_cancelled_owned(async move {
             let Some(tls) = tls else {
-                return exchange.run(stream).await;
+                return http.run(stream).await;
             };
-            let handshake = timeout(patience, tls.accept(stream));
-            if let Some(Ok(Ok(stream))) = exchange.core.stop.run_until_cancelled(handshake).await {
-                exchange.run(stream).await;
+            let handshake = timeout(time_limit, tls.accept(stream));
+            if let Some(Ok(Ok(stream))) = http.core.stop.run_until_cancelled(handshake).await {
+                http.run(stream).await;
             }
         }));
     }
 }
 
-struct Exchange {
+struct HttpConnection {
     core: Arc<Core>,
     router: Router,
     connection: Connection,
-    patience: Duration,
+    time_limit: Duration,
 }
 
-impl Exchange {
+impl HttpConnection {
     async fn run(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
         let (connection, router) =
             (Arc::new(self.connection), TowerToHyperService::new(self.router));
@@ -100,7 +100,7 @@ impl Exchange {
         let mut serving = pin!(
             http1::Builder::new()
                 .timer(TokioTimer::new())
-                .header_read_timeout(self.patience)
+                .header_read_timeout(self.time_limit)
                 .max_buf_size(MAX_HEAD)
                 .serve_connection(TokioIo::new(stream), service)
                 .with_upgrades()

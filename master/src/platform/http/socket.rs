@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::admission::Connection;
 use crate::base::bus::{Event, MAX_SUBSCRIBERS, Subscription, Topic};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::origin::unattached;
 
@@ -29,16 +29,16 @@ pub(crate) struct Upgrade {
 }
 
 impl<S: Send + Sync> FromRequestParts<S> for Upgrade {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let upgrade =
             WebSocketUpgrade::from_request_parts(parts, state).await.map_err(|rejection| {
                 let detail = format!(
                     "this is no WebSocket's handshake ({rejection}); a proxy before the master \
                      must pass WebSockets"
                 );
-                Refusal::new(400, "websocket_required", detail)
+                ApiError::new(400, "websocket_required", detail)
             })?;
         Ok(Self { upgrade, connection: parts.extensions.get().cloned().ok_or_else(unattached)? })
     }
@@ -51,18 +51,19 @@ impl Upgrade {
         core: &Core,
         topic: Topic,
         run: impl FnOnce(Socket) -> F + Send + 'static,
-    ) -> Result<Response, Refusal> {
+    ) -> Result<Response, ApiError> {
         let interval = Duration::from_secs(core.policy().settings.ping_interval_secs.max(1));
         let events = core.bus.subscribe(topic).ok_or_else(|| {
             let detail = format!("a device or relay may hold {MAX_SUBSCRIBERS} sockets at once");
-            Refusal::new(429, "too_many_sockets", detail).retry_after(interval)
+            ApiError::new(429, "too_many_sockets", detail).retry_after(interval)
         })?;
         let stop = core.stop.clone();
-        let berth = self.connection.berth(&core.policy().settings).ok_or_else(|| {
-            Refusal::new(503, "busy", "the master has no room for another socket")
-                .retry_after(interval)
-        })?;
-        let counted = (core.tasks.token(), berth);
+        let socket_permit =
+            self.connection.socket_permit(&core.policy().settings).ok_or_else(|| {
+                ApiError::new(503, "busy", "the master has no room for another socket")
+                    .retry_after(interval)
+            })?;
+        let counted = (core.tasks.token(), socket_permit);
         let upgrade = self
             .upgrade
             .read_buffer_size(READ_BUFFER)

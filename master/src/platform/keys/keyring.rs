@@ -50,7 +50,7 @@ impl Schedule {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Ring {
+pub(crate) struct Keyring {
     pub(crate) signers: Signers,
     pub(crate) tokens: TokenKeys,
     pub(super) totp: SymmetricKey,
@@ -67,13 +67,13 @@ pub(crate) struct OwnCertificate {
     pub(crate) key: Secret,
 }
 
-impl Ring {
+impl Keyring {
     pub(super) fn generate(schedule: Schedule, now: Timestamp) -> anyhow::Result<Self> {
         Self::around(Signers::online(SigningKey::generate(), schedule, now)?, now)
     }
 
     fn around(signers: Signers, now: Timestamp) -> anyhow::Result<Self> {
-        // rcgen's default is P-384, which makes every handshake several times dearer.
+        // rcgen's default is P-384, which makes every handshake several times slower.
         let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
         let certificate =
             rcgen::CertificateParams::new(["wavry-master".into()])?.self_signed(&key)?;
@@ -91,7 +91,7 @@ impl Ring {
     }
 
     /// Replaces every key but that of pseudonyms, without which the audit trail could not be read.
-    pub(crate) fn start_over(&mut self, signers: Signers, now: Timestamp) -> anyhow::Result<()> {
+    pub(crate) fn replace_all(&mut self, signers: Signers, now: Timestamp) -> anyhow::Result<()> {
         let old = std::mem::replace(self, Self::around(signers, now)?);
         self.signers.disown(old.signers);
         self.pseudonyms = old.pseudonyms;
@@ -100,7 +100,7 @@ impl Ring {
         Ok(())
     }
 
-    /// Whether [`Self::keep_up`] has anything to do.
+    /// Whether [`Self::catch_up`] has anything to do.
     pub(crate) fn is_behind(&self, schedule: Schedule, now: Timestamp) -> bool {
         self.signers.is_postdated(now)
             || self.tokens.current.since > now + DAY
@@ -111,7 +111,7 @@ impl Ring {
     }
 
     /// Drops the keys whose overlap is over, and rotates those that are due. Says which it rotated.
-    pub(crate) fn keep_up(
+    pub(crate) fn catch_up(
         &mut self,
         schedule: Schedule,
         now: Timestamp,

@@ -14,26 +14,26 @@ use wavry_protocol::lease::Lease;
 use wavry_protocol::{Kid, PublicKey, Secret, Timestamp, UserId};
 use zeroize::Zeroizing;
 
-pub(crate) use self::keyring::{KeyError, OwnCertificate, Ring, Schedule};
+pub(crate) use self::keyring::{KeyError, Keyring, OwnCertificate, Schedule};
 pub(crate) use self::sealing::SymmetricKey;
 pub(crate) use self::signers::{Draft, Signers};
 pub(crate) use self::storage_key::{KeySource, write_new};
 pub(crate) use self::store::{Keys, save};
 pub(crate) use self::tokens::{Claims, TokenError, TokenKeys};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 
 impl Keys {
     pub(crate) fn root_key(&self) -> PublicKey {
-        self.ring().signers.document.root_key
+        self.keyring().signers.document.root_key
     }
 
     pub(crate) fn certificate(&self) -> OwnCertificate {
-        self.ring().certificate.clone()
+        self.keyring().certificate.clone()
     }
 
     /// Whether there is a key whose leases relays accept at `now`.
     pub(crate) fn can_sign(&self, now: Timestamp) -> bool {
-        self.ring().signers.current(now).is_some()
+        self.keyring().signers.current(now).is_some()
     }
 
     /// Signs with the key that the database names, so never with one that has been revoked.
@@ -42,7 +42,7 @@ impl Keys {
         db: &mut AnyConnection,
         lease: &Lease,
         now: Timestamp,
-    ) -> Result<Secret, Refusal> {
+    ) -> Result<Secret, ApiError> {
         Ok(lease.sign(&self.lease_key(db, now).await?).into())
     }
 
@@ -51,10 +51,10 @@ impl Keys {
         &self,
         db: &mut AnyConnection,
         now: Timestamp,
-    ) -> Result<wavry_protocol::SigningKey, Refusal> {
-        let ring = self.load(db).await?;
-        let signer = ring.signers.current(now).ok_or_else(|| {
-            Refusal::unavailable("the master has no valid signing key; its admin must certify one")
+    ) -> Result<wavry_protocol::SigningKey, ApiError> {
+        let keyring = self.load(db).await?;
+        let signer = keyring.signers.current(now).ok_or_else(|| {
+            ApiError::unavailable("the master has no valid signing key; its admin must certify one")
         })?;
         Ok(signer.key.clone())
     }
@@ -66,19 +66,19 @@ impl Keys {
 
     /// Encrypts a second factor's secret for the database.
     pub(crate) fn seal(&self, owner: UserId, secret: &[u8]) -> String {
-        self.ring().totp.seal(owner.as_bytes(), secret)
+        self.keyring().totp.seal(owner.as_bytes(), secret)
     }
 
     /// `None` if it was changed, or sealed for another owner or by another master.
     pub(crate) fn unseal(&self, owner: UserId, sealed: &str) -> Option<Zeroizing<Vec<u8>>> {
-        let ring = self.ring();
-        let mut keys = [&ring.totp].into_iter().chain(&ring.former_totp);
+        let keyring = self.keyring();
+        let mut keys = [&keyring.totp].into_iter().chain(&keyring.former_totp);
         keys.find_map(|key| key.unseal(owner.as_bytes(), sealed))
     }
 
     /// A keyed hash that stands for `text` in the audit trail.
     pub(crate) fn pseudonym(&self, salt: &str, text: &str) -> String {
-        let hash = Hmac::<Sha256>::new_from_slice(self.ring().pseudonyms.expose())
+        let hash = Hmac::<Sha256>::new_from_slice(self.keyring().pseudonyms.expose())
             .expect("HMAC takes a key of any length")
             .chain_update(format!("{salt}\n{text}"))
             .finalize();

@@ -1,4 +1,4 @@
-//! The ring in the database, and this replica's copy of it.
+//! The keyring in the database, and this replica's copy of it.
 
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -7,7 +7,7 @@ use sqlx::{AnyConnection, query, query_as, query_scalar};
 use wavry_protocol::Timestamp;
 use zeroize::Zeroizing;
 
-use super::keyring::{Ring, Schedule};
+use super::keyring::{Keyring, Schedule};
 use super::sealing::SymmetricKey;
 use super::storage_key::KeySource;
 use crate::base::db::{Db, Tx, to_json};
@@ -15,13 +15,13 @@ use crate::base::settings::Settings;
 
 pub(crate) struct Keys {
     pub(crate) storage_key: SymmetricKey,
-    held: RwLock<Held>,
+    cached: RwLock<Cached>,
 }
 
 #[derive(Clone)]
-struct Held {
+struct Cached {
     revision: i64,
-    ring: Arc<Ring>,
+    keyring: Arc<Keyring>,
 }
 
 impl Keys {
@@ -47,63 +47,63 @@ impl Keys {
             })?,
         };
         if root_key.is_none() {
-            save(&mut tx, &storage_key, &Ring::generate(Schedule::new(settings), now)?, now)
+            save(&mut tx, &storage_key, &Keyring::generate(Schedule::new(settings), now)?, now)
                 .await?;
         }
         let Some((revision, sealed)) = row(&mut tx).await? else {
             bail!("the database has lost its keys; restore it from a backup");
         };
-        let held = unseal(&storage_key, revision, &sealed).with_context(|| {
+        let cached = unseal(&storage_key, revision, &sealed).with_context(|| {
             format!(
                 "the storage key from {source} does not open the database's keys: \
                  it is the wrong key, or they are damaged"
             )
         })?;
         tx.commit().await?;
-        Ok(Self { storage_key, held: RwLock::new(held) })
+        Ok(Self { storage_key, cached: RwLock::new(cached) })
     }
 
-    /// The ring as this replica last saw it.
-    pub(crate) fn ring(&self) -> Arc<Ring> {
-        self.held().ring
+    /// The keyring as this replica last saw it.
+    pub(crate) fn keyring(&self) -> Arc<Keyring> {
+        self.cached().keyring
     }
 
-    /// The ring as the database has it, which becomes this replica's copy.
-    pub(crate) async fn load(&self, db: &mut AnyConnection) -> sqlx::Result<Arc<Ring>> {
-        let before = self.held();
+    /// The keyring as the database has it, which becomes this replica's copy.
+    pub(crate) async fn load(&self, db: &mut AnyConnection) -> sqlx::Result<Arc<Keyring>> {
+        let before = self.cached();
         let revision: i64 =
             query_scalar("SELECT revision FROM key_ring").fetch_one(&mut *db).await?;
         if revision == before.revision {
-            return Ok(before.ring);
+            return Ok(before.keyring);
         }
         let (revision, sealed) = row(db).await?.ok_or(sqlx::Error::RowNotFound)?;
         let found = unseal(&self.storage_key, revision, &sealed).ok_or_else(|| {
             let cause = "the storage key no longer opens the keys; restart with the new one";
             sqlx::Error::Io(std::io::Error::other(cause))
         })?;
-        let mut held = self.held.write().unwrap_or_else(PoisonError::into_inner);
+        let mut cached = self.cached.write().unwrap_or_else(PoisonError::into_inner);
         // A slow reader must not undo a quicker one, but a database that went back is followed.
-        if held.revision == before.revision || held.revision < revision {
-            *held = found.clone();
+        if cached.revision == before.revision || cached.revision < revision {
+            *cached = found.clone();
         }
-        Ok(found.ring)
+        Ok(found.keyring)
     }
 
-    fn held(&self) -> Held {
-        self.held.read().unwrap_or_else(PoisonError::into_inner).clone()
+    fn cached(&self) -> Cached {
+        self.cached.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 }
 
 pub(crate) async fn save(
     tx: &mut Tx,
     storage_key: &SymmetricKey,
-    ring: &Ring,
+    keyring: &Keyring,
     now: Timestamp,
 ) -> sqlx::Result<()> {
     // By the clock, so that a database that went back does not use a revision twice.
     let revision =
         row(tx).await?.map_or(0, |(last, _)| last.saturating_add(1)).max(now.as_millis());
-    let json = Zeroizing::new(to_json(ring)?);
+    let json = Zeroizing::new(to_json(keyring)?);
     query(
         "INSERT INTO key_ring (id, revision, sealed) VALUES (1, $1, $2)
          ON CONFLICT (id) DO UPDATE SET revision = $1, sealed = $2",
@@ -116,7 +116,7 @@ pub(crate) async fn save(
         "INSERT INTO facts (name, value) VALUES ('root_key', $1)
          ON CONFLICT (name) DO UPDATE SET value = $1",
     )
-    .bind(ring.signers.document.root_key.to_string())
+    .bind(keyring.signers.document.root_key.to_string())
     .execute(&mut **tx)
     .await
     .map(drop)
@@ -126,9 +126,9 @@ async fn row(db: &mut AnyConnection) -> sqlx::Result<Option<(i64, String)>> {
     query_as("SELECT revision, sealed FROM key_ring").fetch_optional(db).await
 }
 
-fn unseal(storage_key: &SymmetricKey, revision: i64, sealed: &str) -> Option<Held> {
+fn unseal(storage_key: &SymmetricKey, revision: i64, sealed: &str) -> Option<Cached> {
     let json = storage_key.unseal(label(revision).as_bytes(), sealed)?;
-    Some(Held { revision, ring: Arc::new(serde_json::from_slice(&json).ok()?) })
+    Some(Cached { revision, keyring: Arc::new(serde_json::from_slice(&json).ok()?) })
 }
 
 fn label(revision: i64) -> String {

@@ -109,7 +109,7 @@ impl TokenKeys {
 impl Keys {
     pub(crate) fn make_token<C: Claims>(&self, claims: C, exp: Timestamp) -> Secret {
         let payload = serde_json::to_vec(&Payload { exp, claims }).expect("claims are plain data");
-        let (key, purpose) = (&self.ring().tokens.current, Some(C::PURPOSE.as_bytes()));
+        let (key, purpose) = (&self.keyring().tokens.current, Some(C::PURPOSE.as_bytes()));
         LocalToken::encrypt(&key.paseto(), &payload, Some(key.id.as_bytes()), purpose)
             .expect("the payload is not empty, and the system supplies randomness")
             .into()
@@ -121,9 +121,9 @@ impl Keys {
         token: &str,
         now: Timestamp,
     ) -> Result<(C, Timestamp), TokenError> {
-        let (ring, purpose) = (self.ring(), Some(C::PURPOSE.as_bytes()));
+        let (keyring, purpose) = (self.keyring(), Some(C::PURPOSE.as_bytes()));
         let token = parse(token).ok_or(TokenError::Foreign)?;
-        let key = ring.tokens.find(token.untrusted_footer()).ok_or(TokenError::Foreign)?;
+        let key = keyring.tokens.find(token.untrusted_footer()).ok_or(TokenError::Foreign)?;
         let token = LocalToken::decrypt(&key.paseto(), &token, Some(key.id.as_bytes()), purpose)
             .map_err(|_| TokenError::Foreign)?;
         let Payload { exp, claims } =
@@ -135,8 +135,9 @@ impl Keys {
     }
 
     /// Looks in the database if `token` names a key that this replica has not heard of yet.
-    pub(crate) async fn learn_key_of(&self, token: &str, db: &Db) -> sqlx::Result<()> {
-        if parse(token).is_some_and(|t| self.ring().tokens.find(t.untrusted_footer()).is_none()) {
+    pub(crate) async fn fetch_key_of(&self, token: &str, db: &Db) -> sqlx::Result<()> {
+        if parse(token).is_some_and(|t| self.keyring().tokens.find(t.untrusted_footer()).is_none())
+        {
             self.load(&mut *db.read().await?).await?;
         }
         Ok(())
@@ -150,7 +151,7 @@ fn parse(token: &str) -> Option<UntrustedToken<Local, V4>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Settings;
+    use crate::base::settings::Settings;
 
     fn rotated_at(now: Timestamp) -> (TokenKeys, Schedule) {
         let (mut keys, schedule) = (TokenKeys::new(now), Schedule::new(&Settings::default()));

@@ -2,18 +2,19 @@
 
 use sqlx::query;
 
-use crate::base::clock::DAY;
+use crate::base::clock::{Clock, DAY};
 use crate::base::db::Tx;
-use crate::platform::core::Core;
+use crate::platform::keys::Keys;
 
 /// Takes one from the quota called `name`, and says whether there was one to take.
 pub(crate) async fn take_daily(
-    core: &Core,
+    clock: &Clock,
+    keys: &Keys,
     tx: &mut Tx,
     name: &str,
     most: u32,
 ) -> sqlx::Result<bool> {
-    let (id, now) = (core.keys.pseudonym("quota", name), core.clock.now());
+    let (id, now) = (keys.pseudonym("quota", name), clock.now());
     query("DELETE FROM daily_quotas WHERE id = $1 AND expires_at <= $2")
         .bind(id.as_str())
         .bind(now.as_millis())

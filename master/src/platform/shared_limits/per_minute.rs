@@ -7,7 +7,7 @@ use std::time::Duration;
 use sqlx::query;
 
 use crate::base::clock::DAY;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::rate_limits::{SharedLimiter, limited};
 
@@ -19,7 +19,7 @@ impl SharedLimiter {
         &self,
         core: &Core,
         caller: impl Hash + Display,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ApiError> {
         self.local.charge(&caller)?;
         if !core.db.is_shared() {
             return Ok(());

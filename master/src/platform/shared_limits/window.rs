@@ -7,22 +7,21 @@ use sqlx::{Result, query, query_scalar};
 use uuid::Uuid;
 use wavry_protocol::Timestamp;
 
-use crate::base::clock::HOUR;
+use crate::base::clock::{Clock, HOUR};
 use crate::base::db::Tx;
-use crate::platform::core::Core;
+use crate::platform::keys::Keys;
 
 /// Counts one for `subject`, unless it has had `most` within `window`. Then it says how long to wait.
 pub(crate) async fn take(
-    core: &Core,
+    clock: &Clock,
+    keys: &Keys,
     tx: &mut Tx,
     subject: &str,
     most: u32,
     window: Duration,
 ) -> Result<Option<Duration>> {
-    let (subject, now) = (
-        core.keys.pseudonym("tally", &format!("{} {subject}", window.as_secs())),
-        core.clock.now(),
-    );
+    let (subject, now) =
+        (keys.pseudonym("tally", &format!("{} {subject}", window.as_secs())), clock.now());
     let in_the_way: Option<i64> = query_scalar(
         "SELECT expires_at FROM tallies WHERE subject = $1 AND expires_at > $2
          ORDER BY expires_at DESC LIMIT 1 OFFSET $3",
@@ -45,8 +44,13 @@ pub(crate) async fn take(
 }
 
 /// Whether `subject` is new this hour, for what is worth one audit record and not a flood.
-pub(crate) async fn is_news(core: &Core, tx: &mut Tx, subject: &str) -> Result<bool> {
-    Ok(take(core, tx, subject, 1, HOUR).await?.is_none())
+pub(crate) async fn is_first_this_hour(
+    clock: &Clock,
+    keys: &Keys,
+    tx: &mut Tx,
+    subject: &str,
+) -> Result<bool> {
+    Ok(take(clock, keys, tx, subject, 1, HOUR).await?.is_none())
 }
 
 pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> Result<()> {

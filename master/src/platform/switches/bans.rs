@@ -3,7 +3,7 @@
 use sqlx::{AnyConnection, query};
 use wavry_protocol::{RelayId, Timestamp, UserId};
 
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 
 /// Who is banned. The two kinds of id never look alike.
 #[derive(Clone, Copy)]
@@ -13,12 +13,12 @@ pub(crate) enum Target {
 }
 
 impl Target {
-    pub(crate) fn banned(self) -> Refusal {
+    pub(crate) fn banned(self) -> ApiError {
         let detail = match self {
             Self::User(_) => "this account is banned; ask the master's admin",
             Self::Relay(_) => "this relay is banned; ask the master's admin",
         };
-        Refusal::new(403, "banned", detail)
+        ApiError::new(403, "banned", detail)
     }
 
     pub(crate) fn id(self) -> String {
@@ -48,6 +48,6 @@ pub(crate) async fn check_ban(
     db: &mut AnyConnection,
     target: Target,
     now: Timestamp,
-) -> Result<(), Refusal> {
+) -> Result<(), ApiError> {
     if is_banned(db, target, now).await? { Err(target.banned()) } else { Ok(()) }
 }

@@ -6,5 +6,5 @@ mod modes;
 
 pub(crate) use self::bans::{Target, check_ban, is_banned};
 pub(crate) use self::modes::{
-    LOCKDOWN, RELAY_MODE_OFF, Thrown, check_leasing, check_lockdown, outlasts_lockdown,
+    LOCKDOWN, RELAY_MODE_OFF, Switches, check_leasing, check_lockdown, outlasts_lockdown,
 };

@@ -7,9 +7,9 @@ use sqlx::{AnyConnection, query_scalar};
 use wavry_protocol::api::KEY_DOCUMENT_PATH;
 
 use crate::base::db::Columns;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 
-/// Each fact is there while its switch is thrown. The lockdown's holds the reason.
+/// Each fact is there while its switch is on. The lockdown's holds the reason.
 pub(crate) const LOCKDOWN: &str = "lockdown";
 
 pub(crate) const RELAY_MODE_OFF: &str = "relay_mode_off";
@@ -21,14 +21,14 @@ pub(crate) fn outlasts_lockdown(path: &str) -> bool {
     path.starts_with("/v1/admin/") || path.starts_with("/v1/relays/") || path == KEY_DOCUMENT_PATH
 }
 
-/// Which of the two switches are thrown.
+/// Which of the two switches are on.
 #[derive(Clone, Copy)]
-pub(crate) struct Thrown {
+pub(crate) struct Switches {
     lockdown: bool,
     relay_mode_off: bool,
 }
 
-impl Thrown {
+impl Switches {
     pub(crate) const FACTS: [&str; 2] = [LOCKDOWN, RELAY_MODE_OFF];
 
     /// From a row that has a count of each fact, under its name.
@@ -47,26 +47,26 @@ impl Thrown {
         Ok(Self { lockdown, relay_mode_off })
     }
 
-    pub(crate) fn check_lockdown(self) -> Result<(), Refusal> {
+    pub(crate) fn check_lockdown(self) -> Result<(), ApiError> {
         let detail = "an admin has locked this master down; try again later";
         (!self.lockdown)
             .then_some(())
-            .ok_or_else(|| Refusal::new(503, "lockdown", detail).retry_after(RETRY))
+            .ok_or_else(|| ApiError::new(503, "lockdown", detail).retry_after(RETRY))
     }
 
     /// Refuses unless leases may be issued and renewed.
-    pub(crate) fn check_leasing(self) -> Result<(), Refusal> {
+    pub(crate) fn check_leasing(self) -> Result<(), ApiError> {
         self.check_lockdown()?;
         let detail = "an admin has turned relaying off; try again later";
-        let refusal = || Refusal::new(503, "relay_mode_disabled", detail).retry_after(RETRY);
-        (!self.relay_mode_off).then_some(()).ok_or_else(refusal)
+        let error = || ApiError::new(503, "relay_mode_disabled", detail).retry_after(RETRY);
+        (!self.relay_mode_off).then_some(()).ok_or_else(error)
     }
 }
 
-pub(crate) async fn check_lockdown(db: &mut AnyConnection) -> Result<(), Refusal> {
-    Thrown::look_up(db).await?.check_lockdown()
+pub(crate) async fn check_lockdown(db: &mut AnyConnection) -> Result<(), ApiError> {
+    Switches::look_up(db).await?.check_lockdown()
 }
 
-pub(crate) async fn check_leasing(db: &mut AnyConnection) -> Result<(), Refusal> {
-    Thrown::look_up(db).await?.check_leasing()
+pub(crate) async fn check_leasing(db: &mut AnyConnection) -> Result<(), ApiError> {
+    Switches::look_up(db).await?.check_leasing()
 }

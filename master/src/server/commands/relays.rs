@@ -25,12 +25,12 @@ pub(super) async fn url(settings: Settings, local: bool) -> Result<()> {
 
 pub(super) async fn enroll(settings: Settings, folder: Option<&Path>) -> Result<()> {
     let core = open_master(settings).await?;
-    let outcome = hand_out(&core, folder).await;
+    let outcome = write_enrollment(&core, folder).await;
     core.db.close().await;
     outcome
 }
 
-async fn hand_out(core: &Core, folder: Option<&Path>) -> Result<()> {
+async fn write_enrollment(core: &Core, folder: Option<&Path>) -> Result<()> {
     let Some(folder) = folder else {
         println!("{}", invites::enroll_token(core).await?.expose());
         return Ok(());

@@ -3,9 +3,10 @@
 use sqlx::{Result, Row, query, query_scalar};
 
 use super::{MINUTE_MS, Sample};
+use crate::base::clock::Clock;
 use crate::base::db::Tx;
+use crate::base::settings::Settings;
 use crate::fleet::relays::Relay;
-use crate::platform::core::Core;
 
 /// After a longer silence, only this last part of the relay's traffic is recorded.
 const MAX_SPREAD_MS: i64 = 15 * MINUTE_MS;
@@ -14,12 +15,13 @@ const MAX_KBPS: i64 = 1_000_000_000;
 
 /// Records what `relay` has forwarded since its last heartbeat, given its count since it started.
 pub(crate) async fn count_traffic(
-    core: &Core,
+    clock: &Clock,
+    settings: &Settings,
     tx: &mut Tx,
     relay: &Relay,
     bytes: u64,
 ) -> Result<()> {
-    let (id, now) = (relay.relay_id.to_string(), core.clock.now().as_millis());
+    let (id, now) = (relay.relay_id.to_string(), clock.now().as_millis());
     let bytes = i64::try_from(bytes).unwrap_or(i64::MAX);
     let last = query("SELECT * FROM relay_counters WHERE relay_id = $1").bind(id.as_str());
     let last = last.fetch_optional(&mut **tx).await?;
@@ -44,7 +46,7 @@ pub(crate) async fn count_traffic(
             "SELECT CAST(COALESCE(SUM(CASE WHEN kbps > 0 THEN kbps ELSE $3 END), 0) AS BIGINT)
              FROM sessions WHERE relay_id = $1 AND expires_at > $2",
         );
-        let usual = i64::from(core.policy().settings.hard_kbps);
+        let usual = i64::from(settings.hard_kbps);
         kbps = kbps.min(leased.bind(id).bind(since).bind(usual).fetch_one(&mut **tx).await?);
     }
     let believed = claimed.min(kbps.saturating_mul(now - since) / 8);

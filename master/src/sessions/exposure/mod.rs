@@ -18,11 +18,12 @@ use wavry_protocol::{RelayId, SessionId, Timestamp, UserId};
 use crate::auth::admins::Admin;
 use crate::auth::signatures::Verifier;
 use crate::base::db::{self, Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::names;
 use crate::fleet::relays::Relay;
 use crate::platform::core::Core;
 use crate::platform::http::{Body, Page, Paging, Params, Position, RouterState, Routes};
+use crate::platform::keys::Keys;
 use crate::sessions::history;
 use crate::sessions::store::Session;
 
@@ -73,7 +74,7 @@ pub(super) async fn list_relay_sessions(
     _: Admin,
     id: Result<Path<RelayId>, PathRejection>,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<RelayUse>>, Refusal> {
+) -> Result<Json<Page<RelayUse>>, ApiError> {
     let (before, mut db) = (Position::<String>::parse(paging.cursor())?, core.db.read().await?);
     let rows = query(
         "SELECT relay_uses.*, client_user, host_user
@@ -89,7 +90,7 @@ pub(super) async fn list_relay_sessions(
     .await?;
     let hashes =
         rows.iter().flat_map(|row| ["client_user", "host_user"].map(|column| row.try_get(column)));
-    let users = identify(&core, &mut db, &hashes.collect::<Result<_>>()?).await?;
+    let users = identify(&core.keys, &mut db, &hashes.collect::<Result<_>>()?).await?;
     let mut uses = Vec::new();
     for row in &rows {
         let user = |column| row.try_get(column).map(|hash: String| users.get(&hash).copied());
@@ -130,7 +131,7 @@ pub(super) async fn warn_relay_users(
     admin: Admin,
     id: Result<Path<RelayId>, PathRejection>,
     Body(warning): Body<Warning>,
-) -> Result<Json<Warned>, Refusal> {
+) -> Result<Json<Warned>, ApiError> {
     let (message, mut db) = (names::reason(&warning.message)?, core.db.read().await?);
     let relay_id = known(&mut db, id).await?;
     let rows = query(
@@ -144,7 +145,7 @@ pub(super) async fn warn_relay_users(
     .await?;
     let hashes =
         rows.iter().flat_map(|row| ["client_user", "host_user"].map(|column| row.try_get(column)));
-    let users = identify(&core, &mut db, &hashes.collect::<Result<_>>()?).await?;
+    let users = identify(&core.keys, &mut db, &hashes.collect::<Result<_>>()?).await?;
     drop(db);
 
     let mut tx = admin.write(&core).await?;
@@ -165,22 +166,22 @@ pub(super) async fn warn_relay_users(
 async fn known(
     db: &mut AnyConnection,
     id: Result<Path<RelayId>, PathRejection>,
-) -> Result<RelayId, Refusal> {
-    let unknown = || Refusal::new(404, "unknown_relay", "there is no such relay");
+) -> Result<RelayId, ApiError> {
+    let unknown = || ApiError::new(404, "unknown_relay", "there is no such relay");
     let Path(id) = id.map_err(|_| unknown())?;
     Relay::find(db, id).await?.map(|_| id).ok_or_else(unknown)
 }
 
 /// The history names users by keyed hashes, so the only way back is to try every account.
 async fn identify(
-    core: &Core,
+    keys: &Keys,
     db: &mut AnyConnection,
     hashes: &HashSet<String>,
 ) -> Result<HashMap<String, UserId>> {
     let (mut accounts, mut found) = (query("SELECT id FROM users").fetch(db), HashMap::new());
     while let Some(row) = accounts.try_next().await? {
         let user = row.parse("id")?;
-        found.extend(hashes.get(&history::pseudonym(core, user)).map(|hash| (hash.clone(), user)));
+        found.extend(hashes.get(&history::pseudonym(keys, user)).map(|hash| (hash.clone(), user)));
     }
     Ok(found)
 }

@@ -8,10 +8,10 @@ use sqlx::{AnyConnection, Result, Row, query};
 use wavry_protocol::api::{Notice, Notices};
 use wavry_protocol::{RelayId, Timestamp, UserId};
 
-use crate::auth::logins::Preparing;
+use crate::auth::logins::FallbackCaller;
 use crate::base::clock::DAY;
 use crate::base::db::{Columns, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 
 const KEEP_DAYS: u32 = 30;
@@ -43,8 +43,8 @@ pub(super) async fn leave(
     responses((status = 200, description = "The notices, newest first", body = Notices)))]
 pub(super) async fn list_notices(
     State(core): State<Arc<Core>>,
-    Preparing(caller): Preparing,
-) -> Result<Json<Notices>, Refusal> {
+    FallbackCaller(caller): FallbackCaller,
+) -> Result<Json<Notices>, ApiError> {
     Ok(Json(Notices {
         notices: notices_of(&mut *core.db.read().await?, caller.user, core.clock.now()).await?,
     }))

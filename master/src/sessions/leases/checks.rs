@@ -8,21 +8,22 @@ use sqlx::any::AnyRow;
 use wavry_protocol::Role;
 use wavry_protocol::api::Peer;
 
-use super::order::Order;
+use super::pending::PendingLease;
 use crate::auth::{devices, logins};
+use crate::base::clock::Clock;
 use crate::base::db::{self, Columns, Tx, to_json};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
+use crate::base::settings::Settings;
 use crate::fleet::relays;
 use crate::fleet::selection::Selector;
-use crate::platform::core::Core;
 use crate::platform::switches::Target;
 use crate::sessions::shares;
 
 /// More sessions than come to one relay between its being listed and their commit.
 const MARGIN: u64 = 1000;
 
-/// Both peers, by [`Role::index`], or `None` if the order must be decided afresh.
-type Verdict = Result<Option<[Peer; 2]>, Refusal>;
+/// Both peers, by [`Role::index`], or `None` if the lease must be decided afresh.
+type Verdict = Result<Option<[Peer; 2]>, ApiError>;
 
 /// Subqueries, unlike joins, leave the planner no choice but the indexes.
 pub(crate) const FACTS: &str = "SELECT
@@ -52,38 +53,39 @@ pub(crate) const FACTS: &str = "SELECT
     FROM batch ORDER BY n";
 
 pub(super) async fn check(
-    core: &Core,
+    clock: &Clock,
+    settings: &Settings,
     selector: &Selector,
     tx: &mut Tx,
-    orders: &[Order],
+    batch: &[PendingLease],
 ) -> sqlx::Result<Vec<Verdict>> {
-    let now = core.clock.now();
-    let alive = now - relays::silence(&core.policy().settings);
-    let question = |Order { session, relay, arrives, login, .. }: &Order| {
+    let now = clock.now();
+    let alive = now - relays::heartbeat_timeout(settings);
+    let question = |PendingLease { session, relay, arrives, login, .. }: &PendingLease| {
         let ([client, host], lease) = (session.devices, &session.lease);
         json!({
             "id": lease.session_id, "name": session.host_name, "login": login,
             "client": client.user, "client_device": client.id,
             "host": host.user, "host_device": host.id,
             "relay": lease.relay_id, "now": now.as_millis(), "alive": alive.as_millis(),
-            // Counting a large relay's sessions is dear, and matters only near its limit.
+            // Counting a large relay's sessions is slow, and matters only near its limit.
             "crowded_relay": (*arrives && !relay.has_room_for(MARGIN)).then_some(lease.relay_id),
         })
     };
-    let rows = db::batch(tx, FACTS, orders.iter().map(question).collect()).await?;
+    let rows = db::batch(tx, FACTS, batch.iter().map(question).collect()).await?;
     let mut arrivals = HashMap::new();
-    let verdict = |(order, facts): (&Order, &AnyRow)| {
-        let earlier = arrivals.entry(order.relay.relay_id).or_insert(0);
-        let verdict = judge(selector, order, facts, *earlier);
-        *earlier += u64::from(order.arrives && matches!(verdict, Ok(Some(_))));
+    let verdict = |(pending, facts): (&PendingLease, &AnyRow)| {
+        let earlier = arrivals.entry(pending.relay.relay_id).or_insert(0);
+        let verdict = decide(selector, pending, facts, *earlier);
+        *earlier += u64::from(pending.arrives && matches!(verdict, Ok(Some(_))));
         verdict
     };
-    Ok(orders.iter().zip(&rows).map(verdict).collect())
+    Ok(batch.iter().zip(&rows).map(verdict).collect())
 }
 
 /// `earlier` is how many sessions of this batch have gone to the same relay.
-fn judge(selector: &Selector, order: &Order, facts: &AnyRow, earlier: u64) -> Verdict {
-    let Order { session, relay, arrives, asker, .. } = order;
+fn decide(selector: &Selector, pending: &PendingLease, facts: &AnyRow, earlier: u64) -> Verdict {
+    let PendingLease { session, relay, arrives, asker, .. } = pending;
     if facts.count("generation")? + 1 != session.generation {
         return Ok(None);
     }
@@ -115,7 +117,7 @@ fn judge(selector: &Selector, order: &Order, facts: &AnyRow, earlier: u64) -> Ve
             // Another user's ban is not the asker's business.
             _ if role != *asker => {
                 let detail = "the other device has gone offline; try again later";
-                Err(Refusal::new(409, "host_offline", detail))
+                Err(ApiError::new(409, "host_offline", detail))
             }
             (0, None) => Err(devices::revoked()),
             _ => Err(Target::User(device.user).banned()),

@@ -9,8 +9,8 @@ use wavry_protocol::api::EndReason;
 
 use super::{LeaseId, allowance, unknown_lease};
 use crate::auth::admins::Admin;
-use crate::auth::logins::Unmetered;
-use crate::base::error::Refusal;
+use crate::auth::logins::UnmeteredCaller;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::sessions::revocation;
 use crate::sessions::store::{Session, SessionState};
@@ -21,9 +21,9 @@ use crate::sessions::store::{Session, SessionState};
     responses((status = 204, description = "The session is over")))]
 pub(super) async fn close_session(
     State(core): State<Arc<Core>>,
-    Unmetered(caller): Unmetered,
+    UnmeteredCaller(caller): UnmeteredCaller,
     LeaseId(jti): LeaseId,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     allowance::charge(&core, caller, jti).await?;
     let device = caller.device()?;
     let mut tx = core.db.write().await?;
@@ -33,7 +33,7 @@ pub(super) async fn close_session(
         .ok_or_else(unknown_lease)?;
     if session.state == SessionState::Open {
         revocation::end(&mut tx, &session, EndReason::Closed).await?;
-        session.record(&core, "session_closed", device).write(&core.audit, &mut tx).await?;
+        session.record(&core.keys, "session_closed", device).write(&core.audit, &mut tx).await?;
         tx.commit().await?;
     }
     Ok(StatusCode::NO_CONTENT)
@@ -47,7 +47,7 @@ pub(super) async fn revoke_session(
     State(core): State<Arc<Core>>,
     admin: Admin,
     LeaseId(jti): LeaseId,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let mut tx = admin.write(&core).await?;
     let (session, _) = Session::find(&mut tx, jti).await?.ok_or_else(unknown_lease)?;
     // A closed session too, since its relay still honours the last lease.

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use wavry_protocol::Role;
 use wavry_protocol::api::{Grant, Signal};
 
-use super::order::{Decision, Order};
+use super::pending::{Decision, PendingLease};
 use super::{checks, volunteers};
 use crate::base::batcher::Batcher;
 use crate::base::bus::{Event, Topic};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::fleet::selection::Selector;
 use crate::platform::audit::Record;
 use crate::platform::core::Core;
+use crate::platform::keys::Keys;
 use crate::platform::switches;
 use crate::sessions::{exposure, history, store};
 
@@ -23,8 +24,8 @@ const ATTEMPTS: usize = 4;
 pub(crate) struct Issuer {
     core: Arc<Core>,
     selector: Arc<Selector>,
-    /// An outcome is `None` if what the order was decided on has changed.
-    batcher: Batcher<Order, Result<Option<Grant>, Refusal>>,
+    /// An outcome is `None` if what the lease was decided on has changed.
+    batcher: Batcher<PendingLease, Result<Option<Grant>, ApiError>>,
 }
 
 impl Issuer {
@@ -34,38 +35,41 @@ impl Issuer {
 }
 
 /// Carries out what `decide` decides, and returns the asker's copy of the lease.
-pub(super) async fn obtain<F: Future<Output = Result<Decision, Refusal>>>(
+pub(super) async fn obtain<F: Future<Output = Result<Decision, ApiError>>>(
     issuer: &Arc<Issuer>,
     decide: impl Fn() -> F,
-) -> Result<Grant, Refusal> {
+) -> Result<Grant, ApiError> {
     for _ in 0..ATTEMPTS {
-        let order = match decide().await? {
-            Decision::Issue(order) => *order,
+        let pending = match decide().await? {
+            Decision::Issue(pending) => *pending,
             Decision::Issued(grant) => return Ok(*grant),
         };
         let shared = issuer.clone();
-        let work = async move |orders| issue(&shared, orders).await;
-        if let Some(grant) = issuer.batcher.submit(order, work).await?? {
+        let work = async move |batch| issue(&shared, batch).await;
+        if let Some(grant) = issuer.batcher.submit(pending, work).await?? {
             return Ok(grant);
         }
     }
-    Err(Refusal::unavailable("the session or its relay keeps changing; try again"))
+    Err(ApiError::unavailable("the session or its relay keeps changing; try again"))
 }
 
 async fn issue(
     Issuer { core, selector, .. }: &Issuer,
-    orders: Vec<Order>,
-) -> Result<Vec<Result<Option<Grant>, Refusal>>, Refusal> {
-    // Checked under the write lock, so that no lease slips past a switch that is being thrown
+    batch: Vec<PendingLease>,
+) -> Result<Vec<Result<Option<Grant>, ApiError>>, ApiError> {
+    // Checked under the write lock, so that no lease slips past a switch that is being set
     // or a share that is being withdrawn.
     let mut tx = core.db.write().await?;
     let now = core.clock.now();
     switches::check_leasing(&mut tx).await?;
     let key = core.keys.lease_key(&mut tx, now).await?;
-    let verdicts = checks::check(core, selector, &mut tx, &orders).await?;
+    let verdicts =
+        checks::check(&core.clock, &core.policy().settings, selector, &mut tx, &batch).await?;
 
     let (mut issued, mut outcomes, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
-    for (order @ Order { session, relay, asker, .. }, verdict) in orders.iter().zip(verdicts) {
+    for (pending @ PendingLease { session, relay, asker, .. }, verdict) in
+        batch.iter().zip(verdicts)
+    {
         // Of two renewals of one session, the second was decided without the first.
         let verdict = verdict.map(|it| it.filter(|_| seen.insert(session.lease.session_id)));
         let Ok(Some(peers)) = verdict else {
@@ -81,25 +85,25 @@ async fn issue(
             tx.publish(Topic::Device(session.devices[role.index()]), Event::Signal(signal));
         }
         outcomes.push(Ok(Some(grant(*asker))));
-        issued.push(order);
+        issued.push(pending);
     }
-    let all: Vec<_> = issued.iter().map(|order| &order.session).collect();
+    let all: Vec<_> = issued.iter().map(|pending| &pending.session).collect();
     let leases: Vec<_> = all.iter().map(|session| (session.devices, &session.lease)).collect();
     store::save(&mut tx, &all).await?;
     volunteers::save(&mut tx, issued.iter().filter_map(|it| Some((&it.session, it.volunteers?))))
         .await?;
-    history::note_leases(core, &mut tx, &leases).await?;
+    history::note_leases(&core.clock, &core.keys, &mut tx, &leases).await?;
     exposure::note(&mut tx, &all).await?;
-    let records = issued.iter().map(|order| record(core, order)).collect();
+    let records = issued.iter().map(|pending| record(&core.keys, pending)).collect();
     Record::write_all(&core.audit, &mut tx, records).await?;
     tx.commit().await?;
-    issued.iter().for_each(|order| core.metrics.lease_issued(order.relay.trusted_region()));
+    issued.iter().for_each(|pending| core.metrics.lease_issued(pending.relay.trusted_region()));
     Ok(outcomes)
 }
 
-fn record(core: &Core, Order { session, asker, .. }: &Order) -> Record {
+fn record(keys: &Keys, PendingLease { session, asker, .. }: &PendingLease) -> Record {
     let event = if session.generation == 1 { "session_created" } else { "lease_renewed" };
-    let (lease, peer) = (&session.lease, session.devices[asker.other().index()].pseudonym(core));
+    let (lease, peer) = (&session.lease, session.devices[asker.other().index()].pseudonym(keys));
     let detail = format!("jti={} relay={} peer={peer}", lease.jti, lease.relay_id);
-    session.record(core, event, session.devices[asker.index()]).detail(detail)
+    session.record(keys, event, session.devices[asker.index()]).detail(detail)
 }

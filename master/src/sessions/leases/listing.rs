@@ -10,7 +10,7 @@ use utoipa::{IntoParams, ToSchema};
 use wavry_protocol::{Jti, RelayId, SessionId, Timestamp, UserId};
 
 use crate::auth::admins::Admin;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::http::{Page, Paging, Params};
 use crate::sessions::store::Session;
@@ -51,7 +51,7 @@ pub(super) async fn list_leases(
     _: Admin,
     Params(filter): Params<Filter>,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<LiveLease>>, Refusal> {
+) -> Result<Json<Page<LiveLease>>, ApiError> {
     let rows = query(
         "SELECT * FROM sessions WHERE state = 'open' AND expires_at > $1 AND id > $2
          AND ($3 IS NULL OR $3 IN (client_user, host_user)) AND ($4 IS NULL OR relay_id = $4)

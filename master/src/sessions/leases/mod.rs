@@ -6,7 +6,7 @@ mod end;
 mod issue;
 mod listing;
 mod moving;
-mod order;
+mod pending;
 mod renew;
 mod request;
 mod volunteers;
@@ -21,7 +21,7 @@ use wavry_protocol::Jti;
 pub(crate) use self::allowance::charge;
 pub(crate) use self::issue::Issuer;
 use crate::auth::signatures::Verifier;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::fleet::selection::Selector;
 use crate::platform::core::Core;
 use crate::platform::http::{RouterState, Routes};
@@ -45,15 +45,15 @@ where
 pub(crate) struct LeaseId(pub(crate) Jti);
 
 impl<S: Send + Sync> FromRequestParts<S> for LeaseId {
-    type Rejection = Refusal;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let jti = Path::from_request_parts(parts, state).await;
         jti.map(|Path(jti)| Self(jti)).map_err(|_| unknown_lease())
     }
 }
 
 /// Also the answer for someone else's lease, so that it tells nothing.
-pub(crate) fn unknown_lease() -> Refusal {
-    Refusal::new(404, "unknown_lease", "there is no such lease")
+pub(crate) fn unknown_lease() -> ApiError {
+    ApiError::new(404, "unknown_lease", "there is no such lease")
 }

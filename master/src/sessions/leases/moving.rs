@@ -6,9 +6,9 @@ use sqlx::query_scalar;
 use wavry_protocol::api::Renew;
 
 use super::volunteers::Volunteers;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::fleet::relays::Relay;
-use crate::fleet::selection::{Selector, Wish};
+use crate::fleet::selection::{Criteria, Selector};
 use crate::platform::core::Core;
 use crate::sessions::store::Session;
 
@@ -19,7 +19,7 @@ pub(super) async fn destination(
     session: &Session,
     current: &Relay,
     request: &Renew,
-) -> Result<Option<Arc<Relay>>, Refusal> {
+) -> Result<Option<Arc<Relay>>, ApiError> {
     let now = core.clock.now();
     let is_fit = current.may_keep_sessions(now, &core.policy().settings);
     if is_fit && request.leave != Some(current.relay_id) {
@@ -42,13 +42,13 @@ pub(super) async fn destination(
     .await?;
     drop(db);
     let lately = lately.iter().filter_map(|id| id.parse().ok()).chain([current.relay_id]);
-    let mut wishes = [lately.collect(), vec![current.relay_id]].map(|avoid| Wish {
+    let mut alternatives = [lately.collect(), vec![current.relay_id]].map(|avoid| Criteria {
         vantages: vec![request.vantage.clone()],
         avoid,
-        ..Wish::default()
+        ..Criteria::default()
     });
-    match volunteers.select(selector, &mut wishes).await {
-        Err(refusal) if refusal.code() == "no_relay" => Ok(None),
+    match volunteers.select(selector, &mut alternatives).await {
+        Err(error) if error.code() == "no_relay" => Ok(None),
         outcome => outcome.map(Some),
     }
 }

@@ -10,12 +10,12 @@ use wavry_protocol::api::{Grant, Renew};
 use wavry_protocol::{Jti, Role, Timestamp};
 
 use super::issue::{self, Issuer};
-use super::order::{Decision, Order};
+use super::pending::{Decision, PendingLease};
 use super::{LeaseId, moving, unknown_lease};
 use crate::auth::devices;
-use crate::auth::logins::Unmetered;
+use crate::auth::logins::UnmeteredCaller;
 use crate::base::clock::DAY;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::{DeviceRef, LoginId};
 use crate::fleet::relays::Relay;
 use crate::fleet::selection::Selector;
@@ -35,10 +35,10 @@ pub(super) async fn renew_lease(
     State(core): State<Arc<Core>>,
     State(selector): State<Arc<Selector>>,
     State(issuer): State<Arc<Issuer>>,
-    Unmetered(caller): Unmetered,
+    UnmeteredCaller(caller): UnmeteredCaller,
     LeaseId(jti): LeaseId,
     request: Option<Body<Renew>>,
-) -> Result<Json<Grant>, Refusal> {
+) -> Result<Json<Grant>, ApiError> {
     let (policy, device) = (core.policy(), caller.device()?);
     let (request, charged) =
         (request.map(|Body(it)| it).unwrap_or_default(), AtomicBool::new(false));
@@ -65,7 +65,7 @@ async fn next_lease(
     relay: Relay,
     held: Jti,
     request: &Renew,
-) -> Result<Decision, Refusal> {
+) -> Result<Decision, ApiError> {
     let destination = moving::destination(core, selector, &session, &relay, request).await?;
     let (terms, now) = (&core.policy().terms, core.clock.now());
     // The other peer has just renewed, or this one did and never heard the answer.
@@ -79,7 +79,14 @@ async fn next_lease(
     session.lease = terms.at_rate(terms.after(&session.lease, now), session.kbps);
     session.lease.relay_id = relay.relay_id;
     session.generation += 1;
-    Ok(Decision::Issue(Box::new(Order { session, relay, arrives, volunteers: None, asker, login })))
+    Ok(Decision::Issue(Box::new(PendingLease {
+        session,
+        relay,
+        arrives,
+        volunteers: None,
+        asker,
+        login,
+    })))
 }
 
 /// `None` unless `device` is a peer of the lease's session.
@@ -88,7 +95,7 @@ async fn renewable(
     jti: Jti,
     device: DeviceRef,
     now: Timestamp,
-) -> Result<Option<(Session, Role)>, Refusal> {
+) -> Result<Option<(Session, Role)>, ApiError> {
     let Some((session, exp)) = Session::find(db, jti).await? else {
         return Ok(None);
     };
@@ -97,12 +104,12 @@ async fn renewable(
     };
     let relay = Target::Relay(session.lease.relay_id);
     match session.state {
-        SessionState::Revoked if switches::is_banned(db, relay, now).await? => Err(Refusal::new(
+        SessionState::Revoked if switches::is_banned(db, relay, now).await? => Err(ApiError::new(
             403,
             "relay_banned",
             "this session's relay is banned; ask for a new session",
         )),
-        SessionState::Revoked => Err(Refusal::new(
+        SessionState::Revoked => Err(ApiError::new(
             403,
             "lease_revoked",
             "this session was revoked by an admin, a ban or a withdrawn share; ask for a new one",
@@ -112,6 +119,6 @@ async fn renewable(
     }
 }
 
-fn ended() -> Refusal {
-    Refusal::new(410, "session_ended", "this session is over; ask for a new one")
+fn ended() -> ApiError {
+    ApiError::new(410, "session_ended", "this session is over; ask for a new one")
 }

@@ -9,14 +9,14 @@ use wavry_protocol::api::{EndReason, Grant, LeaseRequest, Signal};
 use wavry_protocol::{Role, SessionId};
 
 use super::issue::{self, Issuer};
-use super::order::{Decision, Order};
+use super::pending::{Decision, PendingLease};
 use super::volunteers::{Privacy, Volunteers};
-use crate::auth::logins::{Caller, Glance};
+use crate::auth::logins::{AuthContext, Caller};
 use crate::auth::ring::readers;
 use crate::auth::step_up::{self, Operation};
 use crate::base::bus::{Event, Topic};
-use crate::base::error::Refusal;
-use crate::fleet::selection::{self, Selector, Wish};
+use crate::base::error::ApiError;
+use crate::fleet::selection::{self, Criteria, Selector};
 use crate::platform::core::Core;
 use crate::platform::http::{Body, Params};
 use crate::platform::origin::Origin;
@@ -33,13 +33,13 @@ pub(super) async fn request_lease(
     State(issuer): State<Arc<Issuer>>,
     origin: Origin,
     caller: Caller,
-    Extension(glance): Extension<Glance>,
+    Extension(context): Extension<AuthContext>,
     Params(privacy): Params<Privacy>,
     Body(request): Body<LeaseRequest>,
-) -> Result<(StatusCode, Json<Grant>), Refusal> {
+) -> Result<(StatusCode, Json<Grant>), ApiError> {
     let (policy, client) = (core.policy(), caller.device()?);
     let kbps = request.kbps.map(|kbps| policy.terms.allow(kbps)).transpose()?;
-    glance.thrown.check_leasing()?;
+    context.switches.check_leasing()?;
     let (mut db, operation) = (core.db.read().await?, Operation::Lease { kbps: request.kbps });
     let (host, name) = shares::find_host(&mut db, client.user, &request.host).await?;
     let (peer, active) = store::asker(&mut db, client, core.clock.now()).await?;
@@ -49,7 +49,7 @@ pub(super) async fn request_lease(
     selection::check_room(&selector).await?;
     if active >= u64::from(policy.settings.max_sessions_per_user) {
         let detail = "this account has as many sessions as it may; end one first";
-        return Err(Refusal::new(403, "too_many_sessions", detail));
+        return Err(ApiError::new(403, "too_many_sessions", detail));
     }
     if !is_routine {
         step_up::guard(&core, caller, origin, operation).await?;
@@ -62,16 +62,16 @@ pub(super) async fn request_lease(
     }
 
     let session_id = SessionId::random();
-    let (host_key, whereabouts) = signalling::ask(&core, &host, session_id, peer).await?;
+    let (host_key, location) = signalling::ask(&core, &host, session_id, peer).await?;
     let volunteers = match is_shared {
-        true => Volunteers::between([privacy.relay_only, whereabouts.relay_only]),
+        true => Volunteers::between([privacy.relay_only, location.relay_only]),
         false => Volunteers::Allowed,
     };
-    let vantages = vec![request.vantage, whereabouts.vantage];
+    let vantages = vec![request.vantage, location.vantage];
     let decide = || async {
-        let wish = Wish { vantages: vantages.clone(), ..Wish::default() };
+        let criteria = Criteria { vantages: vantages.clone(), ..Criteria::default() };
         let (relay, keys) =
-            (volunteers.select(&selector, &mut [wish]).await?, [request.session_key, host_key]);
+            (volunteers.select(&selector, &mut [criteria]).await?, [request.session_key, host_key]);
         let terms = &core.policy().terms;
         let lease = terms.first(session_id, relay.relay_id, keys, core.clock.now());
         let session = Session {
@@ -82,7 +82,7 @@ pub(super) async fn request_lease(
             kbps,
             lease: terms.at_rate(lease, kbps),
         };
-        Ok(Decision::Issue(Box::new(Order {
+        Ok(Decision::Issue(Box::new(PendingLease {
             session,
             relay,
             arrives: true,

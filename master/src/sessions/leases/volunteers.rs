@@ -10,9 +10,9 @@ use sqlx::{AnyConnection, query_scalar};
 use utoipa::IntoParams;
 
 use crate::base::db::{self, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::fleet::relays::Relay;
-use crate::fleet::selection::{self, Selector, Wish};
+use crate::fleet::selection::{self, Criteria, Selector};
 use crate::sessions::store::Session;
 
 #[derive(Deserialize, IntoParams)]
@@ -52,22 +52,22 @@ impl Volunteers {
         })
     }
 
-    /// A relay by the first of `wishes` that any meets.
+    /// A relay by the first of `alternatives` that any meets.
     pub(super) async fn select(
         self,
         selector: &Arc<Selector>,
-        wishes: &mut [Wish],
-    ) -> Result<Arc<Relay>, Refusal> {
+        alternatives: &mut [Criteria],
+    ) -> Result<Arc<Relay>, ApiError> {
         let passes: &[bool] = match self {
             Self::Allowed => &[false],
             Self::LastResort => &[true, false],
             Self::Never => &[true],
         };
         for &enrolled_only in passes {
-            for wish in &mut *wishes {
-                wish.enrolled_only = enrolled_only;
-                match selection::select(selector, wish).await {
-                    Err(refusal) if refusal.code() == "no_relay" => {}
+            for criteria in &mut *alternatives {
+                criteria.enrolled_only = enrolled_only;
+                match selection::select(selector, criteria).await {
+                    Err(error) if error.code() == "no_relay" => {}
                     outcome => return outcome,
                 }
             }
@@ -77,7 +77,7 @@ impl Volunteers {
         }
         let detail = "a session between two users, of whom one gives --relay-only, needs a relay \
                       that the admin has enrolled, and none is up with room; tell the admin";
-        Err(Refusal::new(503, "no_relay", detail))
+        Err(ApiError::new(503, "no_relay", detail))
     }
 }
 

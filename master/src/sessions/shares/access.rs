@@ -4,7 +4,7 @@ use sqlx::{AnyConnection, query, query_scalar};
 use wavry_protocol::UserId;
 
 use crate::base::db::Columns;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::names;
 use crate::sessions::signalling::Host;
 
@@ -15,7 +15,7 @@ pub(crate) async fn find_host(
     db: &mut AnyConnection,
     user: UserId,
     text: &str,
-) -> Result<(Host, String), Refusal> {
+) -> Result<(Host, String), ApiError> {
     let (named_owner, name) = names::host_path(text)?;
     let owner = match named_owner {
         Some(username) => user_named(db, username).await?,
@@ -38,7 +38,7 @@ async fn check(
     owner: UserId,
     name: &str,
     user: UserId,
-) -> Result<(), Refusal> {
+) -> Result<(), ApiError> {
     let share =
         query("SELECT owner FROM shares WHERE owner = $1 AND name_key = $2 AND grantee = $3")
             .bind(owner.to_string())
@@ -50,10 +50,10 @@ async fn check(
     Err(not_shared())
 }
 
-pub(crate) fn not_shared() -> Refusal {
+pub(crate) fn not_shared() -> ApiError {
     let detail = "no host of that name is shared with you; check `wavry hosts`, or ask its owner \
                   to run `wavry share`";
-    Refusal::new(404, "unknown_host", detail)
+    ApiError::new(404, "unknown_host", detail)
 }
 
 pub(super) async fn user_named(
@@ -64,11 +64,11 @@ pub(super) async fn user_named(
     user.fetch_optional(db).await?.map(|row| row.parse("id")).transpose()
 }
 
-fn offline(detail: &'static str) -> Refusal {
-    Refusal::new(409, "host_offline", detail)
+fn offline(detail: &'static str) -> ApiError {
+    ApiError::new(409, "host_offline", detail)
 }
 
-async fn not_own(db: &mut AnyConnection, user: UserId, name: &str) -> sqlx::Result<Refusal> {
+async fn not_own(db: &mut AnyConnection, user: UserId, name: &str) -> sqlx::Result<ApiError> {
     let owners: Vec<String> = query_scalar(
         "SELECT username FROM shares JOIN users ON users.id = owner
          WHERE grantee = $1 AND name_key = $2 ORDER BY shares.created_at LIMIT 3",
@@ -83,5 +83,5 @@ async fn not_own(db: &mut AnyConnection, user: UserId, name: &str) -> sqlx::Resu
         false => format!("if you mean another user's, ask for {}", shared.join(" or ")),
     };
     let detail = format!("this account has no host of that name; {advice}");
-    Ok(Refusal::new(404, "unknown_host", detail))
+    Ok(ApiError::new(404, "unknown_host", detail))
 }

@@ -11,11 +11,11 @@ use wavry_protocol::api::{EndShare, NewShare, Share};
 
 use super::access::user_named;
 use super::listing;
-use crate::auth::logins::{Caller, Recovering};
+use crate::auth::logins::{Caller, PriorityCaller};
 use crate::auth::ring::readers;
 use crate::auth::step_up::{self, Operation};
 use crate::base::db::Tx;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::names;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
@@ -35,7 +35,7 @@ pub(super) async fn share_host(
     origin: Origin,
     caller: Caller,
     Body(request): Body<NewShare>,
-) -> Result<Json<Share>, Refusal> {
+) -> Result<Json<Share>, ApiError> {
     let (owner, username) = (caller.user, names::username(&request.username)?);
     let (named_owner, name) = names::host_path(&request.host)?;
     // Before the look-up, since the answer tells whether the username exists.
@@ -47,14 +47,14 @@ pub(super) async fn share_host(
     let own = user_meant(&mut tx, named_owner, owner).await? == Some(owner);
     if !own || Host::look_up(&mut tx, owner, &name).await?.is_none() {
         let detail = "this account has no host of that name; start it with `wavry host` first";
-        return Err(Refusal::new(404, "unknown_host", detail));
+        return Err(ApiError::new(404, "unknown_host", detail));
     }
     let grantee = user_named(&mut tx, username).await?.ok_or_else(|| {
-        Refusal::new(404, "unknown_user", "nobody here has that username; ask them for theirs")
+        ApiError::new(404, "unknown_user", "nobody here has that username; ask them for theirs")
     })?;
     if grantee == owner {
         let detail = "your own devices can reach that host already; name another user";
-        return Err(Refusal::new(400, "invalid_share", detail));
+        return Err(ApiError::new(400, "invalid_share", detail));
     }
     let added = query(
         "INSERT INTO shares (owner, name_key, grantee, created_at) VALUES ($1, $2, $3, $4)
@@ -70,7 +70,7 @@ pub(super) async fn share_host(
     let count: i64 = count.bind(owner.to_string()).fetch_one(&mut *tx).await?;
     if count > MAX_PER_OWNER {
         let detail = format!("an account may give {MAX_PER_OWNER} shares; withdraw one first");
-        return Err(Refusal::new(403, "too_many_shares", detail));
+        return Err(ApiError::new(403, "too_many_shares", detail));
     }
     if added.rows_affected() == 1 {
         readers::show(&mut tx, owner, grantee).await?;
@@ -88,9 +88,9 @@ pub(super) async fn share_host(
 pub(super) async fn end_share(
     core: State<Arc<Core>>,
     origin: Origin,
-    caller: Recovering,
+    caller: PriorityCaller,
     request: Body<EndShare>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     withdraw_share(core, origin, caller, request).await
 }
 
@@ -101,14 +101,14 @@ pub(super) async fn end_share(
 pub(super) async fn withdraw_share(
     State(core): State<Arc<Core>>,
     origin: Origin,
-    Recovering(caller): Recovering,
+    PriorityCaller(caller): PriorityCaller,
     Body(request): Body<EndShare>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     // Also the answer for an unknown user and for others' shares, so that it tells nothing.
     let unknown = || {
         let detail = "there is no such share; `wavry share` lists those that you gave, and \
                       `wavry hosts` those that you were given";
-        Refusal::new(404, "unknown_share", detail)
+        ApiError::new(404, "unknown_share", detail)
     };
     let (named_owner, name) = names::host_path(&request.host)?;
     let username = request.username.as_deref().map(names::username).transpose()?;

@@ -9,9 +9,9 @@ use sqlx::{AnyConnection, AssertSqlSafe, Row, query, query_scalar};
 use wavry_protocol::UserId;
 use wavry_protocol::api::{ReachableHost, Share};
 
-use crate::auth::logins::{Caller, Recovering};
+use crate::auth::logins::{Caller, PriorityCaller};
 use crate::base::db::Columns;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::http::{Page, Paging, Params};
 use crate::platform::replicas;
@@ -26,9 +26,9 @@ const GIVEN: &str = "SELECT owners.username || '/' || name_key AS host, grantees
     responses((status = 200, description = "A page of shares", body = Page<Share>)))]
 pub(super) async fn list_shares(
     State(core): State<Arc<Core>>,
-    Recovering(caller): Recovering,
+    PriorityCaller(caller): PriorityCaller,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<Share>>, Refusal> {
+) -> Result<Json<Page<Share>>, ApiError> {
     let after = place(&paging)?;
     let rows = given_after(&mut *core.db.read().await?, caller.user, &after, paging.rows()).await?;
     Ok(Json(page(&paging, &rows, read_share)?))
@@ -41,7 +41,7 @@ pub(super) async fn list_hosts(
     State(core): State<Arc<Core>>,
     caller: Caller,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<ReachableHost>>, Refusal> {
+) -> Result<Json<Page<ReachableHost>>, ApiError> {
     let rows = query(
         "SELECT * FROM (
              SELECT username, prefix || username_key || '/' || reach.name_key AS place,
@@ -136,9 +136,9 @@ fn page<T>(
     Ok(paging.page(placed, |(place, _)| hex::encode(place)).map(|(_, item)| item))
 }
 
-fn place(paging: &Paging) -> Result<String, Refusal> {
+fn place(paging: &Paging) -> Result<String, ApiError> {
     let place = hex::decode(paging.cursor()).ok().and_then(|bytes| String::from_utf8(bytes).ok());
     place.filter(|place| !place.contains('\0')).ok_or_else(|| {
-        Refusal::new(400, "invalid_query", "cursor is not the next_cursor of a page")
+        ApiError::new(400, "invalid_query", "cursor is not the next_cursor of a page")
     })
 }

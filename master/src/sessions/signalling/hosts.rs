@@ -7,7 +7,7 @@ use wavry_protocol::api::Signal;
 
 use crate::base::bus::{Event, Topic};
 use crate::base::db::{Columns, Db, Tx};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::{DeviceRef, SocketId};
 use crate::platform::core::Core;
 use crate::platform::replicas;
@@ -50,17 +50,17 @@ impl Host {
 }
 
 /// Gives `host` the name, in place of any that its socket had.
-pub(super) async fn claim(core: &Core, host: &Host, name: &str) -> Result<(), Refusal> {
+pub(super) async fn claim(core: &Core, host: &Host, name: &str) -> Result<(), ApiError> {
     let user = host.device.user;
     let mut tx = core.db.write().await?;
     release_in(&mut tx, host.socket).await?;
     if let Some(holder) = Host::look_up(&mut tx, user, name).await?.flatten() {
         if holder.device != host.device {
             let detail = "another device of this account is online under that name; stop it, or choose another name";
-            return Err(Refusal::new(409, "host_name_taken", detail));
+            return Err(ApiError::new(409, "host_name_taken", detail));
         }
         // Mostly the old socket is dead. If it is not, its program should know that it is unheard.
-        let notice = Refusal::new(
+        let notice = ApiError::new(
             409,
             "host_replaced",
             "another program on this device took the name; stop one of them, or choose another name",
@@ -87,7 +87,7 @@ pub(super) async fn claim(core: &Core, host: &Host, name: &str) -> Result<(), Re
     Ok(tx.commit().await?)
 }
 
-async fn make_room(tx: &mut Tx, user: UserId) -> Result<(), Refusal> {
+async fn make_room(tx: &mut Tx, user: UserId) -> Result<(), ApiError> {
     let online: i64 = query_scalar(
         "SELECT COUNT(*) FROM hosts JOIN replicas ON replicas.id = hosts.replica
          WHERE user_id = $1 AND socket_id IS NOT NULL AND heard_at > $2",
@@ -98,7 +98,7 @@ async fn make_room(tx: &mut Tx, user: UserId) -> Result<(), Refusal> {
     .await?;
     if online >= MAX_PER_USER {
         let detail = format!("an account may have {MAX_PER_USER} hosts online; stop one first");
-        return Err(Refusal::new(403, "too_many_hosts", detail));
+        return Err(ApiError::new(403, "too_many_hosts", detail));
     }
     query(
         "DELETE FROM hosts WHERE user_id = $1

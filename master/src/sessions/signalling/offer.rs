@@ -7,8 +7,8 @@ use wavry_protocol::api::{Peer, Signal};
 use wavry_protocol::{NoiseKey, SessionId};
 
 use super::hosts::Host;
-use crate::base::bus::{Event, Topic, Whereabouts};
-use crate::base::error::Refusal;
+use crate::base::bus::{Event, HostLocation, Topic};
+use crate::base::error::ApiError;
 use crate::base::latency;
 use crate::platform::core::Core;
 
@@ -18,28 +18,28 @@ pub(crate) async fn ask(
     host: &Host,
     session_id: SessionId,
     peer: Peer,
-) -> Result<(NoiseKey, Whereabouts), Refusal> {
+) -> Result<(NoiseKey, HostLocation), ApiError> {
     // The topic names the device, so no other's answer arrives here.
     let answers = core.bus.subscribe(Topic::Offer(host.device, session_id));
-    let mut answers = answers.ok_or_else(|| Refusal::internal("a session id came up twice"))?;
+    let mut answers = answers.ok_or_else(|| ApiError::internal("a session id came up twice"))?;
     let offer = Event::SignalTo(host.socket, Signal::Offer { session_id, peer });
     core.db.tell(host.replica == core.db.replica(), Topic::Device(host.device), offer).await?;
 
-    let patience = Duration::from_secs(core.policy().settings.consent_timeout_secs);
+    let time_limit = Duration::from_secs(core.policy().settings.consent_timeout_secs);
     let answer = core
         .stop
-        .run_until_cancelled(latency::excused(timeout(patience, answers.next())))
+        .run_until_cancelled(latency::exclude(timeout(time_limit, answers.next())))
         .await
-        .ok_or_else(|| Refusal::unavailable("the master is stopping"))?
-        .map_err(|_| Refusal::new(504, "host_timeout", "the host did not answer in time; check that it is awake and online, then try again"))?;
+        .ok_or_else(|| ApiError::unavailable("the master is stopping"))?
+        .map_err(|_| ApiError::new(504, "host_timeout", "the host did not answer in time; check that it is awake and online, then try again"))?;
     match answer.as_deref() {
         Some(Event::Answer(Some(consent))) => Ok(consent.clone()),
-        Some(Event::Distrusted) => Err(Refusal::new(
+        Some(Event::Distrusted) => Err(ApiError::new(
             403,
             "host_distrusts",
             "the host does not trust this device; its own log says why, and what its owner can do",
         )),
-        _ => Err(Refusal::new(
+        _ => Err(ApiError::new(
             403,
             "host_refused",
             "the host refused the session; try again later, or ask its owner",

@@ -10,8 +10,8 @@ use wavry_protocol::api::{DeviceMessage, Signal};
 use super::hosts::{self, Host};
 use crate::auth::copies;
 use crate::auth::logins::{self, Caller};
-use crate::base::bus::{Event, Topic, Whereabouts};
-use crate::base::error::Refusal;
+use crate::base::bus::{Event, HostLocation, Topic};
+use crate::base::error::ApiError;
 use crate::base::ids::{DeviceRef, LoginId, SocketId};
 use crate::base::names;
 use crate::platform::core::Core;
@@ -28,17 +28,17 @@ pub(super) async fn device_socket(
     State(core): State<Arc<Core>>,
     caller: Caller,
     upgrade: Upgrade,
-) -> Result<Response, Refusal> {
+) -> Result<Response, ApiError> {
     let device = caller.device()?;
-    let line = Line {
+    let connection = DeviceSocket {
         core: core.clone(),
         id: SocketId::new_v4(),
         login: caller.id,
         device,
         named: false,
-        owed: 0,
+        open_offers: 0,
     };
-    upgrade.accept(&core, Topic::Device(device), move |socket| line.run(socket))
+    upgrade.accept(&core, Topic::Device(device), move |socket| connection.run(socket))
 }
 
 /// What a consent says besides the fields of [`DeviceMessage::Consent`].
@@ -47,7 +47,7 @@ struct Privacy {
     relay_only: Option<bool>,
 }
 
-struct Line {
+struct DeviceSocket {
     core: Arc<Core>,
     id: SocketId,
     login: LoginId,
@@ -56,12 +56,12 @@ struct Line {
     named: bool,
     /// Offers not yet answered. Their askers have paid for the answers, so that guests cannot use
     /// up the host's allowance.
-    owed: u16,
+    open_offers: u16,
 }
 
-impl Line {
+impl DeviceSocket {
     async fn run(mut self, mut socket: Socket) {
-        self.converse(&mut socket).await;
+        self.serve(&mut socket).await;
         let mut held = self.named && hosts::release(&self.core.db, self.id).await.is_err();
         socket.close().await;
         // The name must not stay taken merely because the database was away.
@@ -70,22 +70,22 @@ impl Line {
         }
     }
 
-    async fn converse(&mut self, socket: &mut Socket) -> Option<()> {
+    async fn serve(&mut self, socket: &mut Socket) -> Option<()> {
         // A logout between checking the token and subscribing would have gone unheard.
         self.check_login().await?;
         loop {
             match socket.next().await? {
                 Step::Tick => self.check_login().await?,
-                Step::Received(text) => match self.obey(&text).await {
+                Step::Received(text) => match self.handle(&text).await {
                     Ok(None) => {}
                     Ok(Some(answer)) => socket.send(&answer).await?,
-                    Err(refusal) => socket.send(&Signal::Error(refusal.into())).await?,
+                    Err(error) => socket.send(&Signal::Error(error.into())).await?,
                 },
                 Step::Event(event) => match &*event {
                     Event::Signal(signal) => socket.send(signal).await?,
                     Event::SignalTo(id, signal) if *id == self.id => {
                         let offers = matches!(signal, Signal::Offer { .. }).into();
-                        self.owed = self.owed.saturating_add(offers);
+                        self.open_offers = self.open_offers.saturating_add(offers);
                         socket.send(signal).await?;
                     }
                     Event::LoginEnded(login) if *login == self.login => return None,
@@ -103,16 +103,16 @@ impl Line {
         logins::exists(&mut db, self.login, self.core.clock.now()).await.ok()?.then_some(())
     }
 
-    async fn obey(&mut self, text: &str) -> Result<Option<Signal>, Refusal> {
+    async fn handle(&mut self, text: &str) -> Result<Option<Signal>, ApiError> {
         let invalid =
-            |error: serde_json::Error| Refusal::new(400, "invalid_message", error.to_string());
+            |error: serde_json::Error| ApiError::new(400, "invalid_message", error.to_string());
         let (session_id, answer) = match serde_json::from_str(text).map_err(invalid)? {
             DeviceMessage::Host { name } => return self.host(&name).await.map(Some),
             DeviceMessage::Copied => return self.report_copy().await.map(|()| None),
             DeviceMessage::Consent { session_id, session_key, vantage } => {
                 let Privacy { relay_only } = serde_json::from_str(text).map_err(invalid)?;
-                let whereabouts = Whereabouts { vantage, relay_only };
-                (session_id, Event::Answer(Some((session_key, whereabouts))))
+                let location = HostLocation { vantage, relay_only };
+                (session_id, Event::Answer(Some((session_key, location))))
             }
             DeviceMessage::Refuse { session_id, distrusted: true } => {
                 (session_id, Event::Distrusted)
@@ -120,8 +120,8 @@ impl Line {
             DeviceMessage::Refuse { session_id, .. } => (session_id, Event::Answer(None)),
             _ => return Ok(None),
         };
-        match self.owed.checked_sub(1) {
-            Some(owed) => self.owed = owed,
+        match self.open_offers.checked_sub(1) {
+            Some(open_offers) => self.open_offers = open_offers,
             None => self.core.policy().limits.answers.charge(self.login)?,
         }
         let topic = Topic::Offer(self.device, session_id);
@@ -129,7 +129,7 @@ impl Line {
         Ok(None)
     }
 
-    async fn report_copy(&self) -> Result<(), Refusal> {
+    async fn report_copy(&self) -> Result<(), ApiError> {
         self.core.policy().limits.host_names.charge(self.login)?;
         let mut tx = self.core.db.write().await?;
         let sign = "a host lost its name to another folder, or to release 0.1.0 in its own";
@@ -137,7 +137,7 @@ impl Line {
         Ok(tx.commit().await?)
     }
 
-    async fn host(&mut self, name: &str) -> Result<Signal, Refusal> {
+    async fn host(&mut self, name: &str) -> Result<Signal, ApiError> {
         let name = names::host(name)?;
         self.core.policy().limits.host_names.charge(self.login)?;
         self.named = true;

@@ -8,9 +8,9 @@ use axum::http::StatusCode;
 use wavry_protocol::api::{RecoveryApproval, RecoveryFinal, RecoveryTicket};
 
 use super::{tickets, token};
-use crate::auth::logins::Recovering;
+use crate::auth::logins::PriorityCaller;
 use crate::auth::{accounts, step_up};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
 use crate::platform::http::Body;
@@ -25,9 +25,9 @@ use crate::workflows::ring_changes;
 pub(super) async fn approve_recovery(
     State(core): State<Arc<Core>>,
     origin: Origin,
-    Recovering(caller): Recovering,
+    PriorityCaller(caller): PriorityCaller,
     Body(RecoveryApproval { token, totp_code }): Body<RecoveryApproval>,
-) -> Result<Json<RecoveryTicket>, Refusal> {
+) -> Result<Json<RecoveryTicket>, ApiError> {
     let device = caller.device()?;
     let token = token::check(&core.keys, &token).ok_or_else(invalid)?;
     let id =
@@ -38,7 +38,7 @@ pub(super) async fn approve_recovery(
     let ticket = tickets::approve(&mut tx, id, core.clock.now()).await?.ok_or_else(invalid)?;
     let record = Record::new(Class::Auth, "recovery_approved")
         .by(caller.user)
-        .about(device.pseudonym(&core));
+        .about(device.pseudonym(&core.keys));
     record
         .from(origin)
         .detail(format!("ticket={}", ticket.ticket_id))
@@ -56,26 +56,26 @@ pub(super) async fn approve_recovery(
 pub(super) async fn finalise_recovery(
     State(core): State<Arc<Core>>,
     origin: Origin,
-    Recovering(caller): Recovering,
+    PriorityCaller(caller): PriorityCaller,
     Body(RecoveryFinal { ticket_id, update }): Body<RecoveryFinal>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let (device, mut tx) = (caller.device()?, caller.write(&core).await?);
     if !tickets::finalise(&mut tx, device, &ticket_id, core.clock.now()).await? {
         return Err(invalid());
     }
     ring_changes::restart(&core, &mut tx, caller, origin, &update).await?;
-    step_up::note_recovery(&core, &mut tx, device, origin).await?;
+    step_up::note_recovery(&core.clock, &core.keys, &mut tx, device, origin).await?;
     let record = Record::new(Class::Auth, "recovery_finalised")
         .by(caller.user)
-        .about(device.pseudonym(&core));
+        .about(device.pseudonym(&core.keys));
     record.from(origin).detail(format!("ticket={ticket_id}")).write(&core.audit, &mut tx).await?;
     tx.commit().await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// One answer for every cause, so that it tells nothing about anyone's tickets.
-fn invalid() -> Refusal {
+fn invalid() -> ApiError {
     let detail = "that recovery token or ticket is wrong, used, too old or for another device; \
                   copy it whole, or run `wavry recover` for a new one";
-    Refusal::new(403, "invalid_recovery", detail)
+    ApiError::new(403, "invalid_recovery", detail)
 }

@@ -17,7 +17,7 @@ pub(crate) use self::state::Recovery;
 pub(crate) use self::tickets::{PastRecovery, list, sweep};
 use crate::auth::ring::MAX_BODY;
 use crate::auth::signatures::Verifier;
-use crate::base::notify::Couriers;
+use crate::base::notify::Notifier;
 use crate::base::reloadable::Reloadable;
 use crate::platform::core::Core;
 use crate::platform::http::{RouterState, Routes};
@@ -26,7 +26,7 @@ pub(crate) fn routes<S: RouterState>() -> Routes<S>
 where
     Arc<Core>: FromRef<S>,
     Arc<Verifier>: FromRef<S>,
-    Reloadable<Couriers>: FromRef<S>,
+    Reloadable<Notifier>: FromRef<S>,
     Arc<Recovery>: FromRef<S>,
 {
     Routes::new()

@@ -11,10 +11,10 @@ use wavry_protocol::{DeviceId, Timestamp};
 use super::state::Recovery;
 use super::{mail, tickets, token};
 use crate::base::db::Columns;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::DeviceRef;
 use crate::base::names;
-use crate::base::notify::{Couriers, Mailer};
+use crate::base::notify::{Mailer, Notifier};
 use crate::base::reloadable::Reloadable;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
@@ -28,22 +28,22 @@ use crate::platform::shared_limits;
     responses((status = 202, description = "If all is in order, a mail follows")))]
 pub(super) async fn request_recovery(
     State(core): State<Arc<Core>>,
-    State(notifier): State<Reloadable<Couriers>>,
+    State(notifier): State<Reloadable<Notifier>>,
     State(recovery): State<Arc<Recovery>>,
     origin: Origin,
     Body(RecoveryRequest { email, device_id }): Body<RecoveryRequest>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let notifier = notifier.get();
     core.policy().limits.unauthenticated.charge(origin.source())?;
     if notifier.mail.is_none() {
         let detail = "recovery is off, as this master has no mail server; ask its admin to run \
                       `wavry admin users reset-devices`, after which the next new device to log in starts a ring";
-        return Err(Refusal::new(503, "recovery_off", detail));
+        return Err(ApiError::new(503, "recovery_off", detail));
     }
     if let Ok(place) = recovery.in_progress.clone().try_acquire_owned() {
         core.tasks.clone().spawn(async move {
             if let (Some(mailer), Ok(email)) = (&notifier.mail, names::email(&email)) {
-                // A refusal logs its cause when it is made, and nobody is waiting for it.
+                // An `ApiError` logs its cause when it is made, and nobody is waiting for it.
                 let _ = core
                     .stop
                     .run_until_cancelled(work(&core, &recovery, mailer, origin, &email, device_id))
@@ -62,22 +62,30 @@ async fn work(
     origin: Origin,
     email: &str,
     id: DeviceId,
-) -> Result<(), Refusal> {
+) -> Result<(), ApiError> {
     // A first look, so that strangers do not queue for the write lock.
     let Some(device) = waiting(&mut *core.db.read().await?, email, id, core.clock.now()).await?
     else {
         return Ok(());
     };
     let record = |event| {
-        Record::new(Class::Auth, event).by(device.user).about(device.pseudonym(core)).from(origin)
+        Record::new(Class::Auth, event)
+            .by(device.user)
+            .about(device.pseudonym(&core.keys))
+            .from(origin)
     };
     let (mut tx, (token, digest)) = (core.db.write().await?, token::make(&core.keys));
     if waiting(&mut tx, email, id, core.clock.now()).await? != Some(device) {
         return Ok(());
     }
     let Some(ticket) = tickets::make(&mut tx, device, &digest, core.clock.now()).await? else {
-        if shared_limits::is_news(core, &mut tx, &format!("recovery limit of {}", device.user))
-            .await?
+        if shared_limits::is_first_this_hour(
+            &core.clock,
+            &core.keys,
+            &mut tx,
+            &format!("recovery limit of {}", device.user),
+        )
+        .await?
         {
             record("recovery_limit_reached").write(&core.audit, &mut tx).await?;
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 use wavry_link::MasterUrl;
 
-use crate::base::notify::Couriers;
+use crate::base::notify::Notifier;
 use crate::base::reloadable::Reloadable;
 
 /// Requests that are being worked on. Any more are dropped.
@@ -26,7 +26,7 @@ impl Recovery {
     }
 
     /// Takes note of the master's URL and settings, at its start and after each reload.
-    pub(crate) fn configure(&self, url: &MasterUrl, notifier: &Couriers) {
+    pub(crate) fn configure(&self, url: &MasterUrl, notifier: &Notifier) {
         let url = url.to_string();
         let without_pin = url.split('#').next().unwrap_or_default().trim_end_matches('/');
         self.page.set(format!("{without_pin}/recover"));

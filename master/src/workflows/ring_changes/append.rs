@@ -9,11 +9,11 @@ use wavry_protocol::api::{CrossedRemoval, MAX_VAULT, RingChange, RingEntry, Ring
 use wavry_protocol::ring::{Digest, Ring, RingError};
 
 use super::precedence;
-use crate::auth::logins::{Caller, Recovering};
+use crate::auth::logins::{Caller, PriorityCaller};
 use crate::auth::step_up::{self, Operation};
 use crate::auth::{devices, ring};
 use crate::base::db::Tx;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::DeviceRef;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
@@ -33,9 +33,9 @@ const CROSSING: Duration = Duration::from_secs(30);
 pub(super) async fn extend_ring(
     State(core): State<Arc<Core>>,
     origin: Origin,
-    Recovering(caller): Recovering,
+    PriorityCaller(caller): PriorityCaller,
     Body(update): Body<RingUpdate>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     // An entry that follows none can only start a ring, where there is none.
     let is_guarded = update.entry.previous.is_some();
     if is_guarded {
@@ -52,7 +52,7 @@ pub(super) async fn extend_ring(
     let outcome = extend(&core, &mut tx, caller, origin, &update).await;
     match (&outcome, target) {
         (Ok(()), _) => tx.commit().await?,
-        (Err(refusal), Some(target)) if refusal.code() == "ring_moved" => {
+        (Err(error), Some(target)) if error.code() == "ring_moved" => {
             precedence::claim(&mut tx, caller.device()?, target, now).await?;
             tx.commit().await?;
         }
@@ -69,7 +69,7 @@ pub(super) async fn cross_removal(
     State(core): State<Arc<Core>>,
     origin: Origin,
     Body(CrossedRemoval { user_id, entry }): Body<CrossedRemoval>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let crossed = async |db: &mut sqlx::AnyConnection| {
         let (mut ring, changed_at) = ring::find(db, user_id).await?.ok_or_else(too_late)?;
         let crosses = ring.is_crossed_by(&entry) && core.clock.now() <= changed_at + CROSSING;
@@ -79,7 +79,7 @@ pub(super) async fn cross_removal(
     // the remover may be at the same address.
     let first_look = crossed(&mut *core.db.read().await?).await;
     let limit = &core.policy().limits.unauthenticated;
-    first_look.map_err(|refusal| limit.charge_failure(origin.source(), refusal))?;
+    first_look.map_err(|error| limit.charge_failure(origin.source(), error))?;
     let mut tx = core.db.write().await?;
     let ring = crossed(&mut tx).await?;
     let (_, vault) = ring::with_vault(&mut tx, user_id).await?.ok_or_else(too_late)?;
@@ -96,10 +96,10 @@ pub(crate) async fn restart(
     caller: Caller,
     origin: Origin,
     update: &RingUpdate,
-) -> Result<(), Refusal> {
+) -> Result<(), ApiError> {
     let now = core.clock.now();
     revocation::revoke_all(tx, Scope::Of(Target::User(caller.user)), now).await?;
-    eviction::evict(tx, caller.user, |login| login != caller.id, now).await?;
+    eviction::evict_logins(tx, caller.user, |login| login != caller.id, now).await?;
     devices::withdraw_key_logins(tx, caller.user, Some(caller.device()?.id)).await?;
     shares::withdraw_all(tx, caller.user).await?;
     ring::forget(tx, caller.user).await?;
@@ -112,7 +112,7 @@ async fn extend(
     caller: Caller,
     origin: Origin,
     RingUpdate { entry, vault }: &RingUpdate,
-) -> Result<(), Refusal> {
+) -> Result<(), ApiError> {
     if entry.author != caller.device()?.id {
         return Err(invalid("its author is not this device"));
     }
@@ -142,7 +142,7 @@ async fn apply(
     ring: &Ring,
     entry: &RingEntry,
     vault: &str,
-) -> Result<(), Refusal> {
+) -> Result<(), ApiError> {
     let (user, now) = (ring.user_id(), core.clock.now());
     ring::save(tx, ring, entry, vault, now).await?;
     let (event, id) = match entry.change {
@@ -154,23 +154,23 @@ async fn apply(
     };
     let device = DeviceRef { user, id };
     if ring.member(id).is_none() {
-        eviction::expel(tx, device, true, now).await?;
+        eviction::remove_device(tx, device, true, now).await?;
     } else if !devices::approve(tx, device).await? {
         return Err(invalid("that device has not logged in, or was removed"));
     }
-    let record = Record::new(Class::Auth, event).by(user).about(device.pseudonym(core));
+    let record = Record::new(Class::Auth, event).by(user).about(device.pseudonym(&core.keys));
     Ok(record.from(origin).detail(format!("ring={}", ring.id())).write(&core.audit, tx).await?)
 }
 
-fn moved(detail: &'static str) -> Refusal {
-    Refusal::new(409, "ring_moved", detail)
+fn moved(detail: &'static str) -> ApiError {
+    ApiError::new(409, "ring_moved", detail)
 }
 
-fn invalid(why: impl std::fmt::Display) -> Refusal {
-    Refusal::new(400, "invalid_ring_entry", format!("the ring does not take this entry: {why}"))
+fn invalid(why: impl std::fmt::Display) -> ApiError {
+    ApiError::new(400, "invalid_ring_entry", format!("the ring does not take this entry: {why}"))
 }
 
 /// Also the answer for an unknown account, so that it tells nothing.
-fn too_late() -> Refusal {
-    Refusal::new(409, "not_crossed", "that entry does not cross a removal that was just made")
+fn too_late() -> ApiError {
+    ApiError::new(409, "not_crossed", "that entry does not cross a removal that was just made")
 }

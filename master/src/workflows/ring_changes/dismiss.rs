@@ -7,9 +7,9 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use wavry_protocol::DeviceId;
 
-use crate::auth::logins::Recovering;
+use crate::auth::logins::PriorityCaller;
 use crate::auth::{devices, ring};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::DeviceRef;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
@@ -23,12 +23,12 @@ use crate::workflows::eviction;
 pub(super) async fn dismiss_device(
     State(core): State<Arc<Core>>,
     origin: Origin,
-    Recovering(caller): Recovering,
+    PriorityCaller(caller): PriorityCaller,
     id: Result<Path<DeviceId>, PathRejection>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let unknown = || {
         let detail = "no such device is waiting; `wavry device list` shows the account's";
-        Refusal::new(404, "unknown_device", detail)
+        ApiError::new(404, "unknown_device", detail)
     };
     let device = DeviceRef { user: caller.user, id: id.map_err(|_| unknown())?.0 };
     let mut tx = caller.write(&core).await?;
@@ -37,9 +37,9 @@ pub(super) async fn dismiss_device(
     if is_member || !devices::is_known(&mut tx, device).await? {
         return Err(unknown());
     }
-    eviction::expel(&mut tx, device, false, core.clock.now()).await?;
+    eviction::remove_device(&mut tx, device, false, core.clock.now()).await?;
     let record = Record::new(Class::Auth, "device_dismissed").by(caller.user).from(origin);
-    record.about(device.pseudonym(&core)).write(&core.audit, &mut tx).await?;
+    record.about(device.pseudonym(&core.keys)).write(&core.audit, &mut tx).await?;
     tx.commit().await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -14,15 +14,15 @@ use wavry_protocol::api::{
 
 use crate::auth::accounts::lockout::Via;
 use crate::auth::accounts::passwords::Passwords;
-use crate::auth::accounts::proof::{self, Attempt, Demand};
+use crate::auth::accounts::proof::{self, Attempt, Requirement};
 use crate::auth::accounts::sent_codes::{self, Destination, Purpose, Slot};
 use crate::auth::accounts::users::User;
 use crate::auth::accounts::{factors, recovery_codes};
-use crate::auth::logins::{Caller, Recovering};
+use crate::auth::logins::{Caller, PriorityCaller};
 use crate::base::db::Tx;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::ids::LoginId;
-use crate::base::notify::{Couriers, Phone};
+use crate::base::notify::{Notifier, Phone};
 use crate::base::reloadable::Reloadable;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
@@ -35,12 +35,12 @@ use crate::platform::origin::Origin;
     responses((status = 204, description = "The code is on its way")))]
 pub(super) async fn channel_setup(
     State(core): State<Arc<Core>>,
-    State(notifier): State<Reloadable<Couriers>>,
+    State(notifier): State<Reloadable<Notifier>>,
     State(passwords): State<Arc<Passwords>>,
     origin: Origin,
     caller: Caller,
     Body(ChannelSetup { channel, phone, password, totp_code }): Body<ChannelSetup>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let to = match channel {
         Channel::Email => Destination::Email,
         Channel::Sms => Destination::Sms(Phone::parse(phone.as_ref().map_or("", Secret::expose))?),
@@ -63,10 +63,10 @@ pub(super) async fn channel_enable(
     origin: Origin,
     caller: Caller,
     Body(ChannelEnable { channel, code }): Body<ChannelEnable>,
-) -> Result<Json<RecoveryCodes>, Refusal> {
+) -> Result<Json<RecoveryCodes>, ApiError> {
     let attempt = Attempt::by_caller(&core, origin, caller).await?;
-    let weighed = attempt.without_password(&core, Demand::Enrolment(channel)).await?;
-    let (user, mut tx) = weighed.settle(&core, Some(code)).await?;
+    let checked = attempt.without_password(&core, Requirement::Enrolment(channel)).await?;
+    let (user, mut tx) = checked.finish(&core, Some(code)).await?;
     factors::changed(&mut tx, user.id).await?;
     let codes = match recovery_codes::count(&mut tx, user.id).await? {
         0 => recovery_codes::replace(&mut tx, user.id).await?,
@@ -88,7 +88,7 @@ pub(super) async fn channel_disable(
     origin: Origin,
     caller: Caller,
     Body(ChannelDisable { channel, password, totp_code }): Body<ChannelDisable>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let (user, mut tx) =
         proof::confirm(&core, &passwords, origin, caller, Confirmation { password, totp_code })
             .await?;
@@ -113,11 +113,11 @@ pub(super) async fn channel_disable(
     responses((status = 200, description = "Where the code is", body = CodeSent)))]
 pub(super) async fn send_code(
     State(core): State<Arc<Core>>,
-    State(notifier): State<Reloadable<Couriers>>,
+    State(notifier): State<Reloadable<Notifier>>,
     origin: Origin,
-    Recovering(caller): Recovering,
+    PriorityCaller(caller): PriorityCaller,
     Body(SendCode { factor }): Body<SendCode>,
-) -> Result<Json<CodeSent>, Refusal> {
+) -> Result<Json<CodeSent>, ApiError> {
     let mut tx = caller.write(&core).await?;
     let user = User::get(&mut tx, caller.user).await?;
     send(&core, &notifier.get(), tx, origin, &user, Some(caller.id), factor).await
@@ -128,26 +128,26 @@ pub(super) async fn send_code(
     responses((status = 200, description = "Where the code is", body = CodeSent)))]
 pub(super) async fn send_login_code(
     State(core): State<Arc<Core>>,
-    State(notifier): State<Reloadable<Couriers>>,
+    State(notifier): State<Reloadable<Notifier>>,
     State(passwords): State<Arc<Passwords>>,
     origin: Origin,
     Body(SendLoginCode { email, password, factor }): Body<SendLoginCode>,
-) -> Result<Json<CodeSent>, Refusal> {
+) -> Result<Json<CodeSent>, ApiError> {
     let attempt = Attempt::by_email(&core, origin, &email, Via::Nothing).await?;
-    let weighed = attempt.weigh(&core, &passwords, password).await?.without_code();
-    let (user, tx) = weighed.settle(&core, None).await?;
+    let checked = attempt.check_password(&core, &passwords, password).await?.without_code();
+    let (user, tx) = checked.finish(&core, None).await?;
     send(&core, &notifier.get(), tx, origin, &user, None, factor).await
 }
 
 async fn send(
     core: &Core,
-    notifier: &Couriers,
+    notifier: &Notifier,
     tx: Tx,
     origin: Origin,
     user: &User,
     holder: Option<LoginId>,
     wanted: Option<Factor>,
-) -> Result<Json<CodeSent>, Refusal> {
+) -> Result<Json<CodeSent>, ApiError> {
     let factor =
         user.factors().into_iter().find(|&factor| wanted.is_none_or(|wanted| wanted == factor));
     let factor = factor.ok_or_else(|| wanted.map_or_else(factors::no_factor, factors::lacks))?;
@@ -155,7 +155,7 @@ async fn send(
         None => return Ok(Json(CodeSent { factor })),
         Some(Channel::Email) => Destination::Email,
         Some(Channel::Sms) => {
-            Destination::Sms(user.phone(core)?.ok_or_else(|| factors::lacks(factor))?)
+            Destination::Sms(user.phone(&core.keys)?.ok_or_else(|| factors::lacks(factor))?)
         }
     };
     let slot = Slot { user: user.id, holder, purpose: Purpose::Proof };

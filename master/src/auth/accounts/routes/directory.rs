@@ -16,7 +16,7 @@ use crate::auth::accounts::users::{User, unknown_user};
 use crate::auth::admins::Admin;
 use crate::auth::devices::{self, KnownDevice};
 use crate::base::db::Columns;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::core::Core;
 use crate::platform::http::{Page, Paging, Params};
 
@@ -63,7 +63,7 @@ pub(super) async fn list_users(
     _: Admin,
     Params(filter): Params<UserFilter>,
     Params(paging): Params<Paging>,
-) -> Result<Json<Page<UserSummary>>, Refusal> {
+) -> Result<Json<Page<UserSummary>>, ApiError> {
     let key = |text: String| text.trim().to_lowercase();
     let rows = query(AssertSqlSafe(format!(
         "{SELECT} WHERE username_key > $2 AND ($3 IS NULL OR email = $3)
@@ -88,7 +88,7 @@ pub(super) async fn show_user(
     State(core): State<Arc<Core>>,
     _: Admin,
     id: Result<Path<UserId>, PathRejection>,
-) -> Result<Json<UserDetail>, Refusal> {
+) -> Result<Json<UserDetail>, ApiError> {
     let (Path(user), now) = (id.map_err(|_| unknown_user())?, core.clock.now());
     let mut db = core.db.read().await?;
     Ok(Json(UserDetail {
@@ -102,7 +102,7 @@ pub(super) async fn show_user(
     }))
 }
 
-async fn find(db: &mut AnyConnection, id: UserId, now: Timestamp) -> Result<UserSummary, Refusal> {
+async fn find(db: &mut AnyConnection, id: UserId, now: Timestamp) -> Result<UserSummary, ApiError> {
     let user = query(AssertSqlSafe(format!("{SELECT} WHERE id = $2")));
     let row = user.bind(now.as_millis()).bind(id.to_string()).fetch_optional(db).await?;
     Ok(read(row.ok_or_else(unknown_user)?)?)

@@ -15,10 +15,10 @@ use wavry_protocol::api::Profile;
 
 use super::passwords::Passwords;
 use super::users::User;
-use crate::auth::logins::Preparing;
+use crate::auth::logins::FallbackCaller;
 use crate::auth::signatures::Verifier;
-use crate::base::error::Refusal;
-use crate::base::notify::Couriers;
+use crate::base::error::ApiError;
+use crate::base::notify::Notifier;
 use crate::base::reloadable::Reloadable;
 use crate::platform::core::Core;
 use crate::platform::http::{RouterState, Routes};
@@ -28,7 +28,7 @@ where
     Arc<Core>: FromRef<S>,
     Arc<Verifier>: FromRef<S>,
     Arc<Passwords>: FromRef<S>,
-    Reloadable<Couriers>: FromRef<S>,
+    Reloadable<Notifier>: FromRef<S>,
 {
     Routes::new()
         .routes(routes!(register::register))
@@ -52,7 +52,7 @@ where
     responses((status = 200, description = "The account", body = Profile)))]
 async fn profile(
     State(core): State<Arc<Core>>,
-    Preparing(caller): Preparing,
-) -> Result<Json<Profile>, Refusal> {
+    FallbackCaller(caller): FallbackCaller,
+) -> Result<Json<Profile>, ApiError> {
     Ok(Json(User::get(&mut *core.db.read().await?, caller.user).await?.profile()))
 }

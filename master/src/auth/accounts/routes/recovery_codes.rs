@@ -13,7 +13,7 @@ use crate::auth::accounts::recovery_codes::{are_saved, replace};
 use crate::auth::accounts::{factors, proof};
 use crate::auth::logins::Caller;
 use crate::auth::otp::normalise;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
 use crate::platform::http::Body;
@@ -30,7 +30,7 @@ pub(super) async fn replace_recovery_codes(
     origin: Origin,
     caller: Caller,
     Body(confirmation): Body<Confirmation>,
-) -> Result<Json<RecoveryCodes>, Refusal> {
+) -> Result<Json<RecoveryCodes>, ApiError> {
     let (user, mut tx) = proof::confirm(&core, &passwords, origin, caller, confirmation).await?;
     if user.factors().is_empty() {
         return Err(factors::no_factor());
@@ -52,7 +52,7 @@ pub(super) async fn confirm_recovery_codes(
     origin: Origin,
     caller: Caller,
     Body(Code { code }): Body<Code>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let mut tx = caller.write(&core).await?;
     let was_known = are_saved(&mut tx, caller.user).await?;
     let saved = query(
@@ -63,7 +63,7 @@ pub(super) async fn confirm_recovery_codes(
     if saved.execute(&mut *tx).await?.rows_affected() == 0 {
         let detail = "that is not one of this account's unused recovery codes; if they are lost, \
                       run `wavry account recovery-codes`";
-        return Err(Refusal::new(401, "invalid_totp", detail));
+        return Err(ApiError::new(401, "invalid_totp", detail));
     }
     if !was_known {
         let record = Record::new(Class::Auth, "recovery_codes_saved").by(caller.user);

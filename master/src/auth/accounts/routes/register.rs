@@ -13,7 +13,7 @@ use crate::auth::accounts::costs::Costs;
 use crate::auth::accounts::passwords::{self, Passwords};
 use crate::auth::accounts::users::User;
 use crate::auth::invites::{self, Kind};
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::base::names;
 use crate::base::settings::Registration;
 use crate::platform::audit::{Class, Record};
@@ -29,7 +29,7 @@ pub(super) async fn register(
     State(passwords): State<Arc<Passwords>>,
     origin: Origin,
     Body(request): Body<Register>,
-) -> Result<(StatusCode, Json<Registered>), Refusal> {
+) -> Result<(StatusCode, Json<Registered>), ApiError> {
     let policy = core.policy();
     policy.limits.auth.charge(&core, origin.source()).await?;
     let email = names::email(&request.email)?;
@@ -38,7 +38,7 @@ pub(super) async fn register(
     let invite = match policy.settings.registration {
         Registration::Open => None,
         Registration::Invite => Some(request.invite.ok_or_else(|| {
-            Refusal::new(403, "invite_required", "ask this master's admin for an invitation")
+            ApiError::new(403, "invite_required", "ask this master's admin for an invitation")
         })?),
     };
     let now = core.clock.now();
@@ -72,8 +72,8 @@ pub(super) async fn register(
     .await?;
     if inserted.rows_affected() == 0 {
         return Err(match User::by_email(&mut tx, &email).await? {
-            Some(_) => Refusal::new(409, "email_taken", "this address has an account; log in"),
-            None => Refusal::new(409, "username_taken", "this username is taken; choose another"),
+            Some(_) => ApiError::new(409, "email_taken", "this address has an account; log in"),
+            None => ApiError::new(409, "username_taken", "this username is taken; choose another"),
         });
     }
     Record::new(Class::Auth, "registration")
@@ -85,6 +85,10 @@ pub(super) async fn register(
     Ok((StatusCode::CREATED, Json(Registered { user_id })))
 }
 
-fn invalid_invite() -> Refusal {
-    Refusal::new(403, "invalid_invite", "the invitation is wrong, used or expired; ask for another")
+fn invalid_invite() -> ApiError {
+    ApiError::new(
+        403,
+        "invalid_invite",
+        "the invitation is wrong, used or expired; ask for another",
+    )
 }

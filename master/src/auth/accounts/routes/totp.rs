@@ -17,7 +17,7 @@ use crate::auth::accounts::users::User;
 use crate::auth::accounts::{factors, proof, recovery_codes};
 use crate::auth::logins::Caller;
 use crate::auth::otp;
-use crate::base::error::Refusal;
+use crate::base::error::ApiError;
 use crate::platform::audit::{Class, Record};
 use crate::platform::core::Core;
 use crate::platform::http::Body;
@@ -36,14 +36,14 @@ pub(super) async fn totp_setup(
     origin: Origin,
     caller: Caller,
     Body(request): Body<TotpSetup>,
-) -> Result<Json<TotpSecret>, Refusal> {
+) -> Result<Json<TotpSecret>, ApiError> {
     let confirmation = Confirmation { password: request.password, totp_code: request.totp_code };
     let (User { id: user, email, .. }, mut tx) =
         proof::confirm(&core, &passwords, origin, caller, confirmation).await?;
 
     let secret = Zeroizing::new(random_bytes::<20>());
     let totp = otp::generator(&*secret, &email)?;
-    let otpauth_url = totp.to_url().map_err(Refusal::internal)?.into();
+    let otpauth_url = totp.to_url().map_err(ApiError::internal)?.into();
     query("UPDATE users SET totp_pending = $1, totp_setup_at = $2 WHERE id = $3")
         .bind(core.keys.seal(user, &*secret))
         .bind(core.clock.now().as_millis())
@@ -68,17 +68,18 @@ pub(super) async fn totp_enable(
     origin: Origin,
     caller @ Caller { user, .. }: Caller,
     Body(TotpEnable { code }): Body<TotpEnable>,
-) -> Result<Json<RecoveryCodes>, Refusal> {
+) -> Result<Json<RecoveryCodes>, ApiError> {
     // By device: this takes no password, so a stolen one could spend the user's allowance.
-    core.policy().limits.codes.charge(&core, caller.lineage()).await?;
+    core.policy().limits.codes.charge(&core, caller.lockout_key()).await?;
     let mut tx = caller.write(&core).await?;
     let User { totp_pending, totp_setup_at, .. } = User::get(&mut tx, user).await?;
     let pending = totp_pending.filter(|_| core.clock.now() < totp_setup_at + SETUP_LIFE);
     let pending = pending.ok_or_else(|| {
         let detail = "no authenticator was set up in the last 15 minutes; set one up first";
-        Refusal::new(409, "totp_not_set_up", detail)
+        ApiError::new(409, "totp_not_set_up", detail)
     })?;
-    let step = matching_step(&core, user, &pending, &code)?.ok_or_else(factors::invalid_code)?;
+    let step = matching_step(&core.clock, &core.keys, user, &pending, &code)?
+        .ok_or_else(factors::invalid_code)?;
     query("UPDATE users SET totp_secret = $1, totp_step = $2 WHERE id = $3")
         .bind(pending)
         .bind(step)
@@ -107,7 +108,7 @@ pub(super) async fn totp_disable(
     origin: Origin,
     caller: Caller,
     Body(confirmation): Body<Confirmation>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<StatusCode, ApiError> {
     let (user, mut tx) = proof::confirm(&core, &passwords, origin, caller, confirmation).await?;
     user.totp_secret.ok_or_else(|| factors::lacks(Factor::Totp))?;
     let disable = query("UPDATE users SET totp_secret = NULL WHERE id = $1");

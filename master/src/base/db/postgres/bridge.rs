@@ -45,7 +45,7 @@ impl Bridge {
     }
 }
 
-async fn accept(listener: TcpListener, way: Arc<(Server, Secret)>) {
+async fn accept(listener: TcpListener, route: Arc<(Server, Secret)>) {
     let mut unproven = VecDeque::new();
     loop {
         let Ok((mut caller, _)) = listener.accept().await else {
@@ -53,10 +53,10 @@ async fn accept(listener: TcpListener, way: Arc<(Server, Secret)>) {
             sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let way = way.clone();
+        let route = route.clone();
         let task = tokio::spawn(async move {
-            if let Ok(Some(startup)) = timeout(WAIT, admit(&mut caller, &way.0, &way.1)).await {
-                tokio::spawn(async move { carry(caller, &startup, &way.0).await });
+            if let Ok(Some(startup)) = timeout(WAIT, admit(&mut caller, &route.0, &route.1)).await {
+                tokio::spawn(async move { carry(caller, &startup, &route.0).await });
             }
         });
         unproven.push_back((Instant::now(), task));

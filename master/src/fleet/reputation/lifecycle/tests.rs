@@ -8,7 +8,7 @@ const SECOND: Duration = Duration::from_secs(1);
 const QUICK: Option<Duration> = Some(Duration::from_millis(10));
 
 struct Subject {
-    standing: Standing,
+    reputation: Reputation,
     facts: Facts,
     rules: FleetSettings,
     now: Timestamp,
@@ -19,7 +19,7 @@ impl Subject {
         let now = Timestamp::from_millis(0);
         let facts = Facts { enrolled: false, verified: true, held: false };
         let mut relay =
-            Self { standing: Standing::new(now), facts, rules: Default::default(), now };
+            Self { reputation: Reputation::new(now), facts, rules: Default::default(), now };
         assert_eq!(relay.wait(SECOND), Probation);
         relay
     }
@@ -33,18 +33,18 @@ impl Subject {
 
     fn wait(&mut self, time: Duration) -> RelayState {
         self.now = self.now + time;
-        if let Some(change) = self.standing.review(self.facts, self.now, &self.rules) {
-            self.standing.enter(change, self.now);
+        if let Some(change) = self.reputation.review(self.facts, self.now, &self.rules) {
+            self.reputation.enter(change, self.now);
         }
-        self.standing.state
+        self.reputation.state
     }
 
     fn see(&mut self, times: u32, observation: &Observation) -> RelayState {
         for _ in 0..times {
-            self.standing.count(observation, false, self.now, &self.rules);
+            self.reputation.count(observation, false, self.now, &self.rules);
             self.wait(SECOND);
         }
-        self.standing.state
+        self.reputation.state
     }
 
     /// It answers a probe for each session.
@@ -54,7 +54,7 @@ impl Subject {
     }
 
     fn score(&self) -> f64 {
-        self.standing.history.score(self.now, &self.rules).total
+        self.reputation.history.score(self.now, &self.rules).total
     }
 }
 
@@ -108,7 +108,7 @@ fn sustained_loss_delay_jitter_corruption_or_refusal_demotes_whatever_the_rest_s
         relay.see(1000, &report(true));
         assert_eq!(relay.carry(2, bad), Active);
         assert_eq!(relay.carry(1, bad), Degraded);
-        assert!(relay.standing.cause.starts_with("score 59; 3 of the latest 6 test sessions"));
+        assert!(relay.reputation.cause.starts_with("score 59; 3 of the latest 6 test sessions"));
         assert_eq!(relay.carry(44, bad), Degraded);
         assert_eq!(relay.carry(1, bad), Quarantined);
     }
@@ -150,9 +150,9 @@ fn a_relay_that_is_switched_off_is_unreachable_but_not_demoted() {
     relay.carry(1, carried(0.0, 0, 0));
     relay.see(500, &Observation::Probe { rtt: None });
     assert_eq!(relay.see(500, &session(Outcome::TimedOut)), Probation);
-    assert!(!relay.standing.history.is_reachable(&relay.rules));
+    assert!(!relay.reputation.history.is_reachable(&relay.rules));
     relay.carry(1, carried(0.0, 0, 0));
-    assert!(relay.standing.history.is_reachable(&relay.rules));
+    assert!(relay.reputation.history.is_reachable(&relay.rules));
 }
 
 #[test]
@@ -166,10 +166,10 @@ fn evidence_weighs_half_after_a_day() {
 
 #[test]
 fn refusing_costs_only_a_relay_that_claims_to_have_room() {
-    let Subject { mut standing, rules, now, .. } = Subject::on_probation();
+    let Subject { mut reputation, rules, now, .. } = Subject::on_probation();
     let mut after_refusal = |had_room| {
-        standing.count(&session(Outcome::Full { had_room }), false, now, &rules);
-        standing.history.score(now, &rules).total.round()
+        reputation.count(&session(Outcome::Full { had_room }), false, now, &rules);
+        reputation.history.score(now, &rules).total.round()
     };
     assert_eq!([after_refusal(false), after_refusal(true)], [80.0, 76.0]);
 }

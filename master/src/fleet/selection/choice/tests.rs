@@ -1,10 +1,6 @@
 use wavry_protocol::api::RoundTrip;
 
-use super::RelayState::Active;
-use super::RelayState::Degraded;
-use super::RelayState::New;
-use super::RelayState::Probation;
-use super::RelayState::Quarantined;
+use super::RelayState::{Active, Degraded, New, Probation, Quarantined};
 use super::*;
 
 fn relay(state: RelayState) -> Candidate<'static> {

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use wavry_protocol::{RelayId, Timestamp};
 
 use super::{DAY, HOUR, at};
-use crate::fleet::reputation::{Facts, Outcome, Place, RelayState, Standing};
+use crate::fleet::reputation::{Facts, Outcome, Place, RelayState, Reputation};
 
 pub(super) const REGIONS: [&str; 5] = ["eu", "us-east", "us-west", "asia", "south"];
 
@@ -33,7 +33,7 @@ pub(super) struct Actor {
     pub(super) rtt: Duration,
     pub(super) max_sessions: u64,
     pub(super) facts: Facts,
-    pub(super) standing: Standing,
+    pub(super) reputation: Reputation,
     /// The hour at which it is switched off for eight, if it is.
     bedtime: Option<u32>,
     congested_until: u32,
@@ -63,9 +63,9 @@ pub(super) fn cast(relays: u32, days: u32, rng: &mut Rng) -> Vec<Actor> {
             (_, true) => 0,
             _ => rng.u32(..2 * DAY),
         };
-        let mut standing = Standing::new(at(joins));
+        let mut reputation = Reputation::new(at(joins));
         if enrolled {
-            standing.enter((RelayState::Active, String::new()), Timestamp::from_millis(0));
+            reputation.enter((RelayState::Active, String::new()), Timestamp::from_millis(0));
         }
         let hostile = matches!(kind, Kind::Dropper | Kind::Jitterer);
         Actor {
@@ -78,7 +78,7 @@ pub(super) fn cast(relays: u32, days: u32, rng: &mut Rng) -> Vec<Actor> {
             rtt: Duration::from_millis(if sybil { 5 } else { rng.u64(5..250) }),
             max_sessions: if sybil { 1 << 30 } else { rng.u64(50..500) },
             facts: Facts { enrolled, verified: enrolled, held: false },
-            standing,
+            reputation,
             bedtime: (kind == Kind::Honest && !enrolled && rng.u8(..10) == 0)
                 .then(|| rng.u32(..24)),
             congested_until: 0,

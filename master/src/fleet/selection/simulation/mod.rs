@@ -82,15 +82,15 @@ impl Simulation {
             .map(|actor| Volunteer { places: vec![actor.place], registered_at: at(actor.joins) })
             .collect();
         for (actor, flags) in actors.into_iter().zip(sybil::flags(&volunteers, &self.rules)) {
-            actor.facts.held = !flags.is_empty() && actor.standing.state != Active;
+            actor.facts.held = !flags.is_empty() && actor.reputation.state != Active;
         }
     }
 
     /// Whether the relay has a say, and whether it is failing.
     fn vote(actor: &Actor, minute: u32) -> (u64, u64) {
-        let state = actor.standing.state;
+        let state = actor.reputation.state;
         let trusted = state == Active || state == Degraded && actor.facts.enrolled;
-        let since = actor.standing.failing_since;
+        let since = actor.reputation.failing_since;
         let recent = since.is_none_or(|since| at(minute) < since + LONGEST_OUTAGE);
         let watched = trusted && recent && actor.is_on(minute);
         (watched.into(), (watched && since.is_some()).into())
@@ -133,26 +133,26 @@ impl Simulation {
 
     fn observe(&mut self, index: usize, observation: &Observation) {
         let actor = &mut self.actors[index];
-        if actor.standing.state == Quarantined || !actor.facts.verified {
+        if actor.reputation.state == Quarantined || !actor.facts.verified {
             return;
         }
         let before = Self::vote(actor, self.minute);
-        actor.standing.note(observation, at(self.minute), &self.rules);
+        actor.reputation.note(observation, at(self.minute), &self.rules);
         let after = Self::vote(actor, self.minute);
         self.watched = (self.watched + after.0).saturating_sub(before.0);
         self.failing = (self.failing + after.1).saturating_sub(before.1);
         let outage = is_outage(self.failing, self.watched, &self.rules);
-        actor.standing.count(observation, outage, at(self.minute), &self.rules);
+        actor.reputation.count(observation, outage, at(self.minute), &self.rules);
     }
 
     fn review(&mut self, index: usize) {
         let (actor, minute) = (&mut self.actors[index], self.minute);
-        if minute >= actor.turns && matches!(actor.standing.state, Active | Probation) {
+        if minute >= actor.turns && matches!(actor.reputation.state, Active | Probation) {
             let since = actor.turns.max(minute - STEP);
             let took = minute - *actor.at_large.get_or_insert(since);
             self.figures.slowest_demotion_minutes = self.figures.slowest_demotion_minutes.max(took);
         }
-        let Some(change) = actor.standing.review(actor.facts, at(minute), &self.rules) else {
+        let Some(change) = actor.reputation.review(actor.facts, at(minute), &self.rules) else {
             return;
         };
         if matches!(change.0, Degraded | Quarantined) {
@@ -161,7 +161,7 @@ impl Simulation {
             actor.was_quarantined |= change.0 == Quarantined;
             self.figures.demoted_in_outage += u32::from(OUTAGE.contains(&minute));
         }
-        actor.standing.enter(change, at(minute));
+        actor.reputation.enter(change, at(minute));
     }
 
     /// One session in twenty is of an account that says the opposite of what happened.
@@ -172,9 +172,9 @@ impl Simulation {
             let actor = &self.actors[index];
             Candidate {
                 id: actor.id,
-                state: actor.standing.state,
-                score: actor.standing.history.score(at(minute), rules).total,
-                reachable: actor.standing.history.is_reachable(rules),
+                state: actor.reputation.state,
+                score: actor.reputation.history.score(at(minute), rules).total,
+                reachable: actor.reputation.history.is_reachable(rules),
                 held: actor.facts.held,
                 sessions: if actor.kind == Kind::Sybil { 0 } else { actor.max_sessions / 4 },
                 max_sessions: actor.max_sessions,
@@ -214,11 +214,11 @@ impl Simulation {
     fn sum_up(self) -> Figures {
         let count = |test: fn(&Actor) -> bool| self.actors.iter().filter(|a| test(a)).count();
         Figures {
-            sybils_promoted: count(|a| a.kind == Kind::Sybil && a.standing.state == Active),
+            sybils_promoted: count(|a| a.kind == Kind::Sybil && a.reputation.state == Active),
             hostile: count(|a| a.turns < u32::MAX),
             hostile_never_demoted: count(|a| a.at_large.is_some() && !a.was_degraded),
             honest: count(|a| a.kind == Kind::Honest),
-            honest_active_at_end: count(|a| a.kind == Kind::Honest && a.standing.state == Active),
+            honest_active_at_end: count(|a| a.kind == Kind::Honest && a.reputation.state == Active),
             honest_flagged: count(|a| a.kind == Kind::Honest && a.facts.held),
             honest_ever_degraded: count(|a| a.kind == Kind::Honest && a.was_degraded),
             honest_ever_quarantined: count(|a| a.kind == Kind::Honest && a.was_quarantined),

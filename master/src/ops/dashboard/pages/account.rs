@@ -10,7 +10,7 @@ use wavry_protocol::api::TotpSecret;
 use crate::ops::dashboard::api::{List, Session};
 use crate::ops::dashboard::frame::Page;
 use crate::ops::dashboard::widgets::{Tone, card, code, plain, state, table, tag, text, when};
-use crate::ops::dashboard::{Fields, Outcome, Visit, switches, words};
+use crate::ops::dashboard::{Fields, Outcome, PageRequest, switches, words};
 
 #[derive(Deserialize)]
 pub(super) struct Token {
@@ -29,8 +29,8 @@ impl Token {
     }
 }
 
-pub(in crate::ops::dashboard) async fn show(visit: &Visit) -> Outcome<Page> {
-    let tokens: List<Token> = visit.page("tokens", &[]).await?;
+pub(in crate::ops::dashboard) async fn show(request: &PageRequest) -> Outcome<Page> {
+    let tokens: List<Token> = request.page("tokens", &[]).await?;
     let row = |token: &Token| {
         let wrong = token.wrong_codes.to_string();
         [
@@ -41,14 +41,14 @@ pub(in crate::ops::dashboard) async fn show(visit: &Visit) -> Outcome<Page> {
             code(words::short(&token.id)),
             text(token.note.as_deref()),
             if token.is_suspect() { tag(Tone::Warn, &wrong) } else { plain(wrong) },
-            when(visit, token.expires_at),
-            switches::REVOKE_TOKEN.button(visit, Some(&token.id)),
+            when(request, token.expires_at),
+            switches::REVOKE_TOKEN.button(request, Some(&token.id)),
         ]
     };
     let headings = ["Admin", "Token", "Note", "Wrong codes", "Ends", ""];
     let factor = html! {
         ul.lines { li {
-            @if visit.me.totp_enabled {
+            @if request.me.totp_enabled {
                 div {
                     (state(Tone::Good, "you log in with a token and a code"))
                     small { "To replace it or turn it off, use " (code("wavry admin totp")) "." }
@@ -58,21 +58,21 @@ pub(in crate::ops::dashboard) async fn show(visit: &Visit) -> Outcome<Page> {
                     (state(Tone::Warn, "you have no second factor"))
                     small { "Anyone who has your token can log in as you." }
                 }
-                (visit.form("/admin/account/setup", html! { button.primary { "Set one up" } }))
+                (request.form("/admin/account/setup", html! { button.primary { "Set one up" } }))
             }
         } }
     };
     let body = html! {
         (card("Second factor", html! {}, factor))
         (card("Every admin's tokens", html! {}, html! {
-            (table(headings, tokens.items.iter().map(row), "None.")) (visit.pager(&tokens))
+            (table(headings, tokens.items.iter().map(row), "None.")) (request.pager(&tokens))
         }))
     };
-    Ok(Page::new(&visit.me.name, body).lead(visit.me.role()))
+    Ok(Page::new(&request.me.name, body).lead(request.me.role()))
 }
 
-pub(in crate::ops::dashboard) async fn set_up(visit: &Visit) -> Outcome<Page> {
-    let made: TotpSecret = visit.call("POST me/totp/setup", Value::Null).await?;
+pub(in crate::ops::dashboard) async fn set_up(request: &PageRequest) -> Outcome<Page> {
+    let made: TotpSecret = request.call("POST me/totp/setup", Value::Null).await?;
     let secret = html! {
         p {
             "Type this key into your authenticator, or on a phone "
@@ -80,20 +80,25 @@ pub(in crate::ops::dashboard) async fn set_up(visit: &Visit) -> Outcome<Page> {
         }
         code.secret { (made.secret.expose()) }
     };
-    Ok(first_code(visit, secret))
+    Ok(first_code(request, secret))
 }
 
-pub(in crate::ops::dashboard) async fn enable(visit: &Visit, form: &Fields) -> Outcome<Response> {
-    match visit.call("POST me/totp/enable", json!({ "totp_code": form.get("code") })).await {
-        Ok(Session { session_token }) => Ok(visit.browser.admit(&session_token, "/admin/account")),
+pub(in crate::ops::dashboard) async fn enable(
+    request: &PageRequest,
+    form: &Fields,
+) -> Outcome<Response> {
+    match request.call("POST me/totp/enable", json!({ "totp_code": form.get("code") })).await {
+        Ok(Session { session_token }) => {
+            Ok(request.browser.admit(&session_token, "/admin/account"))
+        }
         Err(failure) if matches!(&*failure.code, "invalid_totp" | "totp_required") => {
-            Ok(first_code(visit, failure.note()).status(failure.status).respond(visit))
+            Ok(first_code(request, failure.note()).status(failure.status).respond(request))
         }
         Err(failure) => Err(failure),
     }
 }
 
-fn first_code(visit: &Visit, above: Markup) -> Page {
+fn first_code(request: &PageRequest, above: Markup) -> Page {
     let fields = html! {
         .stack {
             (above)
@@ -107,6 +112,6 @@ fn first_code(visit: &Visit, above: Markup) -> Page {
             .tools { button.primary { "Turn it on" } a.button href="/admin/account" { "Cancel" } }
         }
     };
-    let form = visit.form("/admin/account/enable", fields);
+    let form = request.form("/admin/account/enable", fields);
     Page::new("Set up a second factor", html! { .card.pad.narrow { (form) } })
 }

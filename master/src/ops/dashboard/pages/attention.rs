@@ -11,7 +11,7 @@ use crate::auth::copies;
 use crate::base::clock::DAY;
 use crate::ops::dashboard::widgets::Tone::{self, Bad, Good, Warn};
 use crate::ops::dashboard::words::{counted, length, number, relative};
-use crate::ops::dashboard::{Outcome, Visit};
+use crate::ops::dashboard::{Outcome, PageRequest};
 use crate::ops::overview::Overview;
 use crate::sessions::activity::Point;
 
@@ -28,11 +28,15 @@ struct Item {
     path: &'static str,
 }
 
-pub(super) async fn list(visit: &Visit, overview: &Overview, keys: &Keys) -> Outcome<Markup> {
-    let (mut items, now) = (relays(overview), visit.now);
+pub(super) async fn list(
+    request: &PageRequest,
+    overview: &Overview,
+    keys: &Keys,
+) -> Outcome<Markup> {
+    let (mut items, now) = (relays(overview), request.now);
     let mut add = |tone, text, hint, path| items.push(Item { tone, text, hint, path });
 
-    let canaries = visit.first::<Canary>(EVERY, "canaries", &[]).await?.items;
+    let canaries = request.first::<Canary>(EVERY, "canaries", &[]).await?.items;
     let trips = canaries.iter().filter_map(|it| Some((it.last_tripped_at?, &it.name)));
     if let Some((at, name)) = trips.max().filter(|&(at, _)| now < at + 7 * DAY) {
         let text = format!("A canary was tripped {}: {name}", relative(at, now));
@@ -49,13 +53,14 @@ pub(super) async fn list(visit: &Visit, overview: &Overview, keys: &Keys) -> Out
         let text = format!("The root key is needed {}", relative(by, now));
         add(Warn, text, "Use it to sign more keys", "keys");
     }
-    let tokens = visit.first::<Token>(EVERY, "tokens", &[]).await?.items;
+    let tokens = request.first::<Token>(EVERY, "tokens", &[]).await?.items;
     if let Some(worst) = tokens.iter().filter(|it| it.is_suspect()).max_by_key(|it| it.wrong_codes)
     {
         let text = format!("A token of {} has had {} wrong codes", worst.admin, worst.wrong_codes);
         add(Warn, text, "It may have been stolen", "account");
     }
-    let copied = visit.first::<Record>(1, "audit", &[("event", Some(copies::EVENT))]).await?.items;
+    let copied =
+        request.first::<Record>(1, "audit", &[("event", Some(copies::EVENT))]).await?.items;
     if let Some(Record { at, .. }) = copied.first().filter(|it| now < it.at + DAY) {
         let text = format!(
             "A device's folder seemed to be in use with a copy of it {}",

@@ -10,7 +10,7 @@ use crate::fleet::reputation::RelayState;
 use crate::ops::dashboard::fields::link;
 use crate::ops::dashboard::frame::Page;
 use crate::ops::dashboard::widgets::{self, Tone, meter, state, tag, text, when};
-use crate::ops::dashboard::{Outcome, Visit, names, switches, words};
+use crate::ops::dashboard::{Outcome, PageRequest, names, switches, words};
 use crate::ops::overview::Overview;
 
 #[derive(Deserialize)]
@@ -93,30 +93,30 @@ impl Relay {
         }
     }
 
-    pub(super) fn buttons(&self, visit: &Visit) -> Markup {
+    pub(super) fn buttons(&self, request: &PageRequest) -> Markup {
         let (id, quarantined) = (Some(&*self.relay_id), self.state == RelayState::Quarantined);
         html! {
             @if self.state != RelayState::Banned {
-                @if quarantined || self.held { (switches::RELEASE.button(visit, id)) }
-                @if !quarantined { (switches::QUARANTINE.button(visit, id)) }
-                (switches::BAN_RELAY.button(visit, id))
+                @if quarantined || self.held { (switches::RELEASE.button(request, id)) }
+                @if !quarantined { (switches::QUARANTINE.button(request, id)) }
+                (switches::BAN_RELAY.button(request, id))
             }
         }
     }
 }
 
-pub(in crate::ops::dashboard) async fn show(visit: &Visit) -> Outcome<Page> {
-    let filters = ["state", "trouble"].map(|name| (name, visit.query.get(name)));
-    let relays = visit.page("relays", &filters).await?;
-    let totals: Overview = visit.get("overview?span=hour").await?;
+pub(in crate::ops::dashboard) async fn show(request: &PageRequest) -> Outcome<Page> {
+    let filters = ["state", "trouble"].map(|name| (name, request.query.get(name)));
+    let relays = request.page("relays", &filters).await?;
+    let totals: Overview = request.get("overview?span=hour").await?;
     let choice = |filter: Option<(&str, &str)>, count: u64| {
         let chosen = match filter {
-            Some((name, value)) => visit.query.get(name) == Some(value),
+            Some((name, value)) => request.query.get(name) == Some(value),
             None => filters.iter().all(|(_, value)| value.is_none()),
         };
         let (name, value) = filter.unzip();
         html! {
-            a href=(link(&visit.path, &[(name.unwrap_or_default(), value)]))
+            a href=(link(&request.path, &[(name.unwrap_or_default(), value)]))
                 aria-current=[chosen.then_some("true")] {
                 (words::capital(value.unwrap_or("all"))) " " span.quiet { (words::number(count)) }
             }
@@ -131,18 +131,25 @@ pub(in crate::ops::dashboard) async fn show(visit: &Visit) -> Outcome<Page> {
             (choice(Some(("trouble", "flagged")), totals.flagged_relays))
             (choice(Some(("trouble", "silent")), totals.silent_relays))
         }
-        .card { (table(visit, &relays.items)) (visit.pager(&relays)) }
+        .card { (table(request, &relays.items)) (request.pager(&relays)) }
     };
     Ok(Page::new("Fleet", body).lead("Every relay, its score out of 100, and why it has it."))
 }
 
-pub(super) fn table(visit: &Visit, relays: &[Relay]) -> Markup {
+pub(super) fn table(request: &PageRequest, relays: &[Relay]) -> Markup {
     let row = |relay: &Relay| {
         let name = html! {
             span.whole { (relay.link()) }
-            small.whole { (relay.kind()) ", heard " (when(visit, relay.heard_at)) }
+            small.whole { (relay.kind()) ", heard " (when(request, relay.heard_at)) }
         };
-        [name, relay.standing(), relay.score(), relay.load(), relay.reasons(), relay.buttons(visit)]
+        [
+            name,
+            relay.standing(),
+            relay.score(),
+            relay.load(),
+            relay.reasons(),
+            relay.buttons(request),
+        ]
     };
     let headings = ["Relay", "State", "Score", "Sessions", "Reasons", ""];
     widgets::table(headings, relays.iter().map(row), "No relays.")

@@ -9,7 +9,7 @@ use crate::ops::dashboard::api::List;
 use crate::ops::dashboard::frame::Page;
 use crate::ops::dashboard::switches::{self, Switch};
 use crate::ops::dashboard::widgets::{card, code, menu, table, text, when};
-use crate::ops::dashboard::{Failure, Fields, Outcome, Visit};
+use crate::ops::dashboard::{Failure, Fields, Outcome, PageRequest};
 
 const LIVES: [(&str, &str); 4] =
     [("3600", "An hour"), ("86400", "A day"), ("604800", "A week"), ("2592000", "30 days")];
@@ -59,28 +59,28 @@ struct Voucher {
 
 /// The answer to a form holds the new secret, since nothing keeps it for a later page.
 pub(in crate::ops::dashboard) async fn show(
-    visit: &Visit,
+    request: &PageRequest,
     kind: &Kind,
     form: Option<&Fields>,
 ) -> Outcome<Page> {
     let (made, mistake) = match form {
         None => (None, None),
-        Some(form) => match make(visit, kind, form).await {
+        Some(form) => match make(request, kind, form).await {
             Ok(made) => (Some(made.invite), None),
             Err(failure) if failure.is_mistake() => (None, Some(failure)),
             Err(failure) => return Err(failure),
         },
     };
-    let unused: List<Voucher> = visit.page(kind.route, &[]).await?;
+    let unused: List<Voucher> = request.page(kind.route, &[]).await?;
     let row = |voucher: &Voucher| {
         let withdraw = html! { button.small.grave { (kind.withdraw.label) } };
-        let action = kind.withdraw.link(visit, Some(&voucher.id));
+        let action = kind.withdraw.link(request, Some(&voucher.id));
         [
             text(voucher.note.as_deref()),
             text(voucher.created_by.as_deref()),
-            when(visit, voucher.created_at),
-            when(visit, voucher.expires_at),
-            html! { @if visit.me.may_change() { (visit.form(&action, withdraw)) } },
+            when(request, voucher.created_at),
+            when(request, voucher.expires_at),
+            html! { @if request.me.may_change() { (request.form(&action, withdraw)) } },
         ]
     };
     let rows =
@@ -96,20 +96,20 @@ pub(in crate::ops::dashboard) async fn show(
             }
         }
         @if let Some(mistake) = &mistake { (mistake.note()) }
-        @if visit.me.may_change() {
-            .card.pad { (visit.form(&visit.path, fields(kind, sent))) }
+        @if request.me.may_change() {
+            .card.pad { (request.form(&request.path, fields(kind, sent))) }
         }
-        (card("Unused", html! {}, html! { (rows) (visit.pager(&unused)) }))
+        (card("Unused", html! {}, html! { (rows) (request.pager(&unused)) }))
     };
     let status = mistake.map(|mistake| mistake.status).unwrap_or_default();
     Ok(Page::new(kind.title, body).lead(kind.lead).status(status))
 }
 
-async fn make(visit: &Visit, kind: &Kind, form: &Fields) -> Outcome<Made> {
+async fn make(request: &PageRequest, kind: &Kind, form: &Fields) -> Outcome<Made> {
     let life = form.get("life").map(str::parse::<u64>).transpose();
     let life = life.map_err(|_| Failure::new(400, "choose how long it lasts"))?;
     let terms = json!({ "expires_in": life, "note": form.get("note") });
-    visit.call(&format!("POST {}", kind.route), terms).await
+    request.call(&format!("POST {}", kind.route), terms).await
 }
 
 fn fields(kind: &Kind, sent: Option<&Fields>) -> Markup {

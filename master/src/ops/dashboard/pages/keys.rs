@@ -7,7 +7,7 @@ use wavry_protocol::Timestamp;
 use crate::ops::dashboard::api::List;
 use crate::ops::dashboard::frame::Page;
 use crate::ops::dashboard::widgets::{Tone, card, code, facts, plain, state, table, text, when};
-use crate::ops::dashboard::{Outcome, Visit, switches};
+use crate::ops::dashboard::{Outcome, PageRequest, switches};
 
 #[derive(Deserialize)]
 pub(super) struct Keys {
@@ -46,46 +46,52 @@ pub(super) struct Canary {
     pub(super) last_tripped_at: Option<Timestamp>,
 }
 
-pub(in crate::ops::dashboard) async fn show(visit: &Visit) -> Outcome<Page> {
-    let keys: Keys = visit.get("keys").await?;
-    let canaries: List<Canary> = visit.page("canaries", &[]).await?;
+pub(in crate::ops::dashboard) async fn show(request: &PageRequest) -> Outcome<Page> {
+    let keys: Keys = request.get("keys").await?;
+    let canaries: List<Canary> = request.page("canaries", &[]).await?;
     let standing = |word: &str| match word {
         "signing" | "current" => state(Tone::Good, word),
         "revoked" => state(Tone::Bad, word),
         _ => state(Tone::Plain, word),
     };
     let signing = keys.signing_keys.iter().map(|key| {
-        let revoke = switches::REVOKE_KEY.button(visit, Some(&key.kid));
+        let revoke = switches::REVOKE_KEY.button(request, Some(&key.kid));
         [
             code(&key.kid),
             standing(&key.state),
-            when(visit, key.signs_from),
-            when(visit, key.valid_until),
+            when(request, key.signs_from),
+            when(request, key.valid_until),
             html! { @if key.state != "revoked" { (revoke) } },
         ]
     });
     let encryption = keys.encryption_keys.iter().rev().map(|key| {
-        let reset = switches::RESET_ENCRYPTION.button(visit, None);
+        let reset = switches::RESET_ENCRYPTION.button(request, None);
         let reset = html! { @if key.state == "current" { (reset) } };
-        [code(&key.id), standing(&key.state), when(visit, key.since), when(visit, key.until), reset]
+        [
+            code(&key.id),
+            standing(&key.state),
+            when(request, key.since),
+            when(request, key.until),
+            reset,
+        ]
     });
     let planted = canaries.items.iter().map(|canary| {
         [
             text(Some(&canary.name)),
             plain(if canary.lockdown { "Alert and lockdown" } else { "Alert" }),
             plain(canary.trips),
-            when(visit, canary.last_tripped_at),
+            when(request, canary.last_tripped_at),
         ]
     });
     let root = html! {
         @if keys.root_online { "Online" }
-            @else { "Away, and needed " (when(visit, keys.root_needed_by)) }
+            @else { "Away, and needed " (when(request, keys.root_needed_by)) }
     };
     let body = html! {
         .card {
             (facts([
-                ("Signing key expires", when(visit, keys.signing_expires)),
-                ("Next rotation", when(visit, keys.next_rotation)),
+                ("Signing key expires", when(request, keys.signing_expires)),
+                ("Next rotation", when(request, keys.next_rotation)),
                 ("Root key", root),
                 ("Key document's serial", plain(keys.serial)),
             ]))
@@ -101,10 +107,10 @@ pub(in crate::ops::dashboard) async fn show(visit: &Visit) -> Outcome<Page> {
         (card("Canaries", html! { span.quiet { "Tokens whose use shows a theft" } }, html! {
             (table(["Name", "Its use raises", "Alerts", "Last tripped"], planted,
                 "None is planted."))
-            (visit.pager(&canaries))
+            (request.pager(&canaries))
         }))
     };
     Ok(Page::new("Keys", body)
         .lead("Keys rotate by themselves. Revoke or reset one that has leaked.")
-        .tools(switches::ROTATE.button(visit, None)))
+        .tools(switches::ROTATE.button(request, None)))
 }

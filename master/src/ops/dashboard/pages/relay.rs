@@ -6,7 +6,7 @@ use super::fleet::Relay;
 use super::{audit, controls, leases};
 use crate::ops::dashboard::frame::Page;
 use crate::ops::dashboard::widgets::{Tone, card, code, facts, meter, plain, tag, text, when};
-use crate::ops::dashboard::{Outcome, Visit, switches, words};
+use crate::ops::dashboard::{Outcome, PageRequest, switches, words};
 
 const PARTS: [(&str, &str); 7] = [
     ("session_success", "Sessions that went well"),
@@ -18,15 +18,15 @@ const PARTS: [(&str, &str); 7] = [
     ("honest_capacity", "Honest capacity"),
 ];
 
-pub(in crate::ops::dashboard) async fn show(visit: &Visit, id: &str) -> Outcome<Page> {
-    let relay: Relay = visit.get(&format!("relays/{id}")).await?;
-    let bans = controls::bans_on(visit, id).await?;
-    let leases = leases::of(visit, "relay_id", id).await?;
-    let records = audit::latest(visit, "Latest records about it", "subject", id).await?;
+pub(in crate::ops::dashboard) async fn show(request: &PageRequest, id: &str) -> Outcome<Page> {
+    let relay: Relay = request.get(&format!("relays/{id}")).await?;
+    let bans = controls::bans_on(request, id).await?;
+    let leases = leases::of(request, "relay_id", id).await?;
+    let records = audit::latest(request, "Latest records about it", "subject", id).await?;
     let list = |items: &[String]| {
         html! { @for item in items { div { (code(item)) } } @if items.is_empty() { (text(None)) } }
     };
-    let changed = when(visit, relay.state_since);
+    let changed = when(request, relay.state_since);
     let capacity = words::rate(relay.max_bandwidth_mbps.saturating_mul(1_000_000));
     let ahead = relay.clock_ahead_ms.map(|ms| format!("{ms} ms"));
     let body = html! {
@@ -35,8 +35,8 @@ pub(in crate::ops::dashboard) async fn show(visit: &Visit, id: &str) -> Outcome<
                 ("State", html! { (relay.standing()) small { "Changed " (changed) } }),
                 ("Sessions", relay.load()),
                 ("Capacity", plain(capacity)),
-                ("Last heard", when(visit, relay.heard_at)),
-                ("Registered", when(visit, relay.registered_at)),
+                ("Last heard", when(request, relay.heard_at)),
+                ("Registered", when(request, relay.registered_at)),
                 ("Region", text(relay.region.as_deref())),
                 ("Version", text(Some(&relay.version))),
                 ("Advertised addresses", list(&relay.addresses)),
@@ -61,7 +61,7 @@ pub(in crate::ops::dashboard) async fn show(visit: &Visit, id: &str) -> Outcome<
     };
     Ok(Page::new(format!("Relay {}", words::short(id)), body)
         .lead(html! { (relay.kind()) " · " (code(id)) })
-        .tools(html! { (switches::WARN.button(visit, Some(id))) (relay.buttons(visit)) }))
+        .tools(html! { (switches::WARN.button(request, Some(id))) (relay.buttons(request)) }))
 }
 
 fn reasons(relay: &Relay) -> Markup {

@@ -8,7 +8,7 @@ use super::{audit, controls, leases};
 use crate::ops::dashboard::api::List;
 use crate::ops::dashboard::frame::Page;
 use crate::ops::dashboard::widgets::{Tone, card, code, facts, plain, state, table, text, when};
-use crate::ops::dashboard::{Outcome, Visit, switches};
+use crate::ops::dashboard::{Outcome, PageRequest, switches};
 
 #[derive(Deserialize)]
 pub(in crate::ops::dashboard) struct User {
@@ -46,10 +46,10 @@ impl User {
         text(Some(&*names).filter(|names| !names.is_empty()))
     }
 
-    fn buttons(&self, visit: &Visit) -> Markup {
+    fn buttons(&self, request: &PageRequest) -> Markup {
         html! {
-            (switches::RESET_DEVICES.button(visit, Some(&self.user_id)))
-            @if !self.banned { (switches::BAN_USER.button(visit, Some(&self.user_id))) }
+            (switches::RESET_DEVICES.button(request, Some(&self.user_id)))
+            @if !self.banned { (switches::BAN_USER.button(request, Some(&self.user_id))) }
         }
     }
 }
@@ -69,17 +69,17 @@ pub(super) fn filter(wanted: Option<&str>) -> [(&'static str, Option<&str>); 1] 
     [(if wanted.is_some_and(|it| it.contains('@')) { "email" } else { "username" }, wanted)]
 }
 
-pub(in crate::ops::dashboard) async fn list(visit: &Visit) -> Outcome<Page> {
-    let wanted = visit.query.get("q");
-    let users: List<User> = visit.page("users", &filter(wanted)).await?;
+pub(in crate::ops::dashboard) async fn list(request: &PageRequest) -> Outcome<Page> {
+    let wanted = request.query.get("q");
+    let users: List<User> = request.page("users", &filter(wanted)).await?;
     let row = |user: &User| {
         [
             html! { a href={ "/admin/users/" (user.user_id) } { (text(Some(&user.username))) } },
             text(Some(&user.email)),
             user.standing(),
             user.factors(),
-            when(visit, user.created_at),
-            user.buttons(visit),
+            when(request, user.created_at),
+            user.buttons(request),
         ]
     };
     let empty = match wanted {
@@ -88,24 +88,24 @@ pub(in crate::ops::dashboard) async fn list(visit: &Visit) -> Outcome<Page> {
     };
     let headings = ["User", "Email", "State", "Second factor", "Joined", ""];
     let rows = table(headings, users.items.iter().map(row), empty);
-    Ok(Page::new("Users", html! { .card { (rows) (visit.pager(&users)) } })
+    Ok(Page::new("Users", html! { .card { (rows) (request.pager(&users)) } })
         .lead("Open a user to see their devices, leases and history.")
         .tools(search(wanted)))
 }
 
-pub(in crate::ops::dashboard) async fn show(visit: &Visit, id: &str) -> Outcome<Page> {
-    let Detail { summary: user, devices, logins } = visit.get(&format!("users/{id}")).await?;
+pub(in crate::ops::dashboard) async fn show(request: &PageRequest, id: &str) -> Outcome<Page> {
+    let Detail { summary: user, devices, logins } = request.get(&format!("users/{id}")).await?;
     let id = user.user_id.as_str();
-    let bans = controls::bans_on(visit, id).await?;
-    let leases = leases::of(visit, "user_id", id).await?;
-    let by = audit::latest(visit, "What they did", "actor", id).await?;
-    let about = audit::latest(visit, "What was done to them", "subject", id).await?;
+    let bans = controls::bans_on(request, id).await?;
+    let leases = leases::of(request, "user_id", id).await?;
+    let by = audit::latest(request, "What they did", "actor", id).await?;
+    let about = audit::latest(request, "What was done to them", "subject", id).await?;
     let row = |device: &Device| {
         [
             text(Some(&device.name)),
             code(&device.device_id),
             if device.refused { state(Tone::Bad, "refused") } else { state(Tone::Plain, "known") },
-            when(visit, device.last_login_at),
+            when(request, device.last_login_at),
         ]
     };
     let headings = ["Name", "Fingerprint", "State", "Last login"];
@@ -117,7 +117,7 @@ pub(in crate::ops::dashboard) async fn show(visit: &Visit, id: &str) -> Outcome<
                 ("Email", text(Some(&user.email))),
                 ("Second factor", user.factors()),
                 ("Live logins", plain(logins)),
-                ("Joined", when(visit, user.created_at)),
+                ("Joined", when(request, user.created_at)),
             ]))
         }
         (bans)
@@ -127,5 +127,5 @@ pub(in crate::ops::dashboard) async fn show(visit: &Visit, id: &str) -> Outcome<
     };
     Ok(Page::new(&user.username, body)
         .lead(html! { "User · " (code(id)) })
-        .tools(user.buttons(visit)))
+        .tools(user.buttons(request)))
 }

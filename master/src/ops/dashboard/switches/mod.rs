@@ -6,14 +6,14 @@ use maud::{Markup, html};
 
 pub(super) use self::catalogue::*;
 use super::fields::link;
-use super::{Failure, Outcome, Visit};
+use super::{Failure, Outcome, PageRequest};
 
 pub(super) struct Switch {
     /// The last step of its page's path.
     pub(super) name: &'static str,
     /// On the button that leads to its page.
     pub(super) label: &'static str,
-    /// Its page's title, and the words on the button that throws it.
+    /// Its page's title, and the words on the button that sets it.
     pub(super) title: &'static str,
     pub(super) effects: &'static [&'static str],
     pub(super) done: &'static str,
@@ -47,15 +47,18 @@ pub(super) enum Input {
 }
 
 impl Switch {
-    pub(super) fn link(&self, visit: &Visit, id: Option<&str>) -> String {
-        link(&format!("/admin/confirm/{}", self.name), &[("id", id), ("back", Some(&visit.here()))])
+    pub(super) fn link(&self, request: &PageRequest, id: Option<&str>) -> String {
+        link(
+            &format!("/admin/confirm/{}", self.name),
+            &[("id", id), ("back", Some(&request.here()))],
+        )
     }
 
     /// Leads to the confirmation, for an admin who may give it.
-    pub(super) fn button(&self, visit: &Visit, id: Option<&str>) -> Markup {
+    pub(super) fn button(&self, request: &PageRequest, id: Option<&str>) -> Markup {
         html! {
-            @if visit.me.may_change() {
-                a.button.small.grave[self.grave] href=(self.link(visit, id)) { (self.label) }
+            @if request.me.may_change() {
+                a.button.small.grave[self.grave] href=(self.link(request, id)) { (self.label) }
             }
         }
     }

@@ -170,7 +170,7 @@ impl KeysCommand {
             Self::Accept { document } => root::accept(core, &document).await?,
             Self::ChangeStorageKey { file } => return change_storage_key(core, file).await,
             Self::Publish { file, domain } => {
-                let document = &core.keys.ring().signers.document;
+                let document = &core.keys.keyring().signers.document;
                 write_document(&file, document)?;
                 let text = key_admin::dns_record(&document.root_key);
                 println!("{} 3600 IN TXT \"{text}\"", key_admin::dns_name(&domain));

@@ -31,14 +31,14 @@ impl Ahead {
 }
 
 pub(super) async fn export(core: &Core, place: &RootPlace, ahead: Ahead) -> Result<()> {
-    let root = core.keys.ring().signers.root.clone().context("the root key is away already")?;
-    let vault = place.open()?;
-    vault.store(&root)?;
+    let root = core.keys.keyring().signers.root.clone().context("the root key is away already")?;
+    let store = place.open()?;
+    store.store(&root)?;
     // The copy signs before the original is given up, which proves that it works.
-    let document = vault.sign(draft(core, ahead).await?)?;
+    let document = store.sign(draft(core, ahead).await?)?;
     let mut change = Change::begin(core).await?;
-    change.ring.signers.accept(document, change.now)?;
-    change.ring.signers.root = None;
+    change.keyring.signers.accept(document, change.now)?;
+    change.keyring.signers.root = None;
     change.commit(record("root_key_exported")).await?;
     println!(
         "The root key has left the database, but backups, logs and free space on the disk may still
@@ -46,24 +46,24 @@ hold it under the storage key. You must now:
   1. Run `wavry-master keys change-storage-key NEW_FILE`, and restart every replica with that key.
   2. Take a new backup, and destroy every copy of the old storage key.\n"
     );
-    if !core.db.empty_log().await.context("cannot empty SQLite's write-ahead log")? {
+    if !core.db.truncate_wal().await.context("cannot empty SQLite's write-ahead log")? {
         println!("SQLite's write-ahead log is in use, and holds the key until the master stops.\n");
     }
     Ok(())
 }
 
 pub(super) async fn import(core: &Core, place: &RootPlace) -> Result<()> {
-    let vault = place.open()?;
+    let store = place.open()?;
     let mut change = Change::begin(core).await?;
-    let signers = &mut change.ring.signers;
-    signers.root = Some(vault.extract(&signers.document.root_key)?);
+    let signers = &mut change.keyring.signers;
+    signers.root = Some(store.extract(&signers.document.root_key)?);
     signers.certify_online(change.schedule, change.now)?;
     Ok(change.commit(record("root_key_imported")).await?)
 }
 
 pub(super) async fn certify(core: &Core, place: &RootPlace, ahead: Ahead) -> Result<()> {
-    let vault = place.open()?;
-    install(core, vault.sign(draft(core, ahead).await?)?).await
+    let store = place.open()?;
+    install(core, store.sign(draft(core, ahead).await?)?).await
 }
 
 pub(super) async fn request(core: &Core, path: &Path, ahead: Ahead) -> Result<()> {
@@ -91,16 +91,16 @@ pub(super) async fn accept(core: &Core, path: &Path) -> Result<()> {
 pub(super) async fn replace(core: &Core, place: &RootPlace, ahead: Ahead) -> Result<()> {
     let (schedule, now) = (Schedule::new(&core.policy().settings), core.clock.now());
     let signers = if place.is_given() {
-        let vault = place.open()?;
-        let mut signers = Signers::under(vault.generate()?);
-        let document = vault.sign(signers.draft(ahead.standbys(), schedule, now))?;
+        let store = place.open()?;
+        let mut signers = Signers::under(store.generate()?);
+        let document = store.sign(signers.draft(ahead.standbys(), schedule, now))?;
         signers.accept(document, now).map(|()| signers)?
     } else {
         Signers::online(SigningKey::generate(), schedule, now)?
     };
     let root_key = signers.document.root_key;
     let mut change = Change::begin(core).await?;
-    change.ring.start_over(signers, now)?;
+    change.keyring.replace_all(signers, now)?;
     change.reset_encryption().await?;
     change.commit(record("root_key_replaced").about(root_key)).await?;
     println!(
@@ -118,7 +118,7 @@ pub(super) async fn replace(core: &Core, place: &RootPlace, ahead: Ahead) -> Res
 /// The new keys are kept, and unused, until a document lists them.
 async fn draft(core: &Core, ahead: Ahead) -> Result<Draft> {
     let mut change = Change::begin(core).await?;
-    let draft = change.ring.signers.draft(ahead.standbys(), change.schedule, change.now);
+    let draft = change.keyring.signers.draft(ahead.standbys(), change.schedule, change.now);
     change.commit(record("keys_drafted").detail(format!("serial={}", draft.serial))).await?;
     Ok(draft)
 }
@@ -126,7 +126,7 @@ async fn draft(core: &Core, ahead: Ahead) -> Result<Draft> {
 async fn install(core: &Core, document: KeyDocument) -> Result<()> {
     let record = record("keys_certified").detail(format!("serial={}", document.serial));
     let mut change = Change::begin(core).await?;
-    change.ring.signers.accept(document, change.now)?;
+    change.keyring.signers.accept(document, change.now)?;
     Ok(change.commit(record).await?)
 }
 

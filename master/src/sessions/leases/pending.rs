@@ -11,7 +11,7 @@ use crate::fleet::relays::Relay;
 use crate::sessions::store::Session;
 
 /// A session with its next lease, as it was decided on without the write lock.
-pub(crate) struct Order {
+pub(crate) struct PendingLease {
     pub(super) session: Session,
     pub(super) relay: Arc<Relay>,
     /// Whether the session comes to the relay with this lease.
@@ -23,6 +23,6 @@ pub(crate) struct Order {
 }
 
 pub(super) enum Decision {
-    Issue(Box<Order>),
+    Issue(Box<PendingLease>),
     Issued(Box<Grant>),
 }

@@ -38,7 +38,7 @@ pub(super) struct Modes {
     pub(super) lockdown_reason: Option<String>,
 }
 
-pub(super) struct Visit {
+pub(super) struct PageRequest {
     pub(super) browser: Browser,
     api: Api,
     session: Secret,
@@ -49,7 +49,7 @@ pub(super) struct Visit {
     pub(super) modes: Modes,
 }
 
-impl Visit {
+impl PageRequest {
     pub(super) async fn begin(
         browser: Browser,
         api: Api,
