@@ -94,7 +94,9 @@ async fn answer(core: Arc<Core>, router: Router, mut request: Request) -> Outcom
 }
 
 async fn route(request: &PageRequest, form: Option<&Fields>) -> Outcome<Response> {
-    use pages::{account, audit, controls, fleet, invites, keys, leases, overview, relay, users};
+    use pages::{
+        account, audit, controls, fleet, invites, keys, leases, overview, relay, user, users,
+    };
 
     let steps: Vec<_> = request.path.split('/').skip(2).collect();
     let page = match (steps.as_slice(), form) {
@@ -103,7 +105,7 @@ async fn route(request: &PageRequest, form: Option<&Fields>) -> Outcome<Response
         (["relays", id], None) => relay::show(request, api::id(id)?).await?,
         (["leases"], None) => leases::show(request).await?,
         (["users"], None) => users::list(request).await?,
-        (["users", id], None) => users::show(request, api::id(id)?).await?,
+        (["users", id], None) => user::show(request, api::id(id)?).await?,
         (["invites"], _) => invites::show(request, &invites::INVITES, form).await?,
         (["enrollments"], _) => invites::show(request, &invites::ENROLLMENTS, form).await?,
         (["keys"], None) => keys::show(request).await?,

@@ -11,4 +11,5 @@ pub(super) mod keys;
 pub(super) mod leases;
 pub(super) mod overview;
 pub(super) mod relay;
+pub(super) mod user;
 pub(super) mod users;
