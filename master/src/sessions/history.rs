@@ -17,7 +17,7 @@ use crate::auth::devices;
 use crate::auth::logins::Caller;
 use crate::auth::signatures::Verifier;
 use crate::base::clock::Clock;
-use crate::base::db::{self, Columns, Tx};
+use crate::base::db::{Batch, Columns, Tx};
 use crate::base::error::ApiError;
 use crate::base::ids::DeviceRef;
 use crate::base::settings::Settings;
@@ -110,12 +110,12 @@ pub(crate) async fn list(
 }
 
 /// Notes sessions' first or next leases.
-pub(crate) async fn note_leases(
+pub(crate) fn note_leases(
     clock: &Clock,
     keys: &Keys,
-    tx: &mut Tx,
+
     leases: &[([DeviceRef; 2], &Lease)],
-) -> Result<()> {
+) -> Result<Batch> {
     let now = clock.now().as_millis();
     let row = |&([client, host], lease): &([DeviceRef; 2], &Lease)| {
         let users = [client, host].map(|device| pseudonym(keys, device.user));
@@ -128,7 +128,7 @@ pub(crate) async fn note_leases(
             value->2->>1, value->>3, CAST(value->>4 AS BIGINT), CAST(value->>5 AS BIGINT)
         FROM batch WHERE true
         ON CONFLICT (id) DO UPDATE SET relay_id = excluded.relay_id, expires_at = excluded.expires_at";
-    db::batch(tx, upsert, leases.iter().map(row).collect()).await.map(drop)
+    Batch::new(upsert, leases.iter().map(row).collect())
 }
 
 /// Notes how a session ended.

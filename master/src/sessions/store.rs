@@ -9,7 +9,7 @@ use wavry_protocol::{Jti, Kbps, Role, Secret, Timestamp};
 
 use crate::base::bus::{Event, Topic};
 use crate::base::clock::DAY;
-use crate::base::db::{self, Columns, Tx, to_json};
+use crate::base::db::{Batch, Columns, Tx, to_json};
 use crate::base::ids::DeviceRef;
 use crate::fleet::relays::Relay;
 use crate::platform::audit::{Class, Record};
@@ -139,7 +139,7 @@ impl Session {
 }
 
 /// Stores sessions that are new or have a new lease.
-pub(super) async fn save(tx: &mut Tx, sessions: &[&Session]) -> Result<()> {
+pub(super) fn save(sessions: &[&Session]) -> Result<[Batch; 2]> {
     let row = |session: &&Session| {
         let ([client, host], lease) = (session.devices, &session.lease);
         Ok(json!({
@@ -159,13 +159,13 @@ pub(super) async fn save(tx: &mut Tx, sessions: &[&Session]) -> Result<()> {
         FROM batch WHERE true
         ON CONFLICT (id) DO UPDATE SET relay_id = excluded.relay_id, claims = excluded.claims,
             generation = excluded.generation, expires_at = excluded.expires_at";
-    db::batch(tx, upsert, sessions.iter().map(row).collect::<Result<_>>()?).await?;
+    let upsert = Batch::new(upsert, sessions.iter().map(row).collect::<Result<_>>()?)?;
     let row = |Session { lease, .. }: &&Session| {
         (lease.jti, lease.session_id, lease.relay_id, lease.exp.as_millis())
     };
     let insert = "INSERT INTO leases (jti, session_id, relay_id, expires_at)
         SELECT value->>0, value->>1, value->>2, CAST(value->>3 AS BIGINT) FROM batch";
-    db::batch(tx, insert, sessions.iter().map(row).collect()).await.map(drop)
+    Ok([upsert, Batch::new(insert, sessions.iter().map(row).collect())?])
 }
 
 pub(crate) async fn count_active(db: &mut AnyConnection, now: Timestamp) -> Result<i64> {

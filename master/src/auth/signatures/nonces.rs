@@ -7,7 +7,7 @@ use sqlx::{AnyConnection, Result, Row, query};
 use wavry_protocol::Timestamp;
 
 use crate::base::batcher::Batcher;
-use crate::base::db::{self, Db};
+use crate::base::db::{Batch, Db};
 use crate::base::error::ApiError;
 use crate::platform::core::Core;
 
@@ -53,7 +53,7 @@ async fn spend_all(db: &mut AnyConnection, nonces: Vec<(String, i64)>) -> Result
     let insert = "INSERT INTO nonces (id, expires_at)
         SELECT value->>0, CAST(value->>1 AS BIGINT) FROM batch WHERE true ORDER BY 1
         ON CONFLICT DO NOTHING RETURNING id";
-    let rows = db::batch(db, insert, nonces.iter().collect()).await?;
+    let rows = Batch::new(insert, nonces.iter().collect())?.run(db).await?;
     let mut new: HashSet<String> = rows.iter().map(|row| row.try_get(0)).collect::<Result<_>>()?;
     Ok(nonces.iter().map(|(id, _)| new.remove(id)).collect())
 }

@@ -26,7 +26,7 @@ use sqlx::{AnyConnection, AnyPool, Executor};
 use tokio::time::timeout;
 use uuid::Uuid;
 
-pub(crate) use self::batch::batch;
+pub(crate) use self::batch::Batch;
 use self::location::{Location, sqlite_file};
 use self::postgres::Postgres;
 pub(crate) use self::pubsub::Listener;
@@ -93,7 +93,9 @@ impl Db {
             let url = postgres.as_ref().map_or(&url, |it| &it.url).expose();
             let pool = |size| AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
             let writer = match shared {
-                true => pool(1),
+                true => pool(1)
+                    .test_before_acquire(false)
+                    .before_acquire(|db, idle| Box::pin(readers::test_if_idle(db, idle.idle_for))),
                 false => pool(1).after_connect(|db, _| Box::pin(prepare_sqlite_writer(db))),
             };
             let readers = Readers::new(pool(READERS).connect_lazy(url)?);

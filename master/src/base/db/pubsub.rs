@@ -12,7 +12,7 @@ use uuid::Uuid;
 use wavry_link::Backoff;
 
 use super::Publisher;
-use super::batch::batch;
+use super::batch::Batch;
 use super::postgres::Postgres;
 use super::row::to_json;
 use crate::base::bus::{Event, Topic};
@@ -35,7 +35,7 @@ pub(super) async fn send(
     };
     let notices = events.iter().map(notice).collect::<Result<_>>()?;
     let notify = "SELECT COUNT(pg_notify(value->>0, value->>1)) FROM batch";
-    batch(db, notify, notices).await.map(drop)
+    Batch::new(notify, notices)?.run(db).await.map(drop)
 }
 
 pub(crate) struct Listener {

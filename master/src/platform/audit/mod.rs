@@ -17,7 +17,7 @@ pub(crate) use self::reading::{AuditRecord, OwnEvent, events_of, read_record};
 pub(crate) use self::retention::{anonymise, sweep};
 pub(crate) use self::salts::{Salts, day, pseudonym};
 use crate::base::clock::Clock;
-use crate::base::db::{self, Tx};
+use crate::base::db::{Batch, Tx};
 use crate::platform::keys::Keys;
 use crate::platform::origin::Origin;
 
@@ -93,10 +93,11 @@ impl Record {
     }
 
     pub(crate) async fn write(self, audit: &Audit, tx: &mut Tx) -> Result<()> {
-        Self::write_all(audit, tx, vec![self]).await
+        Self::batch(audit, tx, vec![self]).await?.run(tx).await.map(drop)
     }
 
-    pub(crate) async fn write_all(audit: &Audit, tx: &mut Tx, records: Vec<Self>) -> Result<()> {
+    /// The statement that writes `records`, to be run in `tx`.
+    pub(crate) async fn batch(audit: &Audit, tx: &mut Tx, records: Vec<Self>) -> Result<Batch> {
         let (now, mut rows) = (audit.clock.now(), Vec::new());
         for Self { class, event, actor, subject, origin, detail } in records {
             let source = match origin {
@@ -112,6 +113,6 @@ impl Record {
             SELECT (SELECT COALESCE(MAX(id), 0) FROM audit) + n, CAST(value->>0 AS BIGINT),
                 value->>1, value->>2, value->>3, value->>4, value->>5, value->>6
             FROM batch";
-        db::batch(tx, insert, rows).await.map(drop)
+        Batch::new(insert, rows)
     }
 }

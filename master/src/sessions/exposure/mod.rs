@@ -17,7 +17,7 @@ use wavry_protocol::{RelayId, SessionId, Timestamp, UserId};
 
 use crate::auth::admins::Admin;
 use crate::auth::signatures::Verifier;
-use crate::base::db::{self, Columns, Tx};
+use crate::base::db::{Batch, Columns};
 use crate::base::error::ApiError;
 use crate::base::names;
 use crate::fleet::relays::Relay;
@@ -39,7 +39,7 @@ where
 }
 
 /// Notes that sessions have leases on relays. A note lasts as long as its session's history.
-pub(super) async fn note(tx: &mut Tx, sessions: &[&Session]) -> Result<()> {
+pub(super) fn note(sessions: &[&Session]) -> Result<Batch> {
     let row = |Session { lease, .. }: &&Session| {
         (lease.relay_id, lease.session_id, lease.iat.as_millis(), lease.exp.as_millis())
     };
@@ -47,7 +47,7 @@ pub(super) async fn note(tx: &mut Tx, sessions: &[&Session]) -> Result<()> {
         SELECT value->>0, value->>1, CAST(value->>2 AS BIGINT), CAST(value->>3 AS BIGINT)
         FROM batch WHERE true
         ON CONFLICT (relay_id, session_id) DO UPDATE SET expires_at = excluded.expires_at";
-    db::batch(tx, upsert, sessions.iter().map(row).collect()).await.map(drop)
+    Batch::new(upsert, sessions.iter().map(row).collect())
 }
 
 /// One session's time on one relay.

@@ -11,7 +11,7 @@ use wavry_protocol::api::Peer;
 use super::pending::PendingLease;
 use crate::auth::{devices, logins};
 use crate::base::clock::Clock;
-use crate::base::db::{self, Columns, Tx, to_json};
+use crate::base::db::{Batch, Columns, Tx, to_json};
 use crate::base::error::ApiError;
 use crate::base::settings::Settings;
 use crate::fleet::relays;
@@ -72,7 +72,7 @@ pub(super) async fn check(
             "crowded_relay": (*arrives && !relay.has_room_for(MARGIN)).then_some(lease.relay_id),
         })
     };
-    let rows = db::batch(tx, FACTS, batch.iter().map(question).collect()).await?;
+    let rows = Batch::new(FACTS, batch.iter().map(question).collect())?.run(tx).await?;
     let mut arrivals = HashMap::new();
     let verdict = |(pending, facts): (&PendingLease, &AnyRow)| {
         let earlier = arrivals.entry(pending.relay.relay_id).or_insert(0);

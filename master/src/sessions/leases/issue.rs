@@ -10,6 +10,7 @@ use super::pending::{Decision, PendingLease};
 use super::{checks, volunteers};
 use crate::base::batcher::Batcher;
 use crate::base::bus::{Event, Topic};
+use crate::base::db::{Batch, Tx};
 use crate::base::error::ApiError;
 use crate::fleet::selection::Selector;
 use crate::platform::audit::Record;
@@ -87,18 +88,24 @@ async fn issue(
         outcomes.push(Ok(Some(grant(*asker))));
         issued.push(pending);
     }
-    let all: Vec<_> = issued.iter().map(|pending| &pending.session).collect();
-    let leases: Vec<_> = all.iter().map(|session| (session.devices, &session.lease)).collect();
-    store::save(&mut tx, &all).await?;
-    volunteers::save(&mut tx, issued.iter().filter_map(|it| Some((&it.session, it.volunteers?))))
-        .await?;
-    history::note_leases(&core.clock, &core.keys, &mut tx, &leases).await?;
-    exposure::note(&mut tx, &all).await?;
-    let records = issued.iter().map(|pending| record(&core.keys, pending)).collect();
-    Record::write_all(&core.audit, &mut tx, records).await?;
+    save(core, &mut tx, &issued).await?;
     tx.commit().await?;
     issued.iter().for_each(|pending| core.metrics.lease_issued(pending.relay.trusted_region()));
     Ok(outcomes)
+}
+
+/// Stores the leases, with their history and audit records.
+async fn save(core: &Core, tx: &mut Tx, issued: &[&PendingLease]) -> sqlx::Result<()> {
+    let all: Vec<_> = issued.iter().map(|pending| &pending.session).collect();
+    let leases: Vec<_> = all.iter().map(|session| (session.devices, &session.lease)).collect();
+    let choices = issued.iter().filter_map(|it| Some((&it.session, it.volunteers?)));
+    let records = issued.iter().map(|pending| record(&core.keys, pending)).collect();
+    let mut writes = Vec::from(store::save(&all)?);
+    writes.extend(volunteers::save(choices)?);
+    writes.push(history::note_leases(&core.clock, &core.keys, &leases)?);
+    writes.push(exposure::note(&all)?);
+    writes.push(Record::batch(&core.audit, tx, records).await?);
+    Batch::run_together(tx, writes).await
 }
 
 fn record(keys: &Keys, PendingLease { session, asker, .. }: &PendingLease) -> Record {

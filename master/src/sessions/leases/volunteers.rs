@@ -9,7 +9,7 @@ use serde::Deserialize;
 use sqlx::{AnyConnection, query_scalar};
 use utoipa::IntoParams;
 
-use crate::base::db::{self, Tx};
+use crate::base::db::Batch;
 use crate::base::error::ApiError;
 use crate::fleet::relays::Relay;
 use crate::fleet::selection::{self, Criteria, Selector};
@@ -82,10 +82,9 @@ impl Volunteers {
 }
 
 /// Stores the choices of new sessions between two users.
-pub(super) async fn save<'a>(
-    tx: &mut Tx,
+pub(super) fn save<'a>(
     choices: impl Iterator<Item = (&'a Session, Volunteers)>,
-) -> sqlx::Result<()> {
+) -> sqlx::Result<Option<Batch>> {
     let rows: Vec<_> = choices
         .filter(|(session, choice)| session.is_shared() && *choice != Volunteers::LastResort)
         .map(|(session, choice)| {
@@ -93,9 +92,9 @@ pub(super) async fn save<'a>(
         })
         .collect();
     if rows.is_empty() {
-        return Ok(());
+        return Ok(None);
     }
     let insert = "INSERT INTO session_volunteers (session_id, allowed)
         SELECT value->>0, CAST(value->>1 AS BIGINT) FROM batch";
-    db::batch(tx, insert, rows).await.map(drop)
+    Batch::new(insert, rows).map(Some)
 }
