@@ -2,12 +2,15 @@
 
 mod account;
 mod admin;
+#[cfg(feature = "server")]
 mod demo;
 mod device;
 mod doctor;
 mod explain;
 mod login;
 mod manage;
+#[cfg(not(feature = "server"))]
+mod no_server;
 mod passphrase;
 mod prompt;
 mod recover;
@@ -16,6 +19,7 @@ mod share;
 mod step_up;
 mod terminal;
 mod tunnel;
+#[cfg(feature = "server")]
 mod up;
 
 use std::ffi::OsString;
@@ -24,6 +28,9 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
 use wavry_service::reference::Reference;
+
+#[cfg(not(feature = "server"))]
+use self::no_server::{demo, up};
 
 /// Stream between two devices through a relay that can read none of it.
 #[derive(Parser)]
@@ -76,6 +83,7 @@ enum Command {
 }
 
 /// As in the master, which `up` runs.
+#[cfg(feature = "server")]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -9,14 +9,14 @@ pub mod files;
 pub mod logging;
 #[cfg(feature = "daemon")]
 pub mod monitor;
-#[cfg(feature = "daemon")]
+#[cfg(feature = "command")]
 pub mod reference;
 pub mod secret_path;
 #[cfg(feature = "daemon")]
 pub mod settings;
 #[cfg(feature = "daemon")]
 pub mod signals;
-#[cfg(feature = "daemon")]
+#[cfg(feature = "command")]
 pub mod systemd;
 
 use std::time::SystemTime;
@@ -29,10 +29,11 @@ pub fn wall_clock() -> Timestamp {
 }
 
 /// Ends a program: flushes the log, prints an error with its causes, and gives the exit status.
-#[cfg(feature = "daemon")]
+#[cfg(feature = "command")]
 pub fn exit_code(result: anyhow::Result<()>) -> std::process::ExitCode {
     use std::process::ExitCode;
 
+    #[cfg(feature = "daemon")]
     logging::finish();
     let Err(error) = result else {
         return ExitCode::SUCCESS;
@@ -52,7 +53,7 @@ pub fn exit_code(result: anyhow::Result<()>) -> std::process::ExitCode {
     ExitCode::FAILURE
 }
 
-#[cfg(feature = "daemon")]
+#[cfg(feature = "command")]
 fn quotes_a_key(usage: &clap::Error) -> bool {
     let argument = usage.get(clap::error::ContextKind::InvalidArg).map(ToString::to_string);
     usage.kind() == clap::error::ErrorKind::UnknownArgument

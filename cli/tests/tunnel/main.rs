@@ -11,6 +11,7 @@ mod process;
 mod programs;
 mod recovery;
 mod site;
+mod slim;
 mod step_up;
 mod streams;
 mod systemd;
