@@ -7,6 +7,7 @@ use wavry_client::{Client, Credentials, MasterUrl};
 use wavry_protocol::api::Notice;
 
 use crate::prompt::Prompt;
+use crate::terminal::shell_word;
 
 #[derive(Args)]
 struct Account {
@@ -79,19 +80,14 @@ pub(crate) async fn login(Login { options, json }: Login) -> Result<()> {
     Ok(())
 }
 
-/// The login that is saved on this device.
-pub(crate) fn open() -> Result<Client> {
-    Ok(Client::open(crate::passphrase::home()?)?)
-}
-
 pub(crate) async fn logout() -> Result<()> {
-    open()?.logout().await?;
+    crate::login::saved()?.logout().await?;
     println!("Logged out.");
     Ok(())
 }
 
 pub(crate) async fn notices(json: bool) -> Result<()> {
-    let notices = open()?.notices().await?;
+    let notices = crate::login::saved()?.notices().await?;
     match json {
         true => println!("{}", json!({ "notices": notices })),
         false if notices.is_empty() => println!("There are no notices."),
@@ -107,12 +103,4 @@ fn warning(Notice { at, relay_id, message }: &Notice) -> String {
         "{} A warning about the relay {relay_id}, which you have used: {message}",
         at.whole_seconds()
     )
-}
-
-/// Quotes `text` if a shell would not take it as one plain word.
-pub(crate) fn shell_word(text: &str) -> String {
-    match text.chars().all(|c| c.is_ascii_alphanumeric() || "@%+=:,./_-".contains(c)) {
-        true => text.to_owned(),
-        false => format!("'{}'", text.replace('\'', r"'\''")),
-    }
 }

@@ -45,7 +45,7 @@ enum Action {
 }
 
 pub(crate) async fn run(Options { action, json }: Options) -> Result<()> {
-    let client = crate::account::open()?;
+    let client = crate::login::saved()?;
     let own = client.device().id();
     let (value, text) = match action {
         Action::List => match client.devices().await {

@@ -29,6 +29,11 @@ pub(crate) struct Options {
     new_device: bool,
 }
 
+/// The login that is saved on this device.
+pub(crate) fn saved() -> Result<Client> {
+    Ok(Client::open(passphrase::home()?)?)
+}
+
 pub(crate) async fn run(options: Options) -> Result<Client> {
     let Options { master, email, flags, device_name, encrypt_key, new_device } = options;
     let prompt = flags.prompt;

@@ -36,7 +36,7 @@ enum Step {
 }
 
 pub(crate) async fn run(Options { step, flags, json }: Options) -> Result<()> {
-    let (client, is_scripted) = (crate::account::open()?, flags.prompt.password_stdin);
+    let (client, is_scripted) = (crate::login::saved()?, flags.prompt.password_stdin);
     let id = client.device().id();
     let (requests, finishes) = match step {
         Some(Step::Request) => (true, false),

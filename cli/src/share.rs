@@ -8,10 +8,9 @@ use serde_json::json;
 use wavry_client::{ReachableHost, Share};
 use wavry_protocol::printable;
 
-use crate::account::shell_word;
 use crate::ring_name::RingName;
 use crate::step_up;
-use crate::terminal::{report, table};
+use crate::terminal::{report, shell_word, table};
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -31,12 +30,12 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn hosts(json: bool) -> Result<()> {
-    let hosts = crate::account::open()?.hosts().await?;
+    let hosts = crate::login::saved()?.hosts().await?;
     report(json, json!({ "hosts": hosts }), &describe_hosts(&hosts))
 }
 
 pub(crate) async fn run(Options { host, user, withdraw, ring, json }: Options) -> Result<()> {
-    let client = crate::account::open()?;
+    let client = crate::login::saved()?;
     let word = |text: &str| shell_word(&printable(text));
     let (value, text) = match (host, user, withdraw) {
         (None, ..) => {

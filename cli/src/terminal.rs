@@ -35,6 +35,14 @@ pub(crate) fn table<const N: usize>(
     rows.iter().map(line).collect()
 }
 
+/// Quotes `text` if a shell would not take it as one plain word.
+pub(crate) fn shell_word(text: &str) -> String {
+    match text.chars().all(|c| c.is_ascii_alphanumeric() || "@%+=:,./_-".contains(c)) {
+        true => text.to_owned(),
+        false => format!("'{}'", text.replace('\'', r"'\''")),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -13,7 +13,7 @@ use wavry_service::settings::Source;
 use wavry_service::signals::{Signal, Signals};
 use wavry_service::{files, logging, systemd};
 
-use crate::account::shell_word;
+use crate::terminal::shell_word;
 
 const RELAY_PORT: u16 = 7444;
 const RELAY: &str = "The relay";

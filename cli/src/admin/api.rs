@@ -9,7 +9,7 @@ use wavry_link::{Link, LinkError, MasterUrl};
 use wavry_protocol::Secret;
 use wavry_service::files;
 
-use super::login::SavedSession;
+use super::session::SavedSession;
 
 const PAGE: usize = 1000;
 /// A list is gathered whole, so that its columns line up.

@@ -5,6 +5,8 @@ mod catalogue;
 mod grammar;
 mod login;
 mod output;
+mod parser;
+mod session;
 mod values;
 
 use std::io::Write;
@@ -56,7 +58,7 @@ impl FromArgMatches for Options {
 
 impl Args for Options {
     fn augment_args(command: clap::Command) -> clap::Command {
-        grammar::declare(Global::augment_args(command))
+        parser::declare(Global::augment_args(command))
     }
 
     fn augment_args_for_update(command: clap::Command) -> clap::Command {
@@ -65,7 +67,7 @@ impl Args for Options {
 }
 
 pub(crate) async fn run(Options(matches): Options) -> Result<()> {
-    let (command, matches) = grammar::chosen(&matches).context("there is no such command")?;
+    let (command, matches) = parser::chosen(&matches).context("there is no such command")?;
     let Global { master, token_file, json } = Global::from_arg_matches(matches)?;
     let answer = match command.action {
         Action::Describe => describe(),

@@ -33,7 +33,7 @@ pub(super) enum Verdict {
 
 #[derive(Debug, Serialize)]
 pub(super) struct Check {
-    name: Name,
+    pub(super) name: Name,
     pub(super) result: Verdict,
     pub(super) detail: String,
     advice: Option<String>,
@@ -43,7 +43,7 @@ pub(super) struct Check {
 }
 
 impl Name {
-    const ALL: [Self; 7] = [
+    pub(super) const ALL: [Self; 7] = [
         Self::Master,
         Self::Certificate,
         Self::Clock,
@@ -94,18 +94,6 @@ impl Check {
 
     pub(super) fn has_failed(&self) -> bool {
         self.result == Verdict::Failed
-    }
-}
-
-pub(super) fn skip_the_rest(checks: &mut Vec<Check>, reason: &str) {
-    for name in Name::ALL {
-        if checks.iter().all(|check| check.name != name) {
-            checks.push(match name {
-                Name::Nat => name.skipped(reason).with("kind", super::nat::Kind::Unknown),
-                Name::Mtu => name.skipped(reason).with("bytes", Value::Null),
-                _ => name.skipped(reason),
-            });
-        }
     }
 }
 

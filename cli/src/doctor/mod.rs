@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::time::timeout;
 use wavry_client::{Client, Error};
 use wavry_link::{Link, MasterUrl};
@@ -21,8 +21,7 @@ use wavry_protocol::api::RelaySample;
 use wavry_service::wall_clock;
 
 use self::check::{Check, Name};
-use crate::account::shell_word;
-use crate::terminal;
+use crate::terminal::{self, shell_word};
 
 const MASTER_TIMEOUT: Duration = Duration::from_secs(8);
 
@@ -39,7 +38,7 @@ pub(crate) struct Options {
 pub(crate) async fn run(Options { master, json }: Options) -> Result<()> {
     let mut checks = Vec::new();
     if let Err(reason) = examine(master, &mut checks).await {
-        check::skip_the_rest(&mut checks, reason);
+        skip_the_rest(&mut checks, reason);
     }
     terminal::print(&match json {
         true => format!("{}\n", json!({ "checks": checks })),
@@ -48,6 +47,18 @@ pub(crate) async fn run(Options { master, json }: Options) -> Result<()> {
     let failed = checks.iter().filter(|check| check.has_failed()).count();
     ensure!(failed == 0, "{failed} of {} checks failed", checks.len());
     Ok(())
+}
+
+fn skip_the_rest(checks: &mut Vec<Check>, reason: &str) {
+    for name in Name::ALL {
+        if checks.iter().all(|check| check.name != name) {
+            checks.push(match name {
+                Name::Nat => name.skipped(reason).with("kind", nat::Kind::Unknown),
+                Name::Mtu => name.skipped(reason).with("bytes", Value::Null),
+                _ => name.skipped(reason),
+            });
+        }
+    }
 }
 
 /// An error says why the checks that are missing could not run.

@@ -71,7 +71,7 @@ struct Report(Value, String);
 pub(crate) async fn run(Options { action, json }: Options) -> Result<()> {
     let Report(value, text) = match action {
         Command::Passphrase { remove, prompt } => done(crate::passphrase::change(remove, prompt)?),
-        Command::AtMaster(action) => at_master(crate::account::open()?, action, json).await?,
+        Command::AtMaster(action) => at_master(crate::login::saved()?, action, json).await?,
     };
     let text = if json { value.to_string() } else { text };
     Ok(writeln!(stdout(), "{text}")?)

@@ -17,8 +17,8 @@ use wavry_service::systemd;
 use super::screen::Screen;
 use super::status::{Reading, Watch};
 use super::{Flags, SILENCE, Stop, backoff, cause, each_second, ports, retry_after};
-use crate::account::shell_word;
 use crate::explain::explain;
+use crate::terminal::shell_word;
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("ports").required(true).multiple(true)))]

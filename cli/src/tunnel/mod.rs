@@ -52,7 +52,7 @@ impl Flags {
         let mut options = wavry_client::Options::default();
         (options.relay_only, options.pad) = (self.relay_only, self.pad);
         (options.cover_kbps, options.kbps) = (self.cover_kbps, kbps);
-        Ok(crate::account::open()?.with_options(options))
+        Ok(crate::login::saved()?.with_options(options))
     }
 }
 

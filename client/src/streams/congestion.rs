@@ -11,8 +11,6 @@ use std::time::{Duration, Instant};
 use quinn::congestion::{Controller, ControllerFactory, CubicConfig};
 use quinn_proto::RttEstimator;
 
-use super::config::MTU;
-
 /// After this long without sending, a packet may go. It is less than the keep-alive interval.
 const STALL: Duration = Duration::from_secs(1);
 
@@ -23,18 +21,19 @@ struct Window {
     /// No less than the bytes in flight.
     in_flight: u64,
     last_sent: Instant,
+    mtu: u16,
 }
 
 impl ControllerFactory for Persistent {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
         let cubic = Arc::new(CubicConfig::default()).build(now, mtu);
-        Box::new(Window { cubic, in_flight: 0, last_sent: now })
+        Box::new(Window { cubic, in_flight: 0, last_sent: now, mtu })
     }
 }
 
 impl Controller for Window {
     fn window(&self) -> u64 {
-        let (window, with_probe) = (self.cubic.window(), self.in_flight + 2 * u64::from(MTU));
+        let (window, with_probe) = (self.cubic.window(), self.in_flight + 2 * u64::from(self.mtu));
         if with_probe > window && self.last_sent.elapsed() >= STALL { with_probe } else { window }
     }
 
@@ -57,6 +56,7 @@ impl Controller for Window {
     }
 
     fn on_mtu_update(&mut self, mtu: u16) {
+        self.mtu = mtu;
         self.cubic.on_mtu_update(mtu);
     }
 
@@ -76,6 +76,8 @@ impl Controller for Window {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    const MTU: u16 = 1200;
 
     #[test]
     fn a_full_window_makes_room_for_a_probe_only_after_a_stall() {
