@@ -10,6 +10,8 @@ pub mod logging;
 #[cfg(feature = "daemon")]
 pub mod monitor;
 #[cfg(feature = "command")]
+mod open_files;
+#[cfg(feature = "command")]
 pub mod reference;
 pub mod secret_path;
 #[cfg(feature = "daemon")]
@@ -22,6 +24,9 @@ pub mod systemd;
 use std::time::SystemTime;
 
 use wavry_protocol::Timestamp;
+
+#[cfg(feature = "command")]
+pub use self::open_files::allow_open_files;
 
 /// Reads the wall clock.
 pub fn wall_clock() -> Timestamp {

@@ -9,7 +9,6 @@ mod parser;
 mod session;
 mod values;
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -77,10 +76,7 @@ pub(crate) async fn run(Options(matches): Options) -> Result<()> {
         true => output::json(&answer),
         false => output::text(&answer, command.columns),
     };
-    match std::io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
-        written => written.context("cannot write to standard output"),
-    }
+    crate::terminal::print(&text)
 }
 
 async fn perform(api: &mut Api, command: &Command, matches: &ArgMatches) -> Result<Value> {

@@ -62,7 +62,7 @@ struct Remote<'a> {
 type Opened = (Connection, Ports);
 
 pub(crate) async fn connect(Connect { name, udp, tcp, mbps, yes, flags }: Connect) -> Result<()> {
-    super::raise_descriptor_limit();
+    wavry_service::allow_open_files();
     let (mut stop, client) = (Stop::install()?, flags.client(mbps.map(|mbps| mbps * 1000))?);
     let mut ports = LocalPorts::bind(&name, &udp, &tcp)?;
     let screen = Screen::open(flags.json)?;

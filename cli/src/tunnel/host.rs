@@ -58,7 +58,7 @@ struct Guest {
 }
 
 pub(crate) async fn host(Host { name, udp, tcp, max_clients, flags }: Host) -> Result<()> {
-    super::raise_descriptor_limit();
+    wavry_service::allow_open_files();
     let (mut stop, client) = (Stop::install()?, flags.client(None)?);
     let udp = udp.into_iter().map(|range| (Protocol::Udp, range));
     let ports = udp.chain(tcp.into_iter().map(|range| (Protocol::Tcp, range))).collect();

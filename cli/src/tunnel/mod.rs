@@ -12,7 +12,6 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::builder::BoolishValueParser;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 use wavry_client::{Client, Error};
@@ -66,17 +65,6 @@ impl Stop {
         tokio::select! {
             _ = interrupt.recv() => {}
             _ = terminate.recv() => {}
-        }
-    }
-}
-
-/// Each flow and each connection takes a descriptor, and the usual soft limit is 1,024 or less.
-fn raise_descriptor_limit() {
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    // macOS says that there is no maximum, and then refuses more than this.
-    for wanted in [maximum, Some(10_240).max(current)] {
-        if setrlimit(Resource::Nofile, Rlimit { current: wanted, maximum }).is_ok() {
-            break;
         }
     }
 }

@@ -5,12 +5,9 @@ use std::time::Duration;
 
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{ClientConfig, ServerConfig, TransportConfig};
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::WebPkiSupportedAlgorithms;
-use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
+use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::version::TLS13;
-use rustls::{DigitallySignedStruct, SignatureScheme};
-use wavry_link::crypto_provider;
+use wavry_link::{ServerCheck, crypto_provider};
 
 use super::congestion::Persistent;
 use super::{Failure, broken};
@@ -21,7 +18,7 @@ pub(super) const NAME: &str = "wavry";
 const ALPN: &[u8] = b"wavry-streams-1";
 
 /// The least that QUIC allows. The session splits a packet that its path cannot carry.
-pub(super) const MTU: u16 = 1200;
+const MTU: u16 = 1200;
 /// Enough for 100 Mbit/s over a round trip of 160 ms.
 const STREAM_WINDOW: u32 = 2 << 20;
 /// So it takes 64 streams that nobody reads to hold up the others.
@@ -48,13 +45,12 @@ pub(super) fn server() -> Result<ServerConfig, Failure> {
 }
 
 pub(super) fn client() -> Result<ClientConfig, Failure> {
-    let provider = crypto_provider();
-    let verifier = ProvedBySession(provider.signature_verification_algorithms);
-    let mut tls = rustls::ClientConfig::builder_with_provider(provider)
+    // Any certificate will do: only the device that the Noise handshake proved can have sent it.
+    let mut tls = rustls::ClientConfig::builder_with_provider(crypto_provider())
         .with_protocol_versions(&[&TLS13])
         .map_err(broken)?
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(verifier))
+        .with_custom_certificate_verifier(Arc::new(ServerCheck::Nothing))
         .with_no_client_auth();
     tls.alpn_protocols = vec![ALPN.to_vec()];
     let mut config = ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(broken)?));
@@ -78,43 +74,4 @@ fn transport() -> Arc<TransportConfig> {
         .keep_alive_interval(Some(KEEP_ALIVE))
         .congestion_controller_factory(Arc::new(Persistent));
     Arc::new(config)
-}
-
-/// Takes any certificate: only the device that the Noise handshake proved can have sent it.
-#[derive(Debug)]
-struct ProvedBySession(WebPkiSupportedAlgorithms);
-
-impl ServerCertVerifier for ProvedBySession {
-    fn verify_server_cert(
-        &self,
-        _certificate: &CertificateDer<'_>,
-        _intermediates: &[CertificateDer<'_>],
-        _name: &ServerName<'_>,
-        _ocsp: &[u8],
-        _now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        rustls::crypto::verify_tls12_signature(message, certificate, signed, &self.0)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        rustls::crypto::verify_tls13_signature(message, certificate, signed, &self.0)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
-    }
 }

@@ -4,7 +4,6 @@ use std::sync::LazyLock;
 
 use p521::ecdh::EphemeralSecret;
 use p521::ecdsa::signature::hazmat::PrehashVerifier;
-use p521::ecdsa::{Signature, VerifyingKey};
 use p521::elliptic_curve::Generate;
 use p521::{PublicKey, Sec1Point};
 use rustls::crypto::{
@@ -55,13 +54,22 @@ impl ActiveKeyExchange for Started {
     }
 }
 
-/// ECDSA with each hash that an authority may sign with.
-#[derive(Debug)]
-enum Ecdsa {
+#[derive(Debug, Clone, Copy)]
+enum Curve {
+    P256,
+    P384,
+    P521,
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Hash {
     Sha256,
     Sha384,
     Sha512,
 }
+
+#[derive(Debug)]
+struct Ecdsa(Curve, Hash);
 
 impl SignatureVerificationAlgorithm for Ecdsa {
     fn verify_signature(
@@ -70,64 +78,40 @@ impl SignatureVerificationAlgorithm for Ecdsa {
         message: &[u8],
         signature: &[u8],
     ) -> Result<(), InvalidSignature> {
-        let hash = match self {
-            Self::Sha256 => Sha256::digest(message).to_vec(),
-            Self::Sha384 => Sha384::digest(message).to_vec(),
-            Self::Sha512 => Sha512::digest(message).to_vec(),
+        let hash = match self.1 {
+            Hash::Sha256 => Sha256::digest(message).to_vec(),
+            Hash::Sha384 => Sha384::digest(message).to_vec(),
+            Hash::Sha512 => Sha512::digest(message).to_vec(),
         };
-        VerifyingKey::from_sec1_bytes(key)
-            .and_then(|key| key.verify_prehash(&hash, &Signature::from_der(signature)?))
-            .map_err(|_| InvalidSignature)
-    }
-
-    fn public_key_alg_id(&self) -> AlgorithmIdentifier {
-        alg_id::ECDSA_P521
-    }
-
-    fn signature_alg_id(&self) -> AlgorithmIdentifier {
-        match self {
-            Self::Sha256 => alg_id::ECDSA_SHA256,
-            Self::Sha384 => alg_id::ECDSA_SHA384,
-            Self::Sha512 => alg_id::ECDSA_SHA512,
+        macro_rules! verify_on {
+            ($curve:ident) => {
+                $curve::ecdsa::VerifyingKey::from_sec1_bytes(key).and_then(|key| {
+                    key.verify_prehash(&hash, &$curve::ecdsa::Signature::from_der(signature)?)
+                })
+            };
         }
-    }
-}
-
-/// ECDSA with SHA-512 on *ring*'s curves. In TLS 1.2, to offer P-521's scheme is to offer these.
-#[derive(Debug)]
-enum Sha512On {
-    P256,
-    P384,
-}
-
-impl SignatureVerificationAlgorithm for Sha512On {
-    fn verify_signature(
-        &self,
-        key: &[u8],
-        message: &[u8],
-        signature: &[u8],
-    ) -> Result<(), InvalidSignature> {
-        let hash = Sha512::digest(message);
-        match self {
-            Self::P256 => p256::ecdsa::VerifyingKey::from_sec1_bytes(key).and_then(|key| {
-                key.verify_prehash(&hash, &p256::ecdsa::Signature::from_der(signature)?)
-            }),
-            Self::P384 => p384::ecdsa::VerifyingKey::from_sec1_bytes(key).and_then(|key| {
-                key.verify_prehash(&hash, &p384::ecdsa::Signature::from_der(signature)?)
-            }),
+        match self.0 {
+            Curve::P256 => verify_on!(p256),
+            Curve::P384 => verify_on!(p384),
+            Curve::P521 => verify_on!(p521),
         }
         .map_err(|_| InvalidSignature)
     }
 
     fn public_key_alg_id(&self) -> AlgorithmIdentifier {
-        match self {
-            Self::P256 => alg_id::ECDSA_P256,
-            Self::P384 => alg_id::ECDSA_P384,
+        match self.0 {
+            Curve::P256 => alg_id::ECDSA_P256,
+            Curve::P384 => alg_id::ECDSA_P384,
+            Curve::P521 => alg_id::ECDSA_P521,
         }
     }
 
     fn signature_alg_id(&self) -> AlgorithmIdentifier {
-        alg_id::ECDSA_SHA512
+        match self.1 {
+            Hash::Sha256 => alg_id::ECDSA_SHA256,
+            Hash::Sha384 => alg_id::ECDSA_SHA384,
+            Hash::Sha512 => alg_id::ECDSA_SHA512,
+        }
     }
 }
 
@@ -136,12 +120,17 @@ pub(super) fn with_ring() -> WebPkiSupportedAlgorithms {
     type Algorithms = &'static [&'static dyn SignatureVerificationAlgorithm];
     const SCHEMES: [(SignatureScheme, Algorithms); 3] = [
         // In TLS 1.2 these name only the hash. TLS 1.3 uses a scheme's first algorithm alone.
+        // So to offer P-521's scheme is to offer SHA-512 on *ring*'s curves too.
         (
             SignatureScheme::ECDSA_NISTP521_SHA512,
-            &[&Ecdsa::Sha512, &Sha512On::P256, &Sha512On::P384],
+            &[
+                &Ecdsa(Curve::P521, Hash::Sha512),
+                &Ecdsa(Curve::P256, Hash::Sha512),
+                &Ecdsa(Curve::P384, Hash::Sha512),
+            ],
         ),
-        (SignatureScheme::ECDSA_NISTP384_SHA384, &[&Ecdsa::Sha384]),
-        (SignatureScheme::ECDSA_NISTP256_SHA256, &[&Ecdsa::Sha256]),
+        (SignatureScheme::ECDSA_NISTP384_SHA384, &[&Ecdsa(Curve::P521, Hash::Sha384)]),
+        (SignatureScheme::ECDSA_NISTP256_SHA256, &[&Ecdsa(Curve::P521, Hash::Sha256)]),
     ];
     static BOTH: LazyLock<WebPkiSupportedAlgorithms> = LazyLock::new(|| {
         let ring = super::crypto_provider().signature_verification_algorithms;
@@ -160,8 +149,8 @@ pub(super) fn with_ring() -> WebPkiSupportedAlgorithms {
 
 #[cfg(test)]
 mod tests {
-    use p521::ecdsa::SigningKey;
     use p521::ecdsa::signature::Signer;
+    use p521::ecdsa::{Signature, SigningKey};
 
     use super::*;
 
@@ -170,11 +159,12 @@ mod tests {
         let key = SigningKey::generate();
         let signature: Signature = key.sign(b"this");
         let (key, signature) = (key.verifying_key().to_sec1_point(false), signature.to_der());
-        let holds = |ecdsa: Ecdsa, message: &[u8]| {
+        let holds = |hash: Hash, message: &[u8]| {
+            let ecdsa = Ecdsa(Curve::P521, hash);
             ecdsa.verify_signature(key.as_bytes(), message, signature.as_bytes()).is_ok()
         };
-        assert!(holds(Ecdsa::Sha512, b"this"));
-        assert!(!holds(Ecdsa::Sha512, b"that") && !holds(Ecdsa::Sha384, b"this"));
+        assert!(holds(Hash::Sha512, b"this"));
+        assert!(!holds(Hash::Sha512, b"that") && !holds(Hash::Sha384, b"this"));
     }
 
     #[test]
@@ -182,18 +172,19 @@ mod tests {
         use p521::ecdsa::signature::hazmat::PrehashSigner;
 
         let hash = Sha512::digest(b"this");
-        let check = |curve: Sha512On, key: &[u8], signature: &[u8]| {
-            assert!(curve.verify_signature(key, b"this", signature).is_ok());
-            assert!(curve.verify_signature(key, b"that", signature).is_err());
+        let check = |curve: Curve, key: &[u8], signature: &[u8]| {
+            let ecdsa = Ecdsa(curve, Hash::Sha512);
+            assert!(ecdsa.verify_signature(key, b"this", signature).is_ok());
+            assert!(ecdsa.verify_signature(key, b"that", signature).is_err());
         };
         let key = p256::ecdsa::SigningKey::generate();
         let signature: p256::ecdsa::Signature = key.sign_prehash(&hash).unwrap();
         let point = key.verifying_key().to_sec1_point(false);
-        check(Sha512On::P256, point.as_bytes(), signature.to_der().as_bytes());
+        check(Curve::P256, point.as_bytes(), signature.to_der().as_bytes());
         let key = p384::ecdsa::SigningKey::generate();
         let signature: p384::ecdsa::Signature = key.sign_prehash(&hash).unwrap();
         let point = key.verifying_key().to_sec1_point(false);
-        check(Sha512On::P384, point.as_bytes(), signature.to_der().as_bytes());
+        check(Curve::P384, point.as_bytes(), signature.to_der().as_bytes());
     }
 
     #[test]

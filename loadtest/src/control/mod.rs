@@ -56,7 +56,7 @@ type Crowd = JoinSet<anyhow::Error>;
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     sys::catch_interrupts();
-    sys::allow_open_files();
+    wavry_service::allow_open_files();
     let machine = Machine::inspect(None, None)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(measure(options))?.print(&machine, options.json)

@@ -37,7 +37,7 @@ pub(super) fn start(relay: &Relay, peers: &Peers, core: usize) -> Result<(Child,
     command.args(QUIET).args(FLAGS).arg(format!("--listening-port={}", entry.port()));
     command.arg("--pidfile").arg(dir.path().join("pid")).arg("--db").arg(dir.path().join("db"));
     command.args(["--listening-ip", "--relay-ip"].map(|flag| format!("{flag}={}", entry.ip())));
-    crate::sys::allow_open_files();
+    wavry_service::allow_open_files();
     let mut child = Child::spawn(command.args(&relay.extra_flags), core, dir)?;
 
     let mut exits = Vec::with_capacity(peers.sessions);

@@ -72,7 +72,7 @@ pub(crate) fn show_key(path: &Path) -> Result<()> {
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     sys::catch_interrupts();
-    sys::allow_open_files();
+    wavry_service::allow_open_files();
     let (key_file, identity_file) = (options.key_file.display(), options.identity_file.display());
     let key = KeyFile::load(&options.key_file)?
         .with_context(|| format!("there is no {key_file}; make it with `wavry-loadtest key`"))?;

@@ -13,8 +13,9 @@ use serde_json::{Value, json};
 
 use self::stream::Stream;
 use crate::bench::{Machine, Spread};
-use crate::deployment::{Deployment, Device, Placing, Programs, USER};
+use crate::deployment::{Deployment, Device, Placing, USER};
 use crate::sys;
+use crate::trials::Setting;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -22,14 +23,8 @@ pub(crate) struct Options {
     #[arg(long, default_value_t = 20, value_name = "N")]
     #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=200))]
     rounds: usize,
-    /// An empty PostgreSQL database for the master [default: SQLite]
-    #[arg(long, value_name = "URL")]
-    database_url: Option<String>,
     #[command(flatten)]
-    programs: Programs,
-    /// Print JSON instead of a table
-    #[arg(long)]
-    json: bool,
+    setting: Setting,
 }
 
 #[derive(Clone, Copy, Serialize)]
@@ -52,7 +47,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     let machine = Machine::inspect(None, None)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let switches = runtime.block_on(measure(options, &machine))?;
-    if options.json {
+    if options.setting.json {
         println!(
             "{:#}",
             json!({ "machine": machine, "rounds": options.rounds, "switches": switches })
@@ -70,11 +65,10 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 async fn measure(options: &Options, machine: &Machine) -> Result<Vec<Timing>> {
-    let flags = options.database_url.iter().flat_map(|url| ["--database-url", url]).collect();
-    let master = Placing { core: Some(machine.load_core), flags, ..Placing::default() };
+    let master = Placing { core: Some(machine.load_core), ..options.setting.master(&[]) };
     let relay = Placing { core: Some(machine.relay_core), ..Placing::default() };
     let (deployment, mut timings) =
-        (Deployment::start(&options.programs, master, relay).await?, Vec::new());
+        (Deployment::start(&options.setting.programs, master, relay).await?, Vec::new());
     for switch in [Switch::Revoke, Switch::BanUser, Switch::BanRelay, Switch::Lockdown] {
         let mut times = Vec::new();
         for _ in 0..options.rounds {

@@ -9,9 +9,7 @@ mod socket;
 pub(crate) use inbox::{Inbox, Read};
 pub(crate) use namespace::{enter_network, enter_new_network, enter_user_namespace};
 pub(crate) use outbox::{Outbox, Part};
-pub(crate) use process::{
-    allow_open_files, cap_memory, catch_interrupts, check_interrupt, confine, cpu_time, pin,
-};
+pub(crate) use process::{cap_memory, catch_interrupts, check_interrupt, confine, cpu_time, pin};
 pub(crate) use socket::{SOCKET_BUFFER, Socket};
 
 /// The most messages in one `recvmmsg` or `sendmmsg`.

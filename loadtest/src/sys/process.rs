@@ -8,8 +8,7 @@ use std::{io, mem};
 
 use rustix::io::Errno;
 use rustix::process::{
-    Resource, Rlimit, Signal, getpid, getppid, getrlimit, set_parent_process_death_signal,
-    setrlimit,
+    Resource, Rlimit, Signal, getpid, getppid, set_parent_process_death_signal, setrlimit,
 };
 use rustix::thread::{CpuSet, sched_setaffinity};
 
@@ -61,13 +60,6 @@ pub(crate) fn cpu_time(child: &Child) -> io::Result<Duration> {
         0 => Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32)),
         _ => Err(io::Error::last_os_error()),
     }
-}
-
-/// Raises the limit on open files, which children inherit: the usual 1,024 is too few.
-pub(crate) fn allow_open_files() {
-    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    // If this fails and it matters, opening a socket fails and says why.
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
 }
 
 /// Turns the signals that ask for a stop into an error from [`check_interrupt`], so that

@@ -23,27 +23,27 @@ use crate::sys;
 
 /// What every trial takes.
 #[derive(clap::Args)]
-struct Setting {
+pub(crate) struct Setting {
     /// An empty PostgreSQL database for the master [default: SQLite]
     #[arg(long, value_name = "URL")]
-    database_url: Option<String>,
+    pub(crate) database_url: Option<String>,
     #[command(flatten)]
-    programs: Programs,
+    pub(crate) programs: Programs,
     /// Print JSON instead of a table
     #[arg(long)]
-    json: bool,
+    pub(crate) json: bool,
 }
 
 impl Setting {
     fn run(&self, trial: impl AsyncFnOnce(&Machine) -> Result<Figures>) -> Result<()> {
         sys::catch_interrupts();
-        sys::allow_open_files();
+        wavry_service::allow_open_files();
         let machine = Machine::inspect(None, None)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         runtime.block_on(trial(&machine))?.print(&machine, self.json)
     }
 
-    fn master<'a>(&'a self, flags: &[&'a str]) -> Placing<'a> {
+    pub(crate) fn master<'a>(&'a self, flags: &[&'a str]) -> Placing<'a> {
         let database = self.database_url.iter().flat_map(|url| ["--database-url", url]);
         Placing { flags: database.chain(flags.iter().copied()).collect(), ..Placing::default() }
     }
