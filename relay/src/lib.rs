@@ -16,6 +16,9 @@ mod settings;
 mod shard;
 pub mod status;
 
+#[cfg(feature = "simulation")]
+#[doc(hidden)]
+pub use engine::simulation::VirtualRelay;
 pub use identity::Identity;
 pub use relay::Relay;
 pub use settings::Settings;

@@ -16,11 +16,13 @@ mod moment;
 mod offenders;
 mod path;
 mod registry;
-#[cfg(any(test, feature = "fuzz"))]
+#[cfg(any(test, feature = "fuzz", feature = "simulation"))]
 #[allow(clippy::panic, clippy::unwrap_used, reason = "only tests and the fuzzer use it")]
 #[cfg_attr(not(test), allow(dead_code))]
 mod rig;
 mod shared;
+#[cfg(feature = "simulation")]
+pub(crate) mod simulation;
 #[cfg(test)]
 pub(crate) mod tests;
 mod trust;

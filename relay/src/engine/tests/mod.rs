@@ -1,14 +1,9 @@
-//! The engine on virtual time.
+//! The engine on virtual time. `client/tests/session/` runs it against the client's state machine.
 
 mod admission;
 mod bandwidth;
 mod forwarding;
 mod lifecycle;
-mod moving;
-mod network;
-mod paths;
-
-mod simulation;
 mod strangers;
 
 use super::rig;

@@ -1,4 +1,4 @@
-//! The client's state machine against the relay's.
+//! Sessions that stay on one relay, through loss, restarts, forgeries and changes of address.
 
 use std::time::Duration;
 
@@ -6,13 +6,13 @@ use wavry_client::Ending;
 use wavry_client::session::Status;
 use wavry_protocol::packet::{self, Header, Kind, RejectCode};
 use wavry_protocol::{Role, TagKey};
+use wavry_relay::VirtualRelay;
 
-use super::network::*;
-use super::rig::{Pair, Rig, at, secs};
-use crate::engine::{DropReason, Order};
+use crate::network::*;
+use crate::{at, secs};
 
-const STORM: Weather =
-    Weather { loss: 0.1, duplication: 0.1, jitter: Duration::from_millis(60), ..CALM };
+const LOSSY: Conditions =
+    Conditions { loss: 0.1, duplication: 0.1, jitter: Duration::from_millis(60), ..CLEAN };
 
 fn millis(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -27,7 +27,7 @@ fn endings(network: &Network) -> [Option<Ending>; 2] {
 
 #[test]
 fn no_packet_is_lost_across_renewals_at_80_percent_and_changes_of_key() {
-    let mut network = Network::open(1, CALM);
+    let mut network = Network::open(1, CLEAN);
     network.stream(secs(1000), millis(50));
     assert_eq!(network.lost(), 0);
     assert_eq!(network.master.issued_at, [0, 240, 480, 720, 960].map(secs));
@@ -45,20 +45,20 @@ fn no_packet_is_lost_across_renewals_at_80_percent_and_changes_of_key() {
 #[test]
 fn duplication_and_reordering_lose_nothing_and_deliver_nothing_twice() {
     for seed in 0..4 {
-        let mut network = Network::open(seed, Weather { loss: 0.0, ..STORM });
+        let mut network = Network::open(seed, Conditions { loss: 0.0, ..LOSSY });
         for round in 0..600 {
             network.send(Role::BOTH[round % 2], [8, 1139, 1140, 9000][round / 2 % 4]);
             network.stream(millis(500), millis(100));
         }
         assert_eq!(network.lost(), 0, "seed {seed}");
-        assert!(network.relay.unwrap().dropped(DropReason::Replay) > 100);
+        assert!(network.relay.unwrap().replays_dropped() > 100);
     }
 }
 
 #[test]
 fn a_session_opens_through_a_storm() {
     for seed in 0..100 {
-        let mut network = Network::open(seed, Weather { loss: 0.2, ..STORM });
+        let mut network = Network::open(seed, Conditions { loss: 0.2, ..LOSSY });
         assert!(network.time_to_deliver(Role::Host) < secs(2), "seed {seed}");
     }
 }
@@ -66,7 +66,7 @@ fn a_session_opens_through_a_storm() {
 #[test]
 fn a_storm_costs_only_the_packets_that_it_takes() {
     for seed in 0..6 {
-        let mut network = Network::open(seed, STORM);
+        let mut network = Network::open(seed, LOSSY);
         network.stream(secs(600), millis(100));
         // Each of two legs loses 10% of packets, less those that it doubled: 17.4% in all.
         let lost = network.lost() as f64 / 12_000.0;
@@ -80,7 +80,7 @@ fn a_storm_costs_only_the_packets_that_it_takes() {
 
 #[test]
 fn a_sender_whose_port_changes_is_back_within_a_few_round_trips() {
-    let mut network = Network::open(1, CALM);
+    let mut network = Network::open(1, CLEAN);
     network.stream(secs(2), millis(20));
     network.ends[0].address.set_port(1001);
     let outage = network.time_to_deliver(Role::Client);
@@ -89,7 +89,7 @@ fn a_sender_whose_port_changes_is_back_within_a_few_round_trips() {
 
 #[test]
 fn a_receiver_whose_address_changes_finds_out_in_a_second() {
-    let mut network = Network::open(1, CALM);
+    let mut network = Network::open(1, CLEAN);
     network.stream(secs(2), millis(20));
     network.ends[0].address = at("198.51.100.9:9");
     let outage = network.time_to_deliver(Role::Host);
@@ -102,7 +102,7 @@ fn a_stream_is_back_within_two_seconds_of_a_relay_restarting() {
         [0, 100, 400, 900, 1300, 1700, 2500, 4000, 20_000, 70_000].into_iter().enumerate()
     {
         for role in Role::BOTH {
-            let mut network = Network::open(seed as u64, CALM);
+            let mut network = Network::open(seed as u64, CLEAN);
             network.stream(secs(2), millis(20));
             network.relay = None;
             network.run(millis(down));
@@ -117,14 +117,13 @@ fn a_stream_is_back_within_two_seconds_of_a_relay_restarting() {
 
 #[test]
 fn a_drain_is_heard_and_the_stream_resumes_on_the_next_start() {
-    let mut network = Network::open(1, CALM);
-    let relay = network.relay.as_mut().unwrap();
-    relay.order(Order::Drain { until: relay.now.moment + secs(5) });
+    let mut network = Network::open(1, CLEAN);
+    network.relay.as_mut().unwrap().drain(secs(5));
     network.stream(secs(3), millis(20));
     assert!(
         network.lost() == 0 && network.stats().iter().all(|stats| stats.relay_stops_in.is_some())
     );
-    network.relay.as_mut().unwrap().order(Order::Stop);
+    network.relay.as_mut().unwrap().stop();
     network.run(millis(20));
     assert!(network.stats().iter().all(|stats| !stats.bound));
     network.start_relay();
@@ -133,8 +132,8 @@ fn a_drain_is_heard_and_the_stream_resumes_on_the_next_start() {
 
 #[test]
 fn forged_cookies_rejects_and_closes_disturb_nothing() {
-    let mut network = Network::open(1, CALM);
-    network.spare = Some(Rig::new());
+    let mut network = Network::open(1, CLEAN);
+    network.spare = Some(VirtualRelay::default());
     let session = network.master.lease.session_id;
     for round in 0..4000_u32 {
         for role in Role::BOTH {
@@ -147,13 +146,13 @@ fn forged_cookies_rejects_and_closes_disturb_nothing() {
                 .find(|packet| packet[2..4] == [1, role as u8]);
             let cookie = presented.map_or([0; 16], |packet| packet[20..36].try_into().unwrap());
             let to = network.ends[role.index()].address;
-            network.launch(at(RELAY), to, &packet::cookie(role, session, [round as u8; 16], to));
-            network.launch(
+            network.inject(at(RELAY), to, &packet::cookie(role, session, [round as u8; 16], to));
+            network.inject(
                 at(RELAY),
                 to,
                 &packet::reject(role, session, cookie, RejectCode::Revoked),
             );
-            network.launch(
+            network.inject(
                 at(RELAY),
                 to,
                 &TagKey::generate().packet(
@@ -175,7 +174,7 @@ fn forged_cookies_rejects_and_closes_disturb_nothing() {
 
 #[test]
 fn a_genuine_packet_from_anywhere_but_the_relay_is_ignored() {
-    let mut network = Network::open(1, CALM);
+    let mut network = Network::open(1, CLEAN);
     network.relay = None;
     network.send(Role::Client, 500);
     network.run(millis(1));
@@ -184,14 +183,14 @@ fn a_genuine_packet_from_anywhere_but_the_relay_is_ignored() {
         network.ends[1].address,
     );
     for (from, lost) in [("192.0.2.66:1", 1), (RELAY, 0)] {
-        network.launch(at(from), host, &packet);
+        network.inject(at(from), host, &packet);
         assert_eq!(network.lost(), lost);
     }
 }
 
 #[test]
 fn a_relay_that_falls_silent_sends_its_peers_to_the_master() {
-    let mut network = Network::open(1, CALM);
+    let mut network = Network::open(1, CLEAN);
     network.relay = None;
     network.run(secs(3));
     assert!(network.master.issued_at.len() > 1);
@@ -200,7 +199,7 @@ fn a_relay_that_falls_silent_sends_its_peers_to_the_master() {
 #[test]
 fn a_device_that_sleeps_past_its_lease_comes_back() {
     for role in Role::BOTH {
-        let mut network = Network::open(1, CALM);
+        let mut network = Network::open(1, CLEAN);
         network.ends[role.index()].asleep = true;
         network.run(secs(700));
         network.ends[role.index()].asleep = false;
@@ -211,7 +210,7 @@ fn a_device_that_sleeps_past_its_lease_comes_back() {
 
 #[test]
 fn a_session_outlasts_a_master_that_is_away_past_its_lease() {
-    let mut network = Network::open(1, CALM);
+    let mut network = Network::open(1, CLEAN);
     network.master.up = false;
     network.stream(secs(325), secs(1));
     assert_eq!(network.lost(), 0);
@@ -223,22 +222,22 @@ fn a_session_outlasts_a_master_that_is_away_past_its_lease() {
 
 #[test]
 fn a_revocation_at_the_relay_sends_both_ends_to_the_master() {
-    let mut network = Network::open(1, CALM);
+    let mut network = Network::open(1, CLEAN);
     network.master.revoked = true;
     let session = network.master.lease.session_id;
-    network.relay.as_mut().unwrap().revoke(|revoked| _ = revoked.sessions.insert(session));
+    network.relay.as_mut().unwrap().revoke(session);
     network.run(millis(20));
     assert!(matches!(endings(&network), [Some(Ending::Revoked), Some(Ending::Revoked)]));
 }
 
 #[test]
 fn blocked_udp_and_a_full_relay_are_each_named() {
-    let mut network = Network::new(1, Weather { loss: 1.0, ..CALM });
+    let mut network = Network::new(1, Conditions { loss: 1.0, ..CLEAN });
     network.run(secs(5));
     assert!(matches!(endings(&network)[0], Some(Ending::RelayUnreachable)));
 
-    let mut network = Network::new(1, CALM);
-    Pair::bound(network.relay.insert(Rig::with(|settings| settings.max_sessions = 1)), 1);
+    let mut network = Network::new(1, CLEAN);
+    network.relay = Some(VirtualRelay::full());
     network.run(secs(20));
     assert!(matches!(endings(&network)[0], Some(Ending::RelayRefused(RejectCode::Full))));
     assert!(network.master.issued_at.len() <= 10, "{:?}", network.master.issued_at);
@@ -246,7 +245,7 @@ fn blocked_udp_and_a_full_relay_are_each_named() {
 
 #[test]
 fn an_idle_session_stays_bound_and_a_vanished_peer_is_given_up() {
-    let mut network = Network::open(1, CALM);
+    let mut network = Network::open(1, CLEAN);
     network.run(secs(2000));
     assert!(network.time_to_deliver(Role::Host) <= millis(20));
     network.ends[1].asleep = true;

@@ -9,65 +9,66 @@ use wavry_client::{Ending, Options};
 use wavry_protocol::api::{Grant, Peer, RelayContact};
 use wavry_protocol::lease::Lease;
 use wavry_protocol::*;
+use wavry_relay::VirtualRelay;
 
-use super::rig::{RELAY_ID, Rig, at, issuer, noise_secret, secs};
+use crate::{at, secs};
 
-pub(super) const RELAY: &str = "203.0.113.1:7444";
-pub(super) const SPARE: &str = "203.0.113.2:7444";
+pub(crate) const RELAY: &str = "203.0.113.1:7444";
+pub(crate) const SPARE: &str = "203.0.113.2:7444";
 const START: Duration = Duration::from_secs(1_900_000_000);
 
-/// What befalls each packet.
+/// What the network does to each packet.
 #[derive(Clone, Copy)]
-pub(super) struct Weather {
-    pub(super) loss: f64,
-    pub(super) duplication: f64,
-    pub(super) delay: Duration,
+pub(crate) struct Conditions {
+    pub(crate) loss: f64,
+    pub(crate) duplication: f64,
+    pub(crate) delay: Duration,
     /// Added at random, which reorders.
-    pub(super) jitter: Duration,
+    pub(crate) jitter: Duration,
 }
 
-pub(super) const CALM: Weather = Weather {
+pub(crate) const CLEAN: Conditions = Conditions {
     loss: 0.0,
     duplication: 0.0,
     delay: Duration::from_millis(10),
     jitter: Duration::ZERO,
 };
 
-pub(super) struct End {
-    pub(super) session: Session,
-    pub(super) address: SocketAddr,
+pub(crate) struct End {
+    pub(crate) session: Session,
+    pub(crate) address: SocketAddr,
     /// While set, it hears nothing, does nothing, and its clock stands still.
-    pub(super) asleep: bool,
+    pub(crate) asleep: bool,
     /// The largest packet that its link carries, either way.
-    pub(super) mtu: usize,
+    pub(crate) mtu: usize,
     clock: Instant,
-    pub(super) sent: u64,
-    pub(super) received: BTreeSet<u64>,
+    pub(crate) sent: u64,
+    pub(crate) received: BTreeSet<u64>,
 }
 
 /// Signs a lease for whoever asks, and pushes it to the other end.
-pub(super) struct Master {
-    pub(super) up: bool,
-    pub(super) revoked: bool,
-    pub(super) lease: Lease,
-    pub(super) issued_at: Vec<Duration>,
-    pub(super) address: &'static str,
+pub(crate) struct Master {
+    pub(crate) up: bool,
+    pub(crate) revoked: bool,
+    pub(crate) lease: Lease,
+    pub(crate) issued_at: Vec<Duration>,
+    pub(crate) address: &'static str,
     /// The end that hears nothing from the master before this time, even if it asks.
-    pub(super) slow: (Role, Duration),
+    pub(crate) slow: (Role, Duration),
 }
 
-pub(super) struct Network {
-    pub(super) now: Duration,
-    pub(super) weather: Weather,
-    pub(super) relay: Option<Rig>,
+pub(crate) struct Network {
+    pub(crate) now: Duration,
+    pub(crate) conditions: Conditions,
+    pub(crate) relay: Option<VirtualRelay>,
     /// Where the master sends a session that wants to leave, if it is there.
-    pub(super) spare: Option<Rig>,
-    pub(super) ends: [End; 2],
-    pub(super) master: Master,
+    pub(crate) spare: Option<VirtualRelay>,
+    pub(crate) ends: [End; 2],
+    pub(crate) master: Master,
     /// Whether the ends can reach each other without the relay.
-    pub(super) open_between: bool,
+    pub(crate) open_between: bool,
     /// Every packet that any party has sent.
-    pub(super) capture: Vec<Vec<u8>>,
+    pub(crate) capture: Vec<Vec<u8>>,
     in_flight: BTreeMap<(Duration, usize), (SocketAddr, SocketAddr, Vec<u8>)>,
     rng: fastrand::Rng,
 }
@@ -76,7 +77,7 @@ fn device_key(role: Role) -> NoiseSecret {
     NoiseSecret::from_bytes([0x10 << role.index(); 32])
 }
 
-pub(super) fn payload(number: u64, len: usize) -> Vec<u8> {
+pub(crate) fn payload(number: u64, len: usize) -> Vec<u8> {
     number
         .to_be_bytes()
         .into_iter()
@@ -92,12 +93,12 @@ impl Master {
             session_id: self.lease.session_id,
             jti: self.lease.jti,
             generation: self.issued_at.len() as u64,
-            lease: self.lease.sign(&issuer()).into(),
+            lease: self.lease.sign(&VirtualRelay::issuer()).into(),
             expires_in_ms: 300_000,
             role,
             relay: RelayContact {
-                relay_id: RELAY_ID,
-                noise_key: noise_secret().public_key(),
+                relay_id: VirtualRelay::ID,
+                noise_key: VirtualRelay::noise_key(),
                 addresses: vec![RELAY.into()],
             },
             peer: Peer {
@@ -114,12 +115,12 @@ impl Master {
 }
 
 impl Network {
-    pub(super) fn new(seed: u64, weather: Weather) -> Self {
+    pub(crate) fn new(seed: u64, conditions: Conditions) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let keys = Role::BOTH.map(|_| NoiseSecret::from_bytes(std::array::from_fn(|_| rng.u8(..))));
         let lease = Lease::new(
             SessionId::random(),
-            RELAY_ID,
+            VirtualRelay::ID,
             keys.each_ref().map(NoiseSecret::public_key),
             Timestamp::from_millis(0) + START,
         );
@@ -151,8 +152,8 @@ impl Network {
         });
         Self {
             now: Duration::ZERO,
-            weather,
-            relay: Some(Rig::new()),
+            conditions,
+            relay: Some(VirtualRelay::default()),
             spare: None,
             ends,
             master,
@@ -164,8 +165,8 @@ impl Network {
     }
 
     /// A network on which both ends have opened.
-    pub(super) fn open(seed: u64, weather: Weather) -> Self {
-        let mut network = Self::new(seed, weather);
+    pub(crate) fn open(seed: u64, conditions: Conditions) -> Self {
+        let mut network = Self::new(seed, conditions);
         while !network.is_open() {
             network.run(secs(1) / 100);
             assert!(
@@ -177,33 +178,33 @@ impl Network {
         network
     }
 
-    pub(super) fn configure(&mut self, role: Role, options: &Options) {
+    pub(crate) fn configure(&mut self, role: Role, options: &Options) {
         let end = &mut self.ends[role.index()];
         end.session.configure(end.clock, options);
     }
 
-    pub(super) fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         self.ends.iter().all(|end| matches!(end.session.status(), Status::Open))
     }
 
-    pub(super) fn stats(&self) -> [Stats; 2] {
+    pub(crate) fn stats(&self) -> [Stats; 2] {
         self.ends.each_ref().map(|end| end.session.stats(end.clock))
     }
 
-    pub(super) fn start_relay(&mut self) {
-        let mut relay = Rig::new();
-        relay.now.wall = self.wall();
+    pub(crate) fn start_relay(&mut self) {
+        let mut relay = VirtualRelay::default();
+        relay.set_wall_clock(self.wall());
         self.relay = Some(relay);
     }
 
-    pub(super) fn send(&mut self, role: Role, len: usize) {
+    pub(crate) fn send(&mut self, role: Role, len: usize) {
         let end = &mut self.ends[role.index()];
         end.sent += 1;
         end.session.send(end.clock, &payload(end.sent, len)).unwrap();
     }
 
     /// Both ends send a datagram every `interval`.
-    pub(super) fn stream(&mut self, time: Duration, interval: Duration) {
+    pub(crate) fn stream(&mut self, time: Duration, interval: Duration) {
         for _ in 0..time.as_millis() / interval.as_millis() {
             Role::BOTH.into_iter().for_each(|role| self.send(role, 100));
             self.run(interval);
@@ -211,7 +212,7 @@ impl Network {
     }
 
     /// Streams from `role` alone, and returns how long it took for a datagram to get through.
-    pub(super) fn time_to_deliver(&mut self, role: Role) -> Duration {
+    pub(crate) fn time_to_deliver(&mut self, role: Role) -> Duration {
         let (began, first) = (self.now, self.ends[role.index()].sent + 1);
         while self.ends[role.other().index()].received.last() < Some(&first) {
             self.send(role, 100);
@@ -222,25 +223,21 @@ impl Network {
     }
 
     /// How many datagrams have not arrived, once those in flight have had time to.
-    pub(super) fn lost(&mut self) -> u64 {
+    pub(crate) fn lost(&mut self) -> u64 {
         self.run(secs(1));
         self.ends.iter().map(|end| end.sent).sum::<u64>()
             - self.ends.iter().map(|end| end.received.len() as u64).sum::<u64>()
     }
 
     /// Lets time pass, jumping from one event to the next.
-    pub(super) fn run(&mut self, time: Duration) {
+    pub(crate) fn run(&mut self, time: Duration) {
         let until = self.now + time;
         loop {
-            self.act();
+            self.process_events();
             let timers = self.ends.iter().filter(|end| !end.asleep).filter_map(|end| {
                 Some(end.session.next_timer()?.saturating_duration_since(end.clock))
             });
-            let relay = self
-                .relay
-                .iter()
-                .chain(&self.spare)
-                .filter_map(|relay| Some(relay.next_timer()?.since(relay.now.moment)));
+            let relay = self.relay.iter().chain(&self.spare).filter_map(VirtualRelay::next_timer);
             let arrival = self.in_flight.keys().next().map(|(due, _)| *due - self.now);
             let step = timers.chain(relay).chain(arrival).fold(until - self.now, Duration::min);
             if self.now == until {
@@ -252,8 +249,8 @@ impl Network {
         }
     }
 
-    pub(super) fn launch(&mut self, from: SocketAddr, to: SocketAddr, datagram: &[u8]) {
-        let Weather { loss, duplication, delay, jitter } = self.weather;
+    pub(crate) fn inject(&mut self, from: SocketAddr, to: SocketAddr, datagram: &[u8]) {
+        let Conditions { loss, duplication, delay, jitter } = self.conditions;
         let links: Vec<_> =
             self.ends.iter().filter(|end| [from, to].contains(&end.address)).collect();
         let passes = links.iter().all(|end| datagram.len() <= end.mtu)
@@ -271,7 +268,7 @@ impl Network {
         Timestamp::from_millis(0) + START + self.now
     }
 
-    fn act(&mut self) {
+    fn process_events(&mut self) {
         let mut outgoing = Vec::new();
         while let Some(entry) =
             self.in_flight.first_entry().filter(|entry| entry.key().0 <= self.now)
@@ -284,15 +281,14 @@ impl Network {
                     .as_mut()
                     .filter(|_| [RELAY, SPARE].map(at).contains(&to))
             {
-                let mut sent = relay.receive(from, &datagram);
-                relay.sent.append(&mut sent);
+                relay.receive(from, &datagram);
             }
         }
         for (relay, address) in [(&mut self.relay, RELAY), (&mut self.spare, SPARE)] {
             outgoing.extend(
                 relay
                     .iter_mut()
-                    .flat_map(|relay| relay.sent.drain(..))
+                    .flat_map(VirtualRelay::take_sent)
                     .map(|(to, datagram)| (at(address), to, datagram)),
             );
         }
@@ -314,20 +310,21 @@ impl Network {
                 assert_eq!(datagram, payload(number, datagram.len()));
             }
         }
-        outgoing.into_iter().for_each(|(from, to, datagram)| self.launch(from, to, &datagram));
+        outgoing.into_iter().for_each(|(from, to, datagram)| self.inject(from, to, &datagram));
     }
 
     fn serve_leases(&mut self) {
         let (wall, Self { master, ends, now, spare, .. }) = (self.wall(), &mut *self);
-        let in_touch = |(end, role): &(&mut End, Role)| {
+        let reaches_master = |(end, role): &(&mut End, Role)| {
             master.up && !end.asleep && (*role != master.slow.0 || *now >= master.slow.1)
         };
-        let mut ends: Vec<_> = ends.iter_mut().zip(Role::BOTH).filter(in_touch).collect();
+        let mut ends: Vec<_> = ends.iter_mut().zip(Role::BOTH).filter(reaches_master).collect();
         let asking = ends
             .iter()
             .filter(|(end, _)| end.session.wants_lease() && end.session.jti() == master.lease.jti);
         if let Some(leaving) = asking.map(|(end, _)| end.session.wants_to_leave().is_some()).max() {
-            master.lease = Lease::new(master.lease.session_id, RELAY_ID, master.lease.peers, wall);
+            master.lease =
+                Lease::new(master.lease.session_id, VirtualRelay::ID, master.lease.peers, wall);
             master.issued_at.push(*now);
             if leaving && spare.is_some() {
                 master.address = SPARE;

@@ -5,8 +5,8 @@ use std::time::Duration;
 use wavry_client::Options;
 use wavry_protocol::Role;
 
-use super::network::*;
-use super::rig::{at, secs};
+use crate::network::*;
+use crate::{at, secs};
 
 const FRAME: Duration = Duration::from_millis(20);
 
@@ -14,14 +14,14 @@ fn are_direct(network: &Network) -> [bool; 2] {
     network.stats().map(|stats| stats.direct)
 }
 
-fn willing(seed: u64, weather: Weather) -> Network {
-    let mut network = Network::open(seed, weather);
+fn willing(seed: u64, conditions: Conditions) -> Network {
+    let mut network = Network::open(seed, conditions);
     Role::BOTH.into_iter().for_each(|role| network.configure(role, &Options::default()));
     network
 }
 
 fn direct() -> Network {
-    let mut network = willing(1, CALM);
+    let mut network = willing(1, CLEAN);
     network.stream(secs(1), FRAME);
     assert_eq!(are_direct(&network), [true; 2]);
     network
@@ -43,8 +43,8 @@ fn a_session_goes_direct_with_no_loss_and_stays_so_without_the_relay() {
 #[test]
 fn a_direct_path_is_found_through_loss_and_reordering() {
     for seed in 0..30 {
-        let weather = Weather { loss: 0.15, duplication: 0.1, jitter: 3 * FRAME, ..CALM };
-        let mut network = willing(seed, weather);
+        let conditions = Conditions { loss: 0.15, duplication: 0.1, jitter: 3 * FRAME, ..CLEAN };
+        let mut network = willing(seed, conditions);
         while are_direct(&network) != [true; 2] {
             network.run(FRAME);
             assert!(network.now < secs(15), "seed {seed}");
@@ -55,7 +55,7 @@ fn a_direct_path_is_found_through_loss_and_reordering() {
 #[test]
 fn a_session_stays_on_the_relay_if_either_end_says_so() {
     for role in Role::BOTH {
-        let mut network = Network::open(1, CALM);
+        let mut network = Network::open(1, CLEAN);
         network.configure(role, &Options::default());
         network.stream(secs(60), 5 * FRAME);
         assert_eq!((network.lost(), are_direct(&network)), (0, [false; 2]));
@@ -65,14 +65,14 @@ fn a_session_stays_on_the_relay_if_either_end_says_so() {
 
 #[test]
 fn an_end_that_stays_on_the_relay_takes_nothing_from_elsewhere() {
-    let mut network = Network::open(1, CALM);
+    let mut network = Network::open(1, CLEAN);
     network.relay = None;
     network.send(Role::Client, 500);
     network.run(FRAME);
     let body = network.capture.iter().rfind(|packet| packet.len() == 561).unwrap()[36..].to_vec();
     for (options, lost) in [(Options::relay_only(), 1), (Options::default(), 0)] {
         network.configure(Role::Host, &options);
-        network.launch(at("192.0.2.66:2000"), network.ends[1].address, &body);
+        network.inject(at("192.0.2.66:2000"), network.ends[1].address, &body);
         assert_eq!(network.lost(), lost);
     }
 }
@@ -121,7 +121,7 @@ fn a_direct_session_carries_nothing_once_its_lease_has_run_out() {
 #[test]
 fn either_end_stops_at_the_end_of_its_lease_though_the_relay_would_not() {
     for cut_off in Role::BOTH {
-        let mut network = Network::open(1, CALM);
+        let mut network = Network::open(1, CLEAN);
         // The relay and the other end hold a lease that this end has never heard of.
         network.master.slow = (cut_off, Duration::MAX);
         network.stream(secs(325), secs(1));
@@ -137,7 +137,7 @@ fn the_relays_word_of_a_revocation_stops_a_direct_session_that_cannot_hear_the_m
     let mut network = direct();
     network.master.up = false;
     let session = network.master.lease.session_id;
-    network.relay.as_mut().unwrap().revoke(|revoked| _ = revoked.sessions.insert(session));
+    network.relay.as_mut().unwrap().revoke(session);
     network.run(FRAME);
     network.stream(secs(10), secs(1));
     assert_eq!(network.lost(), 20);
@@ -146,7 +146,7 @@ fn the_relays_word_of_a_revocation_stops_a_direct_session_that_cannot_hear_the_m
 #[test]
 fn packets_grow_to_the_narrower_leg_and_shrink_when_it_does() {
     for (narrow, is_direct) in [(0, false), (1, false), (0, true), (1, true)] {
-        let mut network = if is_direct { direct() } else { Network::open(1, CALM) };
+        let mut network = if is_direct { direct() } else { Network::open(1, CLEAN) };
         let overhead = if is_direct { 25 } else { 61 };
         let mut stream = |mtu, seconds| {
             network.ends[narrow].mtu = mtu;
@@ -167,7 +167,7 @@ fn packets_grow_to_the_narrower_leg_and_shrink_when_it_does() {
 
 #[test]
 fn one_end_asking_for_padding_pads_both_directions() {
-    let (mut network, mut options) = (Network::new(1, CALM), Options::relay_only());
+    let (mut network, mut options) = (Network::new(1, CLEAN), Options::relay_only());
     options.pad = true;
     network.configure(Role::Client, &options);
     network.run(secs(2));
@@ -180,7 +180,7 @@ fn one_end_asking_for_padding_pads_both_directions() {
 
 #[test]
 fn cover_keeps_one_size_and_one_rate_whether_or_not_there_is_data() {
-    let (mut network, mut options) = (Network::open(1, CALM), Options::relay_only());
+    let (mut network, mut options) = (Network::open(1, CLEAN), Options::relay_only());
     options.cover_kbps = 4000;
     network.configure(Role::Client, &options);
     network.run(secs(2));
@@ -201,7 +201,7 @@ fn cover_keeps_one_size_and_one_rate_whether_or_not_there_is_data() {
 
 #[test]
 fn both_ends_know_when_the_cap_is_hit() {
-    let mut network = Network::open(1, CALM);
+    let mut network = Network::open(1, CLEAN);
     network.master.lease.hard_kbps = wavry_protocol::Kbps::new(2000).unwrap();
     network.master.lease.jti = wavry_protocol::Jti::random();
     network.master.issued_at.push(network.now);

@@ -3,32 +3,30 @@
 use std::time::Duration;
 
 use wavry_protocol::Role;
+use wavry_relay::VirtualRelay;
 
-use super::network::*;
-use super::rig::{Pair, Rig, secs};
-use crate::engine::Order;
+use crate::network::*;
+use crate::secs;
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 
-fn with_spare(seed: u64, weather: Weather) -> Network {
-    let mut network = Network::open(seed, weather);
-    network.spare = Some(Rig::new());
+fn with_spare(seed: u64, conditions: Conditions) -> Network {
+    let mut network = Network::open(seed, conditions);
+    network.spare = Some(VirtualRelay::default());
     network
 }
 
 fn drain(network: &mut Network) {
-    let relay = network.relay.as_mut().unwrap();
-    relay.order(Order::Drain { until: relay.now.moment + secs(25) });
+    network.relay.as_mut().unwrap().drain(secs(25));
 }
 
 fn sessions(network: &Network) -> [u32; 2] {
-    [&network.relay, &network.spare]
-        .map(|relay| relay.as_ref().map_or(0, |relay| relay.shared.sessions()))
+    [&network.relay, &network.spare].map(|relay| relay.as_ref().map_or(0, VirtualRelay::sessions))
 }
 
 #[test]
 fn a_drain_under_50_megabits_loses_nothing_however_late_either_end_follows() {
-    let unsteady = Weather { jitter: 8 * MILLISECOND, duplication: 0.01, ..CALM };
+    let unsteady = Conditions { jitter: 8 * MILLISECOND, duplication: 0.01, ..CLEAN };
     for (seed, (slow, late)) in
         [(Role::Host, 0), (Role::Host, 700), (Role::Client, 300)].into_iter().enumerate()
     {
@@ -53,7 +51,7 @@ fn a_drain_under_50_megabits_loses_nothing_however_late_either_end_follows() {
 #[test]
 fn a_silent_session_leaves_a_draining_relay_through_loss() {
     for seed in 0..20 {
-        let mut network = with_spare(seed, Weather { loss: 0.1, ..CALM });
+        let mut network = with_spare(seed, Conditions { loss: 0.1, ..CLEAN });
         drain(&mut network);
         network.run(secs(10));
         network.relay = None;
@@ -67,7 +65,7 @@ fn a_silent_session_leaves_a_draining_relay_through_loss() {
 #[test]
 fn a_relay_that_is_killed_costs_under_three_seconds() {
     for (role, delay) in [(Role::Client, 1), (Role::Host, 10), (Role::Host, 40)] {
-        let mut network = with_spare(1, Weather { delay: delay * MILLISECOND, ..CALM });
+        let mut network = with_spare(1, Conditions { delay: delay * MILLISECOND, ..CLEAN });
         network.stream(secs(2), 20 * MILLISECOND);
         network.relay = None;
         let outage = network.time_to_deliver(role);
@@ -79,10 +77,9 @@ fn a_relay_that_is_killed_costs_under_three_seconds() {
 #[test]
 fn a_session_opens_elsewhere_if_its_first_relay_is_dead_or_full() {
     for full in [false, true] {
-        let mut network = Network::new(1, CALM);
-        network.relay = full.then(|| Rig::with(|settings| settings.max_sessions = 1));
-        network.relay.iter_mut().for_each(|relay| drop(Pair::bound(relay, 1)));
-        network.spare = Some(Rig::new());
+        let mut network = Network::new(1, CLEAN);
+        network.relay = full.then(VirtualRelay::full);
+        network.spare = Some(VirtualRelay::default());
         network.run(secs(2));
         assert!(network.is_open());
     }
@@ -90,26 +87,26 @@ fn a_session_opens_elsewhere_if_its_first_relay_is_dead_or_full() {
 
 #[test]
 fn a_relay_that_gives_cookies_and_binds_nobody_is_left() {
-    let mut network = Network::new(1, CALM);
-    network.relay.as_mut().unwrap().clerk_busy = true;
-    network.spare = Some(Rig::new());
+    let mut network = Network::new(1, CLEAN);
+    network.relay.as_mut().unwrap().stall_handshakes();
+    network.spare = Some(VirtualRelay::default());
     network.run(secs(5));
     assert!(network.is_open());
 }
 
 #[test]
 fn a_relay_that_answers_pings_and_forwards_nothing_is_left() {
-    let mut network = with_spare(1, CALM);
-    network.relay.as_mut().unwrap().black_hole = true;
+    let mut network = with_spare(1, CLEAN);
+    network.relay.as_mut().unwrap().black_hole();
     assert!(network.time_to_deliver(Role::Host) < secs(26));
 }
 
 #[test]
 fn gaps_in_the_other_ends_numbers_are_counted_as_loss() {
-    let mut network = Network::open(1, CALM);
-    network.weather.loss = 0.1;
+    let mut network = Network::open(1, CLEAN);
+    network.conditions.loss = 0.1;
     network.stream(secs(5), 10 * MILLISECOND);
-    network.weather.loss = 0.0;
+    network.conditions.loss = 0.0;
     network.stream(secs(1), 10 * MILLISECOND);
     // Lost echoes and keep-alives count too.
     let (lost, counted) = (network.lost(), network.stats().iter().map(|stats| stats.lost).sum());
