@@ -31,7 +31,7 @@ impl Session {
         self.busy_until.take_if(|until| now >= *until);
         self.peer_busy_until.take_if(|until| now >= *until);
         // No relay stands on a direct path, so each end holds it to the lease.
-        let is_leased = now < self.renewal.expires() && !self.paths.relay.is_revoked();
+        let is_leased = now < self.renewal.expires() && !self.paths.relay.health.is_revoked();
         self.paths.direct.permit(now, is_leased && !self.options.relay_only);
         self.paths.run_timers(now, self.watches());
         self.run_errands(now);

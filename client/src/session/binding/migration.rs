@@ -4,9 +4,13 @@
 //! both have. So data keeps to the old relay until the other end is heard through the new, which
 //! each end invites by sending probes there.
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use super::Binding;
 use super::path::Path;
+use super::sender::Via;
+use crate::session::channel::Carrier;
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(50);
 /// How long the old binding outlasts the last packet through it.
@@ -15,7 +19,35 @@ const LINGER: Duration = Duration::from_secs(1);
 const PROMPT: Duration = Duration::from_secs(3);
 const GIVE_UP: Duration = Duration::from_secs(60);
 
-pub(super) struct Move {
+impl Binding {
+    /// The way to the new relay, when a move is due a probe.
+    pub(in crate::session) fn probe(&mut self, now: Instant) -> Option<impl Carrier> {
+        self.migration
+            .as_mut()?
+            .take_probe(now)
+            .then_some(Via(&mut self.sender, self.path.as_mut()))
+    }
+
+    /// Begins to leave `old` for the relay at `to`.
+    pub(super) fn begin_migration(&mut self, now: Instant, old: Option<Path>, to: SocketAddr) {
+        // A move that is overtaken by another still has its data on the first relay.
+        let unproved = self
+            .migration
+            .as_mut()
+            .is_some_and(|migration| migration.detour().is_some_and(|first| first.to != to));
+        let first = self.migration.take().and_then(|migration| migration.old);
+        let keep = if unproved { first } else { old };
+        self.migration = Some(Migration::new(now, keep.filter(Path::is_answering)));
+    }
+
+    pub(super) fn end_migration(&mut self, now: Instant) {
+        if let Some(mut old) = self.migration.take().and_then(|migration| migration.old) {
+            self.sender.close(now, &mut old);
+        }
+    }
+}
+
+pub(super) struct Migration {
     /// `None` if the old relay was of no more use anyway.
     pub(super) old: Option<Path>,
     began: Instant,
@@ -25,8 +57,8 @@ pub(super) struct Move {
     next_probe: Instant,
 }
 
-impl Move {
-    pub(super) fn new(now: Instant, old: Option<Path>) -> Self {
+impl Migration {
+    fn new(now: Instant, old: Option<Path>) -> Self {
         Self { old, began: now, proved: false, ends: now + GIVE_UP, next_probe: now }
     }
 
@@ -52,7 +84,7 @@ impl Move {
     }
 
     /// Whether a probe is due, in which case it counts as sent.
-    pub(super) fn take_probe(&mut self, now: Instant) -> bool {
+    fn take_probe(&mut self, now: Instant) -> bool {
         let due = now >= self.next_probe;
         if due {
             self.next_probe = now + PROBE_INTERVAL * if now < self.began + PROMPT { 1 } else { 10 };

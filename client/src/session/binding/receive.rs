@@ -1,0 +1,72 @@
+//! The relay's own packets, as against those that it forwards.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use wavry_protocol::packet::{CloseCode, Content, Header, Kind, MIN_PING_BODY, Packet};
+
+use super::handshake::BindState;
+use super::{Binding, canonical};
+use crate::session::retry::Retry;
+
+impl Binding {
+    pub(in crate::session) fn receive(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        packet: &Packet<'_>,
+        datagram: &[u8],
+    ) {
+        let (from, kind) = (canonical(from), packet.header.kind);
+        let expected = Header::to_peer(kind, self.presenter.role, self.presenter.session);
+        if !self.knows(from) || packet.header != expected {
+            return;
+        }
+        self.answered = true;
+        match packet.content {
+            Content::Cookie { cookie, observed } => {
+                self.observed = Some(observed);
+                self.on_cookie(now, from, cookie);
+            }
+            Content::Ack => self.on_ack(now, datagram),
+            Content::Reject { cookie, code } => self.on_reject(from, cookie, code),
+            Content::Tagged { seq, body } => self.on_tagged(now, kind, seq, body, datagram),
+            _ => {}
+        }
+    }
+
+    fn on_tagged(&mut self, now: Instant, kind: Kind, seq: u64, body: &[u8], datagram: &[u8]) {
+        let Some(path) = self.path.as_mut() else {
+            return;
+        };
+        if !path.authenticates(seq, datagram) {
+            return;
+        }
+        match (kind, body) {
+            (Kind::Pong, _) if body.len() > MIN_PING_BODY => self.sized_pong = Some(datagram.len()),
+            (Kind::Pong, _) => {
+                path.ponged(now, body.first_chunk().copied().map_or(0, u64::from_be_bytes))
+            }
+            (Kind::Drain, &[a, b, c, d, ..]) => {
+                path.stops_at =
+                    Some(now + Duration::from_millis(u32::from_be_bytes([a, b, c, d]).into()));
+                if self.addresses.contains(&path.to) {
+                    self.health.mark_unfit();
+                }
+            }
+            // An older CLOSE may be for a binding that has been replaced since.
+            (Kind::Close, &[high, low, ..]) if path.is_newest(seq) => {
+                path.closed = true;
+                let code = CloseCode::from_wire(u16::from_be_bytes([high, low]));
+                self.health.on_closed(code);
+                if code == Some(CloseCode::ShutDown) && self.addresses.contains(&path.to) {
+                    self.health.mark_unfit();
+                }
+                // The pause spreads out the peers that one relay has closed together.
+                let pause = Duration::from_millis(self.jitter.u64(50..250));
+                self.handshake.get_or_insert(BindState::Hello(Retry::at(now + pause)));
+            }
+            _ => {}
+        }
+    }
+}

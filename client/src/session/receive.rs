@@ -1,0 +1,86 @@
+//! A datagram's way in: from the socket, by either path, to the program.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use bytes::Bytes;
+use wavry_protocol::packet::{BODY_OFFSET, Content, Kind, Packet};
+
+use super::channel::{self, Heard};
+use super::{Lane, Session, Status, binding, upkeep};
+use crate::Ending;
+
+impl Session {
+    /// Takes in one datagram from the socket.
+    pub fn receive(&mut self, now: Instant, from: SocketAddr, datagram: &[u8]) {
+        if self.is_over() {
+            return;
+        }
+        if channel::is_sealed(datagram) && self.paths.direct.is_permitted() {
+            return self.arrived(now, binding::canonical(from), datagram, true);
+        }
+        let Ok(packet) = Packet::parse(datagram) else {
+            return;
+        };
+        match (packet.header.kind, packet.content) {
+            // Only the relay could check a FORWARD's header, so its body must speak for itself.
+            (Kind::Forward, Content::Tagged { body, .. }) if self.paths.relay.knows(from) => {
+                self.arrived(now, from, body, false)
+            }
+            _ => {
+                self.paths.relay.receive(now, from, &packet, datagram);
+                self.paths.follow_relay(now);
+                self.run_timers(now);
+            }
+        }
+    }
+
+    /// The next datagram that has arrived.
+    pub fn recv(&mut self) -> Option<Bytes> {
+        self.recv_on(Lane::Datagram)
+    }
+
+    pub(crate) fn recv_on(&mut self, lane: Lane) -> Option<Bytes> {
+        self.inboxes[lane as usize].pop()
+    }
+
+    pub(crate) fn has_arrivals(&self, lane: Lane) -> bool {
+        !self.inboxes[lane as usize].is_empty()
+    }
+
+    fn arrived(&mut self, now: Instant, from: SocketAddr, body: &[u8], direct: bool) {
+        if self.renewal.has_lapsed(now) {
+            return;
+        }
+        let before = self.channel.arrivals();
+        let heard = self.channel.receive(now, body, &mut self.paths, &mut self.inboxes);
+        if matches!(self.status, Status::Opening) && self.has_opened() {
+            (self.status, self.paths.relay.established) = (Status::Open, true);
+            self.upkeep(now);
+        }
+        match heard {
+            Heard::Nothing => return,
+            Heard::Close => return self.finish(now, Ending::Closed),
+            // Anyone on the path can answer a first handshake, so that alone ends nothing.
+            Heard::Stranger => return self.met_stranger = true,
+            Heard::Peer => {}
+            Heard::Data => self.busy_until = Some(now + upkeep::BUSY_FOR),
+            Heard::Control(message) => self.obey(now, direct.then_some(from), message),
+        }
+        let (received, lost) = self.channel.arrivals();
+        // A gap at a change of path is not the relay's doing.
+        if received > before.0 && (std::mem::replace(&mut self.last_was_direct, direct) || direct) {
+            self.direct_arrivals.0 += u64::from(direct);
+            self.direct_arrivals.1 += lost.cast_signed() - before.1.cast_signed();
+        }
+        let len = body.len() + if direct { 0 } else { BODY_OFFSET };
+        self.bytes_received += len as u64;
+        if direct {
+            self.paths.direct.heard(now, from);
+        } else {
+            self.paths.relay.heard(now, from);
+            self.paths.cap.iter_mut().for_each(|cap| cap.charge(now, len));
+        }
+        self.run_errands(now);
+    }
+}
