@@ -140,7 +140,7 @@ pub(crate) async fn run(arguments: Vec<OsString>) -> Result<()> {
     wavry_service::clock::until_plausible().await;
     let mut signals = Signals::install()?;
     let mut up = OneBox::start(&folder, settings.master.clone(), settings.relay()).await?;
-    greet(&up, &settings).await?;
+    print_banner(&up, &settings).await?;
     systemd::ready("Serving");
     loop {
         let signal = tokio::select! {
@@ -176,7 +176,7 @@ pub(crate) async fn run(arguments: Vec<OsString>) -> Result<()> {
     Ok(())
 }
 
-async fn greet(up: &OneBox, settings: &Settings) -> Result<()> {
+async fn print_banner(up: &OneBox, settings: &Settings) -> Result<()> {
     let url = up.master.url().to_string();
     let relay: Vec<_> = up.relay.local_addrs().iter().map(ToString::to_string).collect();
     let mut text = format!("The master is at {url} and the relay on UDP {}.\n", relay.join(", "));

@@ -80,7 +80,7 @@ impl Client {
     /// Logs the device in `home` in anew, by its key. [`Error::NotLoggedIn`] means that it needs
     /// the password.
     pub async fn login_with_key(home: Home) -> Result<Self, Error> {
-        let _lock = home.take_turn().await?;
+        let _lock = home.lock_login().await?;
         let (device, saved) = home.identity()?;
         let link = Link::new(saved.master.clone())?;
         let login = login::by_key(&link, &device, &saved).await?;
@@ -105,7 +105,7 @@ impl Client {
             Err(error) => return Err(error),
         }
         if let Some(home) = &self.account.home {
-            let _lock = home.take_turn().await?;
+            let _lock = home.lock_login().await?;
             // The folder may have been logged in to another account since.
             if let Some(saved) =
                 home.saved_account()?.filter(|it| it.continues(&self.account.saved))
@@ -233,7 +233,7 @@ impl Client {
         let link = Link::new(master.clone())?;
         // Held throughout, since the earlier login ends and a program that uses it will look here.
         let lock = match &home {
-            Some(home) => Some(home.take_turn().await?),
+            Some(home) => Some(home.lock_login().await?),
             None => None,
         };
         let (saved, login) = login::by_password(&link, &device, credentials.clone()).await?;

@@ -12,7 +12,7 @@ use wavry_protocol::{Jti, NoiseSecret, RelayId, Role, SessionId};
 use crate::account::Account;
 use crate::driver::{self, Driver, Parties};
 use crate::pipe::Pipe;
-use crate::session::{Lane, Session, Stats};
+use crate::session::{Session, Stats, TrafficClass};
 use crate::signalling::Route;
 use crate::streams::Streams;
 use crate::{Ending, Error, Options};
@@ -28,7 +28,7 @@ pub struct Connection {
     session_id: SessionId,
     role: Role,
     peer: Peer,
-    keeper: JoinHandle<()>,
+    lease_task: JoinHandle<()>,
     pub(crate) streams: Streams,
 }
 
@@ -46,16 +46,23 @@ impl Connection {
         let mut session = Session::new(Instant::now(), &grant, addresses, session_key, device_key);
         session.configure(Instant::now(), options);
         let driver = Driver::start(session)?;
-        let keeper = tokio::spawn(driver::keep_lease(
+        let lease_task = tokio::spawn(driver::keep_lease(
             driver.clone(),
             account,
             route,
             Parties { host_name, peer: grant.peer.clone() },
         ));
-        let datagrams = Pipe { driver: driver.clone(), lane: Lane::Datagram };
+        let datagrams = Pipe { driver: driver.clone(), class: TrafficClass::Datagram };
         let Grant { session_id, role, peer, .. } = grant;
-        let connection =
-            Self { driver, datagrams, session_id, role, peer, keeper, streams: Streams::default() };
+        let connection = Self {
+            driver,
+            datagrams,
+            session_id,
+            role,
+            peer,
+            lease_task,
+            streams: Streams::default(),
+        };
         connection.driver.opened().await?;
         Ok(connection)
     }
@@ -76,7 +83,7 @@ impl Connection {
     pub async fn recv(&self) -> Result<Bytes, Error> {
         let look =
             |session: &mut Session| session.recv().map(Ok).or_else(|| session.ending().map(Err));
-        Ok(self.driver.wait(Lane::Datagram, look).await?)
+        Ok(self.driver.wait(TrafficClass::Datagram, look).await?)
     }
 
     /// Waits as [`Connection::recv`] does, then appends all that has arrived. Returns how many.
@@ -92,7 +99,7 @@ impl Connection {
     /// Ends the session, and tells the other device, the relay and the master.
     pub async fn close(mut self) {
         self.driver.update(Session::close);
-        let _ = tokio::time::timeout(CLOSE_TIMEOUT, &mut self.keeper).await;
+        let _ = tokio::time::timeout(CLOSE_TIMEOUT, &mut self.lease_task).await;
     }
 
     /// Moves to a new socket, for when the machine has changed networks.
@@ -135,8 +142,8 @@ impl Connection {
         self.role
     }
 
-    pub(crate) fn pipe(&self, lane: Lane) -> Pipe {
-        Pipe { driver: self.driver.clone(), lane }
+    pub(crate) fn pipe(&self, class: TrafficClass) -> Pipe {
+        Pipe { driver: self.driver.clone(), class }
     }
 }
 

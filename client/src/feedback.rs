@@ -11,25 +11,29 @@ use crate::account::Account;
 use crate::session::{SUSPECT_AFTER, Session, Stats};
 
 /// A session's time on one relay: when it began, and the counts as they stood then.
-pub(crate) struct Stint {
+pub(crate) struct RelayPeriod {
     began: Instant,
     before: Stats,
 }
 
 /// A report on the relay that a lease names, not yet sent.
-pub(crate) struct Verdict(Jti, SessionReport);
+pub(crate) struct PendingReport(Jti, SessionReport);
 
-impl Stint {
+impl RelayPeriod {
     pub(crate) fn begin(session: &Session) -> Self {
         let began = Instant::now();
         Self { began, before: session.relay_stats(began) }
     }
 
     /// The report to make now that the session is moving on, or has ended as `ending` says.
-    pub(crate) fn verdict(&self, session: &Session, ending: Option<&Ending>) -> Option<Verdict> {
+    pub(crate) fn pending_report(
+        &self,
+        session: &Session,
+        ending: Option<&Ending>,
+    ) -> Option<PendingReport> {
         let report =
             self.report(ending, &session.relay_stats(Instant::now()), session.has_opened());
-        report.map(|report| Verdict(session.jti(), report))
+        report.map(|report| PendingReport(session.jti(), report))
     }
 
     /// `None` if what happened says nothing of the relay.
@@ -39,7 +43,7 @@ impl Stint {
         stats: &Stats,
         opened: bool,
     ) -> Option<SessionReport> {
-        let telling = match ending {
+        let is_relevant = match ending {
             // Either the other device has gone or the relay forwards nothing, so it earns no praise.
             _ if opened && stats.bound && stats.peer_silent_for >= SUSPECT_AFTER => false,
             None
@@ -50,7 +54,7 @@ impl Stint {
             Some(_) => false,
         };
         let millis = |rtt: Duration| rtt.as_micros().div_ceil(1000).try_into().unwrap_or(u32::MAX);
-        telling.then(|| SessionReport {
+        is_relevant.then(|| SessionReport {
             opened,
             broken: opened && !stats.bound,
             seconds: self.began.elapsed().as_secs().try_into().unwrap_or(u32::MAX),
@@ -61,7 +65,7 @@ impl Stint {
     }
 }
 
-impl Verdict {
+impl PendingReport {
     /// It is tried once.
     pub(crate) async fn send(self, account: Arc<Account>) {
         let Self(jti, report) = self;
@@ -77,10 +81,11 @@ mod tests {
 
     #[test]
     fn a_relay_answers_only_for_what_it_may_have_done() {
-        let stint = Stint { began: Instant::now(), before: Stats { lost: 5, ..Stats::default() } };
+        let period =
+            RelayPeriod { began: Instant::now(), before: Stats { lost: 5, ..Stats::default() } };
         let mut stats = Stats { bound: true, packets_received: 80, lost: 20, ..Stats::default() };
         let lost = |ending: Option<Ending>, opened| {
-            stint.report(ending.as_ref(), &stats, opened).map(|it| it.packets_lost)
+            period.report(ending.as_ref(), &stats, opened).map(|it| it.packets_lost)
         };
         assert_eq!((lost(Some(Ending::Closed), true), lost(None, true)), (Some(15), Some(15)));
         assert_eq!(
@@ -89,6 +94,6 @@ mod tests {
         );
         assert!(lost(Some(Ending::RelayUnreachable), false).is_some());
         stats.peer_silent_for = SUSPECT_AFTER;
-        assert!(stint.report(Some(&Ending::Closed), &stats, true).is_none());
+        assert!(period.report(Some(&Ending::Closed), &stats, true).is_none());
     }
 }

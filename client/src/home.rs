@@ -170,7 +170,7 @@ impl Home {
     }
 
     /// As [`Home::lock`], without holding up the runtime.
-    pub(crate) async fn take_turn(&self) -> Result<File, Error> {
+    pub(crate) async fn lock_login(&self) -> Result<File, Error> {
         let home = self.clone();
         tokio::task::spawn_blocking(move || home.lock()).await.map_err(std::io::Error::from)?
     }

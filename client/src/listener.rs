@@ -30,14 +30,14 @@ impl Listener {
     ) -> Result<Self, Error> {
         let (sender, mut events) = mpsc::channel(BACKLOG);
         let (noted, outage) = watch::channel(None);
-        let (warner, warnings) = mpsc::channel(1);
+        let (warning_sender, warnings) = mpsc::channel(1);
         let signalling = Signalling::start(
             account.clone(),
             Some(Hosting {
                 name: name.to_owned(),
                 events: sender,
                 outage: noted,
-                warnings: warner,
+                warnings: warning_sender,
             }),
         );
         match timeout(ANSWER_TIMEOUT, events.recv()).await {

@@ -102,8 +102,8 @@ impl Offer {
             vantage: self.host.account.vantage().clone(),
         });
         self.answered = true;
-        let _ = timeout(ANSWER_TIMEOUT, route.news.changed()).await;
-        let mut grant = route.news.borrow_and_update().clone().ok_or_else(unanswered)??;
+        let _ = timeout(ANSWER_TIMEOUT, route.update.changed()).await;
+        let mut grant = route.update.borrow_and_update().clone().ok_or_else(unanswered)??;
         // The handshake must prove the device that was consented to, whatever the grant says.
         grant.peer = self.peer.clone();
         Connection::open(

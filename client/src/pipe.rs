@@ -1,4 +1,4 @@
-//! One lane of a running session.
+//! One traffic class of a running session.
 
 use std::io;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use crate::Error;
 use crate::driver::Driver;
-use crate::session::{Lane, Session};
+use crate::session::{Session, TrafficClass};
 
 /// Messages encrypted between one look at the socket and the next.
 const SEND_CHUNK: usize = 48;
@@ -17,7 +17,7 @@ const SEND_CHUNK: usize = 48;
 #[derive(Clone)]
 pub(crate) struct Pipe {
     pub(crate) driver: Arc<Driver>,
-    pub(crate) lane: Lane,
+    pub(crate) class: TrafficClass,
 }
 
 impl Pipe {
@@ -34,7 +34,7 @@ impl Pipe {
         for chunk in items.chunks(SEND_CHUNK) {
             self.driver
                 .send(|session, now| {
-                    chunk.iter().try_for_each(|item| session.send_on(now, self.lane, parts(item)))
+                    chunk.iter().try_for_each(|item| session.send_on(now, self.class, parts(item)))
                 })
                 .await?;
         }
@@ -47,7 +47,7 @@ impl Pipe {
         let sent = self.driver.try_send(|session, now| {
             let may = session.streams_wait_until(now).is_none();
             for message in bytes.chunks(segment.max(1)).filter(|_| may) {
-                let _ = session.send_on(now, self.lane, [&[], message]);
+                let _ = session.send_on(now, self.class, [&[], message]);
             }
             may
         });
@@ -65,17 +65,17 @@ impl Pipe {
 
     /// Waits for messages and appends up to `max`. Cancelling it loses nothing.
     pub(crate) async fn recv(&self, into: &mut Vec<Bytes>, max: usize) -> Result<usize, Error> {
-        self.driver.wait(self.lane, |session| self.take(session, into, max)).await
+        self.driver.wait(self.class, |session| self.take(session, into, max)).await
     }
 
-    /// As [`Pipe::recv`]. Only the last caller on each lane is woken.
+    /// As [`Pipe::recv`]. Only the last caller on each class is woken.
     pub(crate) fn poll_recv(
         &self,
         context: &mut Context<'_>,
         into: &mut Vec<Bytes>,
         max: usize,
     ) -> Poll<Result<usize, Error>> {
-        self.driver.poll(self.lane, context, |session| self.take(session, into, max))
+        self.driver.poll(self.class, context, |session| self.take(session, into, max))
     }
 
     fn take(
@@ -85,7 +85,7 @@ impl Pipe {
         max: usize,
     ) -> Option<Result<usize, Error>> {
         let before = into.len();
-        into.extend(std::iter::from_fn(|| session.recv_on(self.lane)).take(max));
+        into.extend(std::iter::from_fn(|| session.recv_on(self.class)).take(max));
         match into.len() - before {
             0 => session.ending().map(|ending| Err(ending.into())),
             count => Some(Ok(count)),

@@ -47,7 +47,7 @@ impl Socket {
             Ok(socket) => return Ok(socket),
             Err(error) => error,
         };
-        let (deed, error) = (deed_of_proxy(&first), failed(first));
+        let (deed, error) = (proxy_interference(&first), failed(first));
         if error.code() == Some(UPGRADE_DROPPED) {
             return Err(LinkError::no_websockets(400, UPGRADE_DROPPED, "drops their headers"));
         }
@@ -65,7 +65,7 @@ impl Socket {
             return Err(error);
         }
         let request = request(link, path, token, fresh.as_ref())?;
-        handshake(link, request).await?.map_err(|again| match deed_of_proxy(&again) {
+        handshake(link, request).await?.map_err(|again| match proxy_interference(&again) {
             Some(same) if same == deed => {
                 LinkError::no_websockets(error.status().unwrap_or(502), UPGRADE_BLOCKED, &deed)
             }
@@ -131,7 +131,7 @@ async fn handshake(link: &Link, request: Request) -> Result<Result<Socket, Error
 }
 
 /// What was done to a handshake, if it is what a proxy that bars WebSockets would do.
-fn deed_of_proxy(error: &Error) -> Option<String> {
+fn proxy_interference(error: &Error) -> Option<String> {
     let broken_off = || "breaks off their handshake".to_owned();
     match error {
         Error::Http(response) => {

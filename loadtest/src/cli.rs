@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use crate::bench::Rig;
+use crate::bench::Setup;
 use crate::measures::{delay, junk, presentations, sessions, workers};
 use crate::trials::{crashes, master_flood, relay_flood, restart, soak};
 use crate::{bench, control, forwarder, remote, revocation, tunnel};
@@ -25,15 +25,15 @@ enum Command {
     /// Compare packets delivered per second of relay CPU time
     Bench(Box<bench::Options>),
     /// Compare one-way delay with a bare forwarder's, at half of peak load
-    Delay(Rig),
+    Delay(Setup),
     /// Measure memory and the cost of a packet with many live sessions
     Sessions(sessions::Options),
     /// Count the leases that one core checks in a second, beside a stream
-    Presentations(Rig),
+    Presentations(Setup),
     /// Compare the cost of junk with that of a forwarded packet
-    Junk(Rig),
+    Junk(Setup),
     /// Show how two workers share the sessions
-    Workers(Rig),
+    Workers(Setup),
     /// Load a master with hosts, relays and requests for leases
     Master(control::Options),
     /// Find how many streams your own relay carries, from another machine
@@ -66,11 +66,11 @@ pub(crate) fn run() -> Result<()> {
     let cli = Cli::parse();
     match cli.command.unwrap_or(Command::Bench(cli.bench)) {
         Command::Bench(options) => bench::run(&options),
-        Command::Delay(rig) => delay::run(&rig),
+        Command::Delay(setup) => delay::run(&setup),
         Command::Sessions(options) => sessions::run(&options),
-        Command::Presentations(rig) => presentations::run(&rig),
-        Command::Junk(rig) => junk::run(&rig),
-        Command::Workers(rig) => workers::run(&rig),
+        Command::Presentations(setup) => presentations::run(&setup),
+        Command::Junk(setup) => junk::run(&setup),
+        Command::Workers(setup) => workers::run(&setup),
         Command::Master(options) => control::run(&options),
         Command::Remote(options) => remote::run(&options),
         Command::Key { file } => remote::show_key(&file),

@@ -68,11 +68,11 @@ fn forward_batches(socket: &Socket, hosts: &Hosts, offload: bool) -> Result<()> 
     let mut inbox = if offload { Inbox::for_coalesced() } else { Inbox::for_datagrams() };
     let mut outbox = Outbox::new();
     loop {
-        let mut train = Train::default();
+        let mut batch = GsoBatch::default();
         let reads = inbox.wait(socket).context("cannot receive")?;
         let parts = reads.filter_map(|Read { segment, bytes, .. }| {
             let to = hosts.route(bytes)?;
-            let continues = offload && train.add(to, segment, bytes.len());
+            let continues = offload && batch.add(to, segment, bytes.len());
             Some(Part { to, from: None, segment, bytes, continues })
         });
         outbox.send(socket, parts).context("cannot send")?;
@@ -91,14 +91,14 @@ fn forward_singly(socket: &Socket, hosts: &Hosts) -> Result<()> {
 
 /// Adjacent reads that can leave in one GSO send.
 #[derive(Default)]
-struct Train {
+struct GsoBatch {
     to: Option<SocketAddrV4>,
     segment: usize,
     len: usize,
 }
 
-impl Train {
-    /// Whether a read joins the train. If not, it begins the next.
+impl GsoBatch {
+    /// Whether a read joins the batch. If not, it begins the next.
     fn add(&mut self, to: SocketAddrV4, segment: usize, len: usize) -> bool {
         let joins = self.to == Some(to)
             && self.segment == segment
@@ -114,9 +114,9 @@ mod tests {
     use super::*;
 
     fn joins(reads: &[(usize, usize, usize)]) -> Vec<bool> {
-        let mut train = Train::default();
+        let mut batch = GsoBatch::default();
         let host = |session| SocketAddrV4::new(Link::Loopback.peer_ip(session, Role::Host), 1);
-        reads.iter().map(|&(to, segment, len)| train.add(host(to), segment, len)).collect()
+        reads.iter().map(|&(to, segment, len)| batch.add(host(to), segment, len)).collect()
     }
 
     #[test]

@@ -9,19 +9,19 @@ use wavry_service::settings::Source;
 use wavry_service::signals::{Signal, Signals};
 use wavry_service::systemd;
 
-use crate::update::{Proof, Staged, Updater};
+use crate::update::{Readiness, Staged, Updater};
 
 /// Long enough for the runtime to pass on a signal that has already come.
 const SIGNAL_DELAY: Duration = Duration::from_millis(5);
-const RESTART_PATIENCE: Duration = Duration::from_secs(5);
+const RESTART_TIMEOUT: Duration = Duration::from_secs(5);
 const RESTART_PAUSE: Duration = Duration::from_millis(50);
 
 pub(crate) async fn serve(settings: Settings, source: &Source<Settings>) -> Result<()> {
     let mut signals = Signals::install()?;
     let mut updater = Updater::new(&settings)?;
     let mut relay = Relay::start(settings).await?;
-    if let Some(proof) = Proof::asked() {
-        return proof.give(relay, &mut signals).await;
+    if let Some(readiness) = Readiness::asked() {
+        return readiness.report(relay, &mut signals).await;
     }
     systemd::ready("Serving");
     loop {
@@ -77,7 +77,7 @@ async fn hand_over(
     updater: &mut Updater,
     signals: &mut Signals,
 ) -> Result<Option<Relay>> {
-    let (settings, proof) = (relay.settings().clone(), Proof::to_match(&relay));
+    let (settings, readiness) = (relay.settings().clone(), Readiness::to_match(&relay));
     systemd::status(&format!("Updating to {}", staged.version));
     let stopping = drain(&relay, signals).await;
     relay.stop().await;
@@ -85,7 +85,7 @@ async fn hand_over(
         return Ok(None);
     }
     let outcome = tokio::select! {
-        outcome = updater.install(&staged, proof) => outcome,
+        outcome = updater.install(&staged, readiness) => outcome,
         () = signals.stop_requested() => return updater.forget_trial().map(|()| None),
         // No worker runs during the trial, which has a deadline of its own.
         never = systemd::feed(async || {}) => match never {},
@@ -102,7 +102,7 @@ async fn hand_over(
 
 /// What a failed trial had started may hold the ports for a moment after it is killed.
 async fn restart(settings: Settings) -> Result<Relay> {
-    let deadline = Instant::now() + RESTART_PATIENCE;
+    let deadline = Instant::now() + RESTART_TIMEOUT;
     loop {
         match Relay::start(settings.clone()).await {
             Err(_) if Instant::now() < deadline => sleep(RESTART_PAUSE).await,

@@ -6,7 +6,7 @@ use prometheus::core::Collector;
 use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, Opts, Registry, Result};
 use wavry_protocol::packet::RejectCode;
 
-use crate::engine::{Counts, DropReason, Note};
+use crate::engine::{Counts, DropReason, Event};
 use crate::net::IoCounts;
 
 /// In the order of their codes, from 1.
@@ -108,20 +108,20 @@ impl Metrics {
         })
     }
 
-    pub(crate) fn note(&self, note: &Note) {
-        match *note {
-            Note::Accepted => self.validations[0].inc(),
-            Note::Refused { cause, told, .. } => {
+    pub(crate) fn record(&self, event: &Event) {
+        match *event {
+            Event::Accepted => self.validations[0].inc(),
+            Event::Refused { cause, told, .. } => {
                 self.rejections[told as usize - 1].inc();
                 // These two say nothing about the lease.
                 if !matches!(cause, RejectCode::Full | RejectCode::RateLimited) {
                     self.validations[1].inc();
                 }
             }
-            Note::Dropped(reason) => self.dropped[reason as usize].inc(),
-            Note::OverSoftCap(_) => self.over_soft_cap.inc(),
-            Note::SubnetBlocked { .. } => self.subnet_blocks.inc(),
-            Note::Started(_) | Note::Ended { .. } | Note::SourceLimited { .. } => {}
+            Event::Dropped(reason) => self.dropped[reason as usize].inc(),
+            Event::OverSoftCap(_) => self.over_soft_cap.inc(),
+            Event::SubnetBlocked { .. } => self.subnet_blocks.inc(),
+            Event::Started(_) | Event::Ended { .. } | Event::SourceLimited { .. } => {}
         }
     }
 }

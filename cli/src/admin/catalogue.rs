@@ -29,7 +29,7 @@ const REASON: Input = input("--reason", "reason", Text, "Why, for other admins")
 const UNTIL: Input =
     input("--until", "expires_at", Future, "A time, or a length such as 7d [default: for ever]");
 
-const VOUCHERS: &str = "id note created_by created_at expires_at";
+const TOKEN_COLUMNS: &str = "id note created_by created_at expires_at";
 const KEYS: &str = "root_key root_online root_needed_by serial next_rotation dns_record";
 
 #[rustfmt::skip]
@@ -49,7 +49,7 @@ pub(super) const COMMANDS: &[Command] = &[
     command("invites add", "POST /v1/admin/invites", "Make an invitation for one user")
         .takes(&[LIFE, NOTE]),
     command("invites list", "GET /v1/admin/invites", "List the unused invitations")
-        .lists(VOUCHERS),
+        .lists(TOKEN_COLUMNS),
     command("invites withdraw", "DELETE /v1/admin/invites/{id}", "Withdraw an invitation")
         .takes(&[ID]),
 
@@ -86,7 +86,7 @@ pub(super) const COMMANDS: &[Command] = &[
     command("enrollments add", "POST /v1/admin/enrollments", "Make a token for one relay")
         .takes(&[LIFE, NOTE]),
     command("enrollments list", "GET /v1/admin/enrollments", "List the unused tokens")
-        .lists(VOUCHERS),
+        .lists(TOKEN_COLUMNS),
     command("enrollments withdraw", "DELETE /v1/admin/enrollments/{id}", "Withdraw a token")
         .takes(&[ID]),
 

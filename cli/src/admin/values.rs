@@ -36,8 +36,8 @@ async fn convert(api: &mut Api, kind: Kind, text: &str) -> Result<Value> {
         Kind::User => user(api, text).await?,
         Kind::Party => party(api, text).await?,
         Kind::Seconds => length(text).context(LENGTH)?.as_secs().into(),
-        Kind::Future => moment(text, |length| now + length)?,
-        Kind::Past => moment(text, |length| now - length)?,
+        Kind::Future => timestamp(text, |length| now + length)?,
+        Kind::Past => timestamp(text, |length| now - length)?,
         Kind::Text | Kind::OneOf(_) | Kind::Switch | Kind::Fixed(_) => text.into(),
     })
 }
@@ -82,7 +82,7 @@ fn length(text: &str) -> Option<Duration> {
     number.parse::<u64>().ok()?.checked_mul(unit).map(Duration::from_secs)
 }
 
-fn moment(text: &str, from_now: impl Fn(Duration) -> Timestamp) -> Result<Value> {
+fn timestamp(text: &str, from_now: impl Fn(Duration) -> Timestamp) -> Result<Value> {
     let time = length(text).map(from_now).or_else(|| text.parse().ok());
     let time = time.with_context(|| format!("{LENGTH}, or a time such as 2030-01-31T12:00:00Z"))?;
     Ok(time.to_string().into())

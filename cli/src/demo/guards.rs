@@ -15,16 +15,16 @@ use wavry_protocol::{NoiseSecret, SessionId, SigningKey};
 use wavry_service::wall_clock;
 
 use super::report::Guards;
-use super::{HOST_NAME, PATIENCE, Stage};
+use super::{Demo, HOST_NAME, TIMEOUT};
 
 const REPLAYED: &str = r#"wavry_relay_packets_dropped_total{reason="replay"}"#;
 const REVOKED: &str = r#"wavry_relay_packets_dropped_total{reason="revoked"}"#;
 const INVALID: &str = r#"wavry_relay_lease_validations_total{result="invalid"}"#;
 const TICK: Duration = Duration::from_millis(5);
 
-pub(super) async fn run(stage: &mut Stage<'_>) -> Result<Guards> {
+pub(super) async fn run(demo: &mut Demo<'_>) -> Result<Guards> {
     let session_key = NoiseSecret::generate();
-    let (client, relay) = (stage.client.clone(), stage.up.relay.local_addrs().to_vec());
+    let (client, relay) = (demo.client.clone(), demo.up.relay.local_addrs().to_vec());
     let rogue = async |grant: &Grant| {
         let session = Session::new(
             Instant::now(),
@@ -44,31 +44,31 @@ pub(super) async fn run(stage: &mut Stage<'_>) -> Result<Guards> {
         anyhow::Ok((grant, rogue))
     };
     let ((grant, mut insider), host) =
-        tokio::try_join!(connect, async { Ok(stage.listener.accept().await?) })?;
+        tokio::try_join!(connect, async { Ok(demo.listener.accept().await?) })?;
 
     let replays_dropped =
-        replay(stage, &mut insider, &host).await.context("the replay was not stopped")?;
+        replay(demo, &mut insider, &host).await.context("the replay was not stopped")?;
     let mut forger = rogue(&forge(&grant, &session_key)).await?;
     let forged_leases_refused =
-        present(stage, &mut forger).await.context("the forged lease was not refused")?;
-    let revoked = revoke(stage, &grant, &mut insider, &host)
+        present(demo, &mut forger).await.context("the forged lease was not refused")?;
+    let revoked = revoke(demo, &grant, &mut insider, &host)
         .await
         .context("the revocation did not end the stream")?;
     Ok(Guards { replays_dropped, forged_leases_refused, packets_dropped_after_revocation: revoked })
 }
 
-async fn replay(stage: &Stage<'_>, rogue: &mut Rogue, host: &Connection) -> Result<u64> {
-    let before = stage.counter(REPLAYED).await?;
+async fn replay(demo: &Demo<'_>, rogue: &mut Rogue, host: &Connection) -> Result<u64> {
+    let before = demo.counter(REPLAYED).await?;
     let packet = rogue.send(b"once").await?;
-    rogue.socket.send_to(&packet, stage.up.relay.local_addrs()[0]).await?;
+    rogue.socket.send_to(&packet, demo.up.relay.local_addrs()[0]).await?;
     rogue.send(b"next").await?;
     for expected in ["once", "next"] {
         ensure!(
-            timeout(PATIENCE, host.recv()).await?? == expected,
+            timeout(TIMEOUT, host.recv()).await?? == expected,
             "the host did not get `{expected}`"
         );
     }
-    Ok(stage.counter_reaches(REPLAYED, before + 1).await? - before)
+    Ok(demo.counter_reaches(REPLAYED, before + 1).await? - before)
 }
 
 /// A lease that is right in every way, down to the master's key id, but for who signed it.
@@ -90,12 +90,12 @@ fn forge(genuine: &Grant, session_key: &NoiseSecret) -> Grant {
     }
 }
 
-async fn present(stage: &Stage<'_>, forger: &mut Rogue) -> Result<u64> {
-    let before = stage.counter(INVALID).await?;
+async fn present(demo: &Demo<'_>, forger: &mut Rogue) -> Result<u64> {
+    let before = demo.counter(INVALID).await?;
     loop {
         forger.turn().await?;
         ensure!(!forger.session.stats(Instant::now()).bound, "the relay bound its holder");
-        if let refused @ 1.. = stage.counter(INVALID).await? - before {
+        if let refused @ 1.. = demo.counter(INVALID).await? - before {
             return Ok(refused);
         }
     }
@@ -103,23 +103,23 @@ async fn present(stage: &Stage<'_>, forger: &mut Rogue) -> Result<u64> {
 
 /// The rogue hears neither the master nor the relay, and just keeps sending.
 async fn revoke(
-    stage: &Stage<'_>,
+    demo: &Demo<'_>,
     grant: &Grant,
     rogue: &mut Rogue,
     host: &Connection,
 ) -> Result<u64> {
-    let (before, began) = (stage.counter(REVOKED).await?, Instant::now());
-    let request = Link::new(stage.up.master.local_url())?
+    let (before, began) = (demo.counter(REVOKED).await?, Instant::now());
+    let request = Link::new(demo.up.master.local_url())?
         .post(&format!("/v1/admin/leases/{}/revoke", grant.jti));
-    request.bearer(&stage.admin_token).send::<serde::de::IgnoredAny>().await?;
-    while stage.counter(REVOKED).await? == before {
-        ensure!(began.elapsed() < PATIENCE, "the relay still takes its packets");
+    request.bearer(&demo.admin_token).send::<serde::de::IgnoredAny>().await?;
+    while demo.counter(REVOKED).await? == before {
+        ensure!(began.elapsed() < TIMEOUT, "the relay still takes its packets");
         rogue.send(b"more").await?;
         tokio::time::sleep(TICK).await;
     }
-    let ending = timeout(PATIENCE, host.ended()).await?;
+    let ending = timeout(TIMEOUT, host.ended()).await?;
     ensure!(matches!(ending, Ending::Revoked), "the host heard that {ending}");
-    Ok(stage.counter(REVOKED).await? - before)
+    Ok(demo.counter(REVOKED).await? - before)
 }
 
 /// A session driven by hand, so that its packets can be kept and sent again.

@@ -22,7 +22,7 @@ const HOST_NAME: &str = "demo";
 /// Above what loopback carries, so that a file goes as fast as the machine allows.
 const CAP_MBPS: u32 = 100_000;
 /// How long any one step may make no progress.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -38,7 +38,7 @@ pub(crate) struct Options {
 }
 
 /// The parts that the demo's steps share.
-struct Stage<'a> {
+struct Demo<'a> {
     up: &'a OneBox,
     admin_token: Secret,
     client: Client,
@@ -91,7 +91,7 @@ async fn perform(up: &OneBox, folder: &Path, source: Source) -> Result<Report> {
     let host = Client::login(&url, &credentials, Device::generate("host")).await?;
     client.approve_device(host.device().id()).await?;
     let listener = host.host(HOST_NAME).await?;
-    let mut stage = Stage {
+    let mut demo = Demo {
         up,
         admin_token: files::read_secret(&folder.join("admin.token"))?,
         client,
@@ -100,16 +100,16 @@ async fn perform(up: &OneBox, folder: &Path, source: Source) -> Result<Report> {
 
     eprintln!("Streaming {source} through the relay.");
     let (receiver, sender) =
-        tokio::try_join!(stage.client.connect(HOST_NAME), stage.listener.accept())?;
+        tokio::try_join!(demo.client.connect(HOST_NAME), demo.listener.accept())?;
     let stream = transfer::run(source, sender, receiver).await?;
     let relayed_bytes =
-        stage.counter_reaches("wavry_relay_bytes_forwarded_total", stream.bytes).await?;
+        demo.counter_reaches("wavry_relay_bytes_forwarded_total", stream.bytes).await?;
 
     eprintln!("Trying a replayed packet, a forged lease and a revocation.");
-    Ok(Report { stream, relayed_bytes, guards: guards::run(&mut stage).await? })
+    Ok(Report { stream, relayed_bytes, guards: guards::run(&mut demo).await? })
 }
 
-impl Stage<'_> {
+impl Demo<'_> {
     /// One of the relay's own metrics.
     async fn counter(&self, series: &str) -> Result<u64> {
         let value = monitor::sample(&self.up.relay.metrics().await, series);
@@ -122,7 +122,7 @@ impl Stage<'_> {
         loop {
             match self.counter(series).await? {
                 value if value >= least => return Ok(value),
-                value if began.elapsed() > PATIENCE => {
+                value if began.elapsed() > TIMEOUT => {
                     bail!("{series} is {value}, and should have reached {least}")
                 }
                 _ => tokio::time::sleep(Duration::from_millis(5)).await,

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use wavry_client::Connection;
 use wavry_client::session::MAX_UNSPLIT;
 
-use super::PATIENCE;
+use super::TIMEOUT;
 use super::report::{Latency, Stream};
 use super::source::Source;
 
@@ -98,7 +98,7 @@ impl Sender<'_> {
     async fn wait_for_room(&mut self, room: usize) -> Result<()> {
         let began = Instant::now();
         while self.unanswered.len() + room > WINDOW {
-            ensure!(began.elapsed() < PATIENCE, "the stream has stalled");
+            ensure!(began.elapsed() < TIMEOUT, "the stream has stalled");
             let Ok(answer) = timeout(REPEAT_AFTER, self.connection.recv()).await else {
                 self.connection.send_batch(self.unanswered.make_contiguous()).await?;
                 continue;

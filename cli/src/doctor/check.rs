@@ -70,9 +70,9 @@ impl Name {
         self.fault(true, detail, advice)
     }
 
-    /// A failure if it is `grave`, and otherwise a warning.
-    pub(super) fn fault(self, grave: bool, detail: impl Display, advice: impl Display) -> Check {
-        let result = if grave { Verdict::Failed } else { Verdict::Warning };
+    /// A failure if it is `is_fatal`, and otherwise a warning.
+    pub(super) fn fault(self, is_fatal: bool, detail: impl Display, advice: impl Display) -> Check {
+        let result = if is_fatal { Verdict::Failed } else { Verdict::Warning };
         Check { result, advice: Some(advice.to_string()), ..self.ok(detail) }
     }
 

@@ -35,15 +35,15 @@ pub(super) fn own(sent: Timestamp, master: Option<Timestamp>, answered: Timestam
 /// `None` if there is nothing to say. A relay that takes no sessions can spoil none.
 pub(super) fn of_relay(relay: &SampledRelay) -> Option<Check> {
     let ahead = relay.clock_ahead_ms.filter(|_| relay.clock_is_off())?;
-    let (serves, grave) = (!relay.addresses.is_empty(), ahead.unsigned_abs() > RELAY_FAILURE_MS);
-    let effect = match (serves, grave) {
+    let (serves, is_fatal) = (!relay.addresses.is_empty(), ahead.unsigned_abs() > RELAY_FAILURE_MS);
+    let effect = match (serves, is_fatal) {
         (false, _) => "and it takes no sessions",
         (true, true) => "so it may refuse leases or cut them short",
         (true, false) => "which it allows for by default",
     };
     let detail = format!("the clock of relay {} is {}, {effect}", relay.relay_id, offset(ahead));
     let advice = "ask the master's admin to have NTP turned on, at the relay and at the master";
-    let check = Clock.fault(serves && grave, detail, advice);
+    let check = Clock.fault(serves && is_fatal, detail, advice);
     Some(check.with("relay_id", relay.relay_id).with("ahead_ms", ahead))
 }
 

@@ -155,7 +155,7 @@ async fn network(client: &Client, checks: &mut Vec<Check>) -> Result<(), &'stati
     checks.extend(relays.iter().filter_map(clock::of_relay));
     relays.retain(|relay| !relay.addresses.is_empty());
     let targets = probe::resolve(&relays, client.master().host()).await;
-    let echoes = probe::greet(&targets).await.map_err(|error| {
+    let echoes = probe::send_hellos(&targets).await.map_err(|error| {
         let advice = "check that no sandbox or security policy forbids this program UDP";
         checks.push(Name::Relay.failed(format!("cannot open a UDP socket: {error}"), advice));
         NO_RELAY

@@ -20,9 +20,9 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(3);
 /// For each IP version. Several show whether a NAT keeps ports by rule or by chance.
 const SOCKETS: usize = 4;
 const TRIES: usize = 3;
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a large HELLO's answer may trail that of a small one which was sent after it.
-const STRAGGLE: Duration = Duration::from_millis(150);
+const REORDER_WAIT: Duration = Duration::from_millis(150);
 
 /// An answered HELLO.
 pub(super) struct Echo {
@@ -62,14 +62,14 @@ pub(super) async fn resolve(relays: &[SampledRelay], master: &str) -> Vec<Vec<So
 }
 
 /// Greets every target from several sockets at once. It fails only if no socket can be opened.
-pub(super) async fn greet(targets: &[Vec<SocketAddr>]) -> io::Result<Vec<Echo>> {
+pub(super) async fn send_hellos(targets: &[Vec<SocketAddr>]) -> io::Result<Vec<Echo>> {
     let (ipv4, ipv6) = targets.iter().flatten().partition::<Vec<_>, _>(|it| it.is_ipv4());
     let (mut tasks, mut failure) = (JoinSet::new(), None);
     for family in [ipv4, ipv6] {
         let Some(&first) = family.first() else { continue };
         for _ in 0..SOCKETS {
             match Prober::open(first) {
-                Ok(prober) => _ = tasks.spawn(prober.greet(family.clone())),
+                Ok(prober) => _ = tasks.spawn(prober.send_hellos(family.clone())),
                 Err(error) => failure = Some(error),
             }
         }
@@ -98,13 +98,13 @@ pub(super) async fn largest_payload(relay: SocketAddr) -> io::Result<usize> {
             }
             // A small one follows, to tell a datagram that is too large from a path that is slow.
             prober.send(relay, HELLO_LEN).await;
-            let mut deadline = Instant::now() + PATIENCE;
+            let mut deadline = Instant::now() + TIMEOUT;
             while largest < *top
                 && let Some((hello, _)) = prober.answer(deadline).await
             {
                 (heard, largest) = (true, largest.max(hello.len));
                 if hello.len == HELLO_LEN {
-                    deadline = Instant::now() + STRAGGLE;
+                    deadline = Instant::now() + REORDER_WAIT;
                 }
             }
         }
@@ -137,13 +137,13 @@ impl Prober {
         Ok(Self { socket, unanswered: HashMap::new(), answered: Vec::new() })
     }
 
-    async fn greet(mut self, mut silent: Vec<SocketAddr>) -> Vec<Echo> {
+    async fn send_hellos(mut self, mut silent: Vec<SocketAddr>) -> Vec<Echo> {
         let mut echoes = Vec::new();
         for _ in 0..TRIES {
             for &relay in &silent {
                 self.send(relay, HELLO_LEN).await;
             }
-            let deadline = Instant::now() + PATIENCE;
+            let deadline = Instant::now() + TIMEOUT;
             while !silent.is_empty()
                 && let Some((Hello { to: relay, sent, .. }, observed)) = self.answer(deadline).await
             {

@@ -14,7 +14,7 @@ use wavry_link::Backoff;
 use super::local::LocalPorts;
 use super::ports::Mapping;
 use super::screen::Screen;
-use super::status::Watch;
+use super::status::Monitor;
 use super::{Flags, SILENCE, Stop, backoff, cause, each_second, retry_after};
 use crate::explain::{explain, reword};
 use crate::prompt::typed_line;
@@ -25,7 +25,7 @@ const LIST_TIMEOUT: Duration = Duration::from_secs(15);
 /// A session that lasted this long was not part of a loop of failures.
 const STEADY: Duration = Duration::from_secs(30);
 /// How long a silent session has to recover once a new one has shown that the way is open.
-const LAST_CHANCE: Duration = Duration::from_secs(3);
+const GRACE: Duration = Duration::from_secs(3);
 /// How often at most the same refusal is reported.
 const REPEAT: Duration = Duration::from_secs(10);
 
@@ -73,9 +73,9 @@ pub(crate) async fn connect(Connect { name, udp, tcp, mbps, yes, flags }: Connec
         failure = remote.stay_connected(&mut ports, &mut current) => failure.map(|never| match never {}),
         () = stop.requested() => Ok(()),
     };
-    if let Some((connection, watch)) = current {
-        if let Some(watch) = watch.filter(|_| outcome.is_ok()) {
-            watch.end(&connection, "this end was told to stop", &screen);
+    if let Some((connection, monitor)) = current {
+        if let Some(monitor) = monitor.filter(|_| outcome.is_ok()) {
+            monitor.end(&connection, "this end was told to stop", &screen);
         }
         connection.close().await;
     }
@@ -87,7 +87,7 @@ impl Remote<'_> {
     async fn stay_connected(
         &self,
         ports: &mut LocalPorts,
-        current: &mut Option<(Connection, Option<Watch>)>,
+        current: &mut Option<(Connection, Option<Monitor>)>,
     ) -> Result<Infallible> {
         let opened = match tokio::join!(self.open(), self.warn_of_proxy()).0 {
             Err(error) if step_up::is_required(&error) && step_up::is_attended() => {
@@ -102,7 +102,7 @@ impl Remote<'_> {
             }
             opened => opened?,
         };
-        let (mut connection, mut watch) = as_pair(current.insert((connection, None)));
+        let (mut connection, mut monitor) = as_pair(current.insert((connection, None)));
         // Programs here trust loopback, so another user must not choose unseen what answers there.
         let is_own = connection.peer().user_id == self.client.user_id();
         if let Some(local) = ports.left_to_host(&offered).filter(|_| !is_own) {
@@ -115,24 +115,25 @@ impl Remote<'_> {
         let mut backoff = backoff();
         loop {
             ports.announce(self.screen);
-            let watching = watch.insert(Watch::begin(connection, self.name.into(), self.screen));
+            let monitoring =
+                monitor.insert(Monitor::begin(connection, self.name.into(), self.screen));
             let began = Instant::now();
-            let outcome = self.carry(connection, watching, &mut ports.forwarder).await;
+            let outcome = self.carry(connection, monitoring, &mut ports.forwarder).await;
             if began.elapsed() > STEADY {
                 backoff.reset();
             }
             let successor = match outcome {
                 Ok(successor) => {
-                    watching.end(connection, "the host has started afresh", self.screen);
+                    monitoring.end(connection, "the host has started afresh", self.screen);
                     Some(successor)
                 }
                 Err(error) if retry_after(&error).is_some() => {
-                    watching.end(connection, &cause(&error), self.screen);
+                    monitoring.end(connection, &cause(&error), self.screen);
                     None
                 }
                 Err(error) => {
                     let error = self.root_of(error).await;
-                    Watch::fail(connection, &error, self.screen);
+                    Monitor::fail(connection, &error, self.screen);
                     return Err(error.into());
                 }
             };
@@ -144,7 +145,7 @@ impl Remote<'_> {
                     self.reopen(&mut backoff, true).await?
                 }
             };
-            (connection, watch) = as_pair(current.insert((next, None)));
+            (connection, monitor) = as_pair(current.insert((next, None)));
             // The other ports still work, and nobody may be here to start it again.
             if let Err(problem) = ports.match_with(&offered) {
                 self.screen.note(problem.to_string());
@@ -183,7 +184,7 @@ impl Remote<'_> {
     async fn carry(
         &self,
         connection: &Connection,
-        watch: &mut Watch,
+        monitor: &mut Monitor,
         forwarder: &mut Forwarder,
     ) -> Result<Opened, Error> {
         let mut told = HashMap::new();
@@ -197,7 +198,7 @@ impl Remote<'_> {
             let mut ticks = each_second();
             loop {
                 ticks.tick().await;
-                self.screen.live(watch.tick(connection, self.screen).to_string());
+                self.screen.live(monitor.tick(connection, self.screen).to_string());
             }
         };
         tokio::select! {
@@ -228,7 +229,7 @@ impl Remote<'_> {
             };
             let found = async {
                 let successor = self.reopen(&mut backoff(), false).await?;
-                sleep(LAST_CHANCE).await;
+                sleep(GRACE).await;
                 Ok(successor)
             };
             tokio::select! {
@@ -287,7 +288,7 @@ impl Remote<'_> {
             return root;
         }
         if matches!(error, Error::Ended(Ending::Revoked))
-            && let Ok(Err(root)) = timeout(LAST_CHANCE, self.client.profile()).await
+            && let Ok(Err(root)) = timeout(GRACE, self.client.profile()).await
             && (retry_after(&root).is_none() || root.code() == Some("lockdown"))
         {
             return root;

@@ -15,7 +15,7 @@ use wavry_client::{Client, Connection, Error, Listener, Offer, Peer};
 use wavry_service::systemd;
 
 use super::screen::Screen;
-use super::status::{Reading, Watch};
+use super::status::{Monitor, Reading};
 use super::{Flags, SILENCE, Stop, backoff, cause, each_second, ports, retry_after};
 use crate::explain::explain;
 use crate::terminal::shell_word;
@@ -47,13 +47,13 @@ struct Clients<'a> {
     opening: JoinSet<(String, Result<Connection, Error>)>,
     serving: JoinSet<Error>,
     /// By the task that serves each.
-    guests: HashMap<Id, Guest>,
+    sessions: HashMap<Id, ClientSession>,
     closing: JoinSet<()>,
 }
 
-struct Guest {
+struct ClientSession {
     connection: Arc<Connection>,
-    watch: Watch,
+    monitor: Monitor,
     task: AbortHandle,
 }
 
@@ -69,7 +69,7 @@ pub(crate) async fn host(Host { name, udp, tcp, max_clients, flags }: Host) -> R
         limit: max_clients.into(),
         opening: JoinSet::new(),
         serving: JoinSet::new(),
-        guests: HashMap::new(),
+        sessions: HashMap::new(),
         closing: JoinSet::new(),
     };
     let outcome = tokio::select! {
@@ -163,12 +163,12 @@ impl Clients<'_> {
             tokio::select! {
                 offer = listener.offer() => self.consider(offer?),
                 Some(Ok((name, opened))) = self.opening.join_next() => match opened {
-                    Ok(connection) => self.welcome(name, connection),
+                    Ok(connection) => self.admit(name, connection),
                     Err(error) => self.screen.note(format!("{name}: no session, as {}", cause(&error))),
                 },
                 Some(done) = self.serving.join_next_with_id() => match done {
-                    Ok((task, error)) => self.dismiss(task, &cause(&error)),
-                    Err(stopped) => self.dismiss(stopped.id(), "its task stopped"),
+                    Ok((task, error)) => self.disconnect(task, &cause(&error)),
+                    Err(stopped) => self.disconnect(stopped.id(), "its task stopped"),
                 },
                 Some(_) = self.closing.join_next() => {}
                 _ = ticks.tick() => {
@@ -193,7 +193,7 @@ impl Clients<'_> {
     /// The one place where the host consents. Dropping an offer refuses it.
     fn consider(&mut self, offer: Offer) {
         let name = name_of(offer.peer());
-        if self.guests.len() + self.opening.len() >= self.limit && !self.make_room(offer.peer()) {
+        if self.sessions.len() + self.opening.len() >= self.limit && !self.make_room(offer.peer()) {
             let limit = self.limit;
             return self.screen.note(format!("{name}: refused, as --max-clients is {limit}"));
         }
@@ -202,39 +202,39 @@ impl Clients<'_> {
 
     /// A silent client may be asleep, so it keeps its place only until another wants it. Nor can
     /// one user keep another out by taking every place.
-    fn make_room(&mut self, asker: &Peer) -> bool {
+    fn make_room(&mut self, requester: &Peer) -> bool {
         let silences =
-            self.guests.iter().map(|(&task, it)| (task, it.connection.stats().peer_silent_for));
+            self.sessions.iter().map(|(&task, it)| (task, it.connection.stats().peer_silent_for));
         let vanished = silences.filter(|&(_, silence)| silence >= SILENCE).max_by_key(|it| it.1);
         if let Some((task, _)) = vanished {
-            self.dismiss(task, "it was silent and another client needed its place");
+            self.disconnect(task, "it was silent and another client needed its place");
             return true;
         }
-        let user_of = |guest: &Guest| guest.connection.peer().user_id;
-        let places = |user| self.guests.values().filter(|it| user_of(it) == user).count();
+        let user_of = |session: &ClientSession| session.connection.peer().user_id;
+        let places = |user| self.sessions.values().filter(|it| user_of(it) == user).count();
         let greediest = self
-            .guests
+            .sessions
             .iter()
             .map(|(&task, it)| (task, places(user_of(it))))
             .max_by_key(|it| it.1)
-            .filter(|&(_, held)| held >= places(asker.user_id) + 2);
+            .filter(|&(_, held)| held >= places(requester.user_id) + 2);
         if let Some((task, _)) = greediest {
-            self.dismiss(task, "its user had several places and another user needed one");
+            self.disconnect(task, "its user had several places and another user needed one");
         }
         greediest.is_some()
     }
 
-    fn welcome(&mut self, name: String, connection: Connection) {
-        let watch = Watch::begin(&connection, name, self.screen);
+    fn admit(&mut self, name: String, connection: Connection) {
+        let monitor = Monitor::begin(&connection, name, self.screen);
         let connection = Arc::new(connection);
         let (served, ports) = (connection.clone(), self.ports.clone());
         let task = self.serving.spawn(async move { tunnel::serve(&served, &ports).await });
-        self.guests.insert(task.id(), Guest { connection, watch, task });
+        self.sessions.insert(task.id(), ClientSession { connection, monitor, task });
     }
 
-    fn dismiss(&mut self, task: Id, reason: &str) {
-        if let Some(Guest { connection, watch, task }) = self.guests.remove(&task) {
-            watch.end(&connection, reason, self.screen);
+    fn disconnect(&mut self, task: Id, reason: &str) {
+        if let Some(ClientSession { connection, monitor, task }) = self.sessions.remove(&task) {
+            monitor.end(&connection, reason, self.screen);
             task.abort();
             // If the task still has it, it is closed as the task lets go.
             if let Some(connection) = Arc::into_inner(connection) {
@@ -244,9 +244,9 @@ impl Clients<'_> {
     }
 
     fn report(&mut self, wait: Option<Wait>) {
-        let guests = self.guests.values_mut();
+        let sessions = self.sessions.values_mut();
         let readings: Vec<_> =
-            guests.map(|it| it.watch.tick(&it.connection, self.screen)).collect();
+            sessions.map(|it| it.monitor.tick(&it.connection, self.screen)).collect();
         self.screen.live(match wait.filter(|_| readings.is_empty()) {
             Some(wait) => wait.status().into(),
             None => Reading::summary(&readings),
@@ -257,8 +257,8 @@ impl Clients<'_> {
     async fn close(mut self) {
         self.opening.shutdown().await;
         self.serving.shutdown().await;
-        for task in self.guests.keys().copied().collect::<Vec<_>>() {
-            self.dismiss(task, "the host is stopping");
+        for task in self.sessions.keys().copied().collect::<Vec<_>>() {
+            self.disconnect(task, "the host is stopping");
         }
         while self.closing.join_next().await.is_some() {}
     }

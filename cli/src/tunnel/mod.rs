@@ -23,7 +23,7 @@ pub(crate) use self::host::{Host, host};
 /// How long the other end is silent before it may have vanished. A tunnel's speaks every 2 s.
 const SILENCE: Duration = Duration::from_secs(8);
 /// How long one of two copies of a folder leaves the login to the other, as the library does.
-const TURN: Duration = Duration::from_secs(60);
+const COPY_BACKOFF: Duration = Duration::from_secs(60);
 
 /// The flags that both commands take.
 #[derive(clap::Args)]
@@ -83,7 +83,7 @@ fn backoff() -> Backoff {
 /// How long to wait, on top of a back-off, before asking again; `None` if that would be useless.
 fn retry_after(error: &Error) -> Option<Duration> {
     match error {
-        _ if error.code() == Some("device_copied") => Some(TURN),
+        _ if error.code() == Some("device_copied") => Some(COPY_BACKOFF),
         Error::Master(error) => {
             let passing = ["host_offline", "host_refused", "too_many_sessions"];
             let passes = error.code().is_some_and(|code| passing.contains(&code));
@@ -119,6 +119,6 @@ mod tests {
                 Problem { title: "".into(), status: 409, code: code.into(), detail: "".into() };
             retry_after(&LinkError::Refused { problem, retry_after: None }.into())
         };
-        assert_eq!((wait("device_copied"), wait("host_name_taken")), (Some(TURN), None));
+        assert_eq!((wait("device_copied"), wait("host_name_taken")), (Some(COPY_BACKOFF), None));
     }
 }

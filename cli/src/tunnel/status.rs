@@ -27,7 +27,7 @@ pub(super) struct Reading {
 }
 
 /// Follows one session, and reports on it.
-pub(super) struct Watch {
+pub(super) struct Monitor {
     /// What the other end is called.
     name: String,
     second: (Instant, Stats),
@@ -36,7 +36,7 @@ pub(super) struct Watch {
     unrenewed: bool,
 }
 
-impl Watch {
+impl Monitor {
     pub(super) fn begin(connection: &Connection, name: String, screen: &Screen) -> Self {
         let (peer, start) = (connection.peer(), (Instant::now(), connection.stats()));
         screen.event(json!({

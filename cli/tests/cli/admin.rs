@@ -12,13 +12,13 @@ use wavry_service::files::read_secret;
 use crate::one_box::{PASSWORD, Up, follow};
 use crate::{run, wavry};
 
-struct Desk {
+struct AdminCli {
     up: Up,
     url: String,
     folder: TempDir,
 }
 
-impl Desk {
+impl AdminCli {
     fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let up = Up::start(folder.path(), "127.0.0.1:0");
@@ -68,10 +68,10 @@ fn fields(document: &Value, schema: &Value) -> Vec<String> {
 
 #[tokio::test]
 async fn every_admin_route_and_each_of_its_fields_has_a_command() {
-    let desk = Desk::new();
-    let document: Value = desk.link().get("/openapi.json").send().await.unwrap();
+    let cli = AdminCli::new();
+    let document: Value = cli.link().get("/openapi.json").send().await.unwrap();
     let mut offered = BTreeMap::<String, BTreeSet<String>>::new();
-    for command in desk.json("routes")["items"].as_array().unwrap() {
+    for command in cli.json("routes")["items"].as_array().unwrap() {
         let names: Vec<String> = serde_json::from_value(command["fields"].clone()).unwrap();
         offered.entry(command["route"].as_str().unwrap().into()).or_default().extend(names);
     }
@@ -93,108 +93,108 @@ async fn every_admin_route_and_each_of_its_fields_has_a_command() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_incident_can_be_run_from_the_command_line() {
-    let desk = Desk::new();
-    let home = desk.folder.path();
-    follow(&follow(&desk.up.greeting, home, &[], PASSWORD).unwrap(), home, &[], PASSWORD).unwrap();
+    let cli = AdminCli::new();
+    let home = cli.folder.path();
+    follow(&follow(&cli.up.greeting, home, &[], PASSWORD).unwrap(), home, &[], PASSWORD).unwrap();
     let client = Client::open(Home::at(home)).unwrap();
     let mut listener = client.host("desk").await.unwrap();
     let _session = tokio::try_join!(client.connect("desk"), listener.accept()).unwrap();
 
-    let user = desk.field("users list", "/items/0/user_id");
+    let user = cli.field("users list", "/items/0/user_id");
     for name in [&user, "YOU", "you@example.com"] {
-        assert_eq!(desk.field(&format!("users show {name}"), "/user_id"), user);
+        assert_eq!(cli.field(&format!("users show {name}"), "/user_id"), user);
     }
-    desk.refuses("users show nobody", "no user has the username");
-    let relay = desk.field("relays list", "/items/0/relay_id");
-    let jti = desk.field(&format!("leases list --user you --relay {relay}"), "/items/0/jti");
-    assert_eq!(desk.text(&format!("leases revoke {jti}")), "Done.\n");
+    cli.refuses("users show nobody", "no user has the username");
+    let relay = cli.field("relays list", "/items/0/relay_id");
+    let jti = cli.field(&format!("leases list --user you --relay {relay}"), "/items/0/jti");
+    assert_eq!(cli.text(&format!("leases revoke {jti}")), "Done.\n");
 
-    let ban = desk.field("bans user you --reason spam --until 7d", "/id");
-    let table = desk.text("bans list");
+    let ban = cli.field("bans user you --reason spam --until 7d", "/id");
+    let table = cli.text("bans list");
     assert!(table.starts_with("ID  ") && table.contains(&user) && table.ends_with("  spam\n"));
-    desk.text(&format!("bans lift {ban}"));
-    assert_eq!(desk.text("bans list"), "None.\n");
-    desk.text(&format!("bans relay {relay} --reason slow"));
-    assert_eq!(desk.field("relays list", "/items/0/state"), "banned");
+    cli.text(&format!("bans lift {ban}"));
+    assert_eq!(cli.text("bans list"), "None.\n");
+    cli.text(&format!("bans relay {relay} --reason slow"));
+    assert_eq!(cli.field("relays list", "/items/0/state"), "banned");
 
-    assert_eq!(desk.json("relay-mode off")["relay_mode_enabled"], false);
-    desk.text("lockdown on --reason attack --revoke-all");
-    assert_eq!(desk.json("status")["lockdown_reason"], "attack");
-    assert_eq!(desk.json("lockdown off")["lockdown"], false);
+    assert_eq!(cli.json("relay-mode off")["relay_mode_enabled"], false);
+    cli.text("lockdown on --reason attack --revoke-all");
+    assert_eq!(cli.json("status")["lockdown_reason"], "attack");
+    assert_eq!(cli.json("lockdown off")["lockdown"], false);
     let line = "audit --actor admin:admin --subject you --since 1h --limit 1";
-    assert_eq!(desk.field(line, "/items/0/event"), "ban_lifted");
+    assert_eq!(cli.field(line, "/items/0/event"), "ban_lifted");
 
-    let kid = desk.field("keys show", "/signing_keys/0/kid");
-    assert!(desk.text(&format!("keys revoke {kid}")).contains("revoked"));
-    let canary = desk.field("canaries add wiki --lockdown", "/id");
-    assert_eq!(desk.json("canaries list")["items"][0]["lockdown"], true);
-    desk.text(&format!("canaries remove {canary}"));
+    let kid = cli.field("keys show", "/signing_keys/0/kid");
+    assert!(cli.text(&format!("keys revoke {kid}")).contains("revoked"));
+    let canary = cli.field("canaries add wiki --lockdown", "/id");
+    assert_eq!(cli.json("canaries list")["items"][0]["lockdown"], true);
+    cli.text(&format!("canaries remove {canary}"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_list_is_followed_to_its_end() {
-    let desk = Desk::new();
-    let token = read_secret(&desk.folder.path().join("data/admin.token")).unwrap();
-    let link = desk.link();
+    let cli = AdminCli::new();
+    let token = read_secret(&cli.folder.path().join("data/admin.token")).unwrap();
+    let link = cli.link();
     // With the one that `wavry up` printed, this is one more than a page holds.
     for _ in 0..1000 {
         link.post("/v1/admin/invites").bearer(&token).send::<Value>().await.unwrap();
     }
-    assert_eq!(desk.json("invites list")["items"].as_array().unwrap().len(), 1001);
-    let table = desk.text("invites list --limit 2");
+    assert_eq!(cli.json("invites list")["items"].as_array().unwrap().len(), 1001);
+    let table = cli.text("invites list --limit 2");
     assert!(table.lines().count() == 4 && table.ends_with("There are more.\n"), "{table}");
 }
 
 #[test]
 fn a_username_cannot_pass_for_another_users_id() {
-    let desk = Desk::new();
-    let home = desk.folder.path();
-    follow(&desk.up.greeting, home, &[], PASSWORD).unwrap();
-    let name = desk.field("users list", "/items/0/user_id").replace('-', "");
-    let (url, invite) = (&desk.url, desk.field("invites add", "/invite"));
+    let cli = AdminCli::new();
+    let home = cli.folder.path();
+    follow(&cli.up.greeting, home, &[], PASSWORD).unwrap();
+    let name = cli.field("users list", "/items/0/user_id").replace('-', "");
+    let (url, invite) = (&cli.url, cli.field("invites add", "/invite"));
     let line = format!(
         "    wavry register --master {url} --invite {invite} --email eve@example.com --username {name}"
     );
     follow(&line, home, &[], PASSWORD).unwrap();
-    assert_eq!(desk.field(&format!("users show {name}"), "/email"), "eve@example.com");
+    assert_eq!(cli.field(&format!("users show {name}"), "/email"), "eve@example.com");
 }
 
 #[test]
 fn a_colleague_gets_a_token_of_their_own() {
-    let desk = Desk::new();
-    let token = desk.field("admins add rob read_only --life 30d", "/token");
-    std::fs::write(desk.folder.path().join("rob"), format!("{token}\r\n")).unwrap();
-    assert_eq!(desk.field("--token-file rob whoami", "/name"), "rob");
-    desk.refuses("invites add --token-file rob", "read_only");
-    desk.refuses("invites add --life 7", "such as 90s");
-    desk.refuses("whoami --token-file missing", "--token-file");
-    desk.text(&format!("tokens revoke {}", desk.field("tokens list --admin rob", "/items/0/id")));
-    desk.refuses("whoami --token-file rob", "invalid_token");
+    let cli = AdminCli::new();
+    let token = cli.field("admins add rob read_only --life 30d", "/token");
+    std::fs::write(cli.folder.path().join("rob"), format!("{token}\r\n")).unwrap();
+    assert_eq!(cli.field("--token-file rob whoami", "/name"), "rob");
+    cli.refuses("invites add --token-file rob", "read_only");
+    cli.refuses("invites add --life 7", "such as 90s");
+    cli.refuses("whoami --token-file missing", "--token-file");
+    cli.text(&format!("tokens revoke {}", cli.field("tokens list --admin rob", "/items/0/id")));
+    cli.refuses("whoami --token-file rob", "invalid_token");
 }
 
 #[test]
 fn one_code_serves_for_many_commands() {
-    let desk = Desk::new();
-    let totp = totp_rs::Totp::from_url(desk.field("totp setup", "/otpauth_url")).unwrap();
+    let cli = AdminCli::new();
+    let totp = totp_rs::Totp::from_url(cli.field("totp setup", "/otpauth_url")).unwrap();
     let code = |ahead: u64| {
         let now = wavry_service::wall_clock().as_millis().unsigned_abs() / 1000;
         format!("{}\n", totp.generate(now + ahead))
     };
-    desk.attempt("totp enable", &code(0)).unwrap();
-    assert_eq!(desk.json("whoami")["totp_enabled"], true);
-    desk.text("logout");
-    desk.refuses("status", "wavry admin login");
-    desk.refuses("logout", "not logged in");
+    cli.attempt("totp enable", &code(0)).unwrap();
+    assert_eq!(cli.json("whoami")["totp_enabled"], true);
+    cli.text("logout");
+    cli.refuses("status", "wavry admin login");
+    cli.refuses("logout", "not logged in");
 
-    let said = desk.attempt("login", &code(30)).unwrap();
-    desk.text("status");
-    let mut files = desk.folder.path().read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let said = cli.attempt("login", &code(30)).unwrap();
+    cli.text("status");
+    let mut files = cli.folder.path().read_dir().unwrap().map(|entry| entry.unwrap().path());
     let file = files.find(|path| path.extension().is_some_and(|end| end == "session")).unwrap();
     assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     assert!(!said.contains(read_secret(&file).unwrap().expose()));
-    assert!(desk.attempt("totp disable", "guess\n").unwrap_err().contains("invalid_totp"));
+    assert!(cli.attempt("totp disable", "guess\n").unwrap_err().contains("invalid_totp"));
     std::fs::write(&file, "ended").unwrap();
-    desk.refuses("status", "wavry admin login");
+    cli.refuses("status", "wavry admin login");
 }
 
 #[test]

@@ -8,26 +8,27 @@ use wavry_link::{CertificatePin, Link};
 use wavry_relay::status::Status;
 use wavry_service::wall_clock;
 
-use crate::stage::{MASTER, RELAY_METRICS, Stage, run};
+use crate::fixture::{Fixture, MASTER, RELAY_METRICS, run};
 use crate::until;
 
 const FLAGS: &str = "--tls-cert cert.pem --tls-key key.pem";
 /// A link closes a connection that has been idle for less than this.
 const IDLE: Duration = Duration::from_secs(8);
 
-fn renew(stage: &Stage, issuer: Option<&CertifiedIssuer<KeyPair>>) -> CertificatePin {
-    let params = CertificateParams::new([stage.ip.to_string()]).unwrap();
+fn renew(fixture: &Fixture, issuer: Option<&CertifiedIssuer<KeyPair>>) -> CertificatePin {
+    let params = CertificateParams::new([fixture.ip.to_string()]).unwrap();
     let key = KeyPair::generate().unwrap();
     let made = issuer.map_or_else(|| params.self_signed(&key), |it| params.signed_by(&key, it));
     let made = made.unwrap();
-    stage.write("cert.pem", &made.pem());
-    stage.write("key.pem", &key.serialize_pem());
+    fixture.write("cert.pem", &made.pem());
+    fixture.write("key.pem", &key.serialize_pem());
     CertificatePin::of(made.der()).unwrap()
 }
 
 /// Waits until the relay has been answered on a new connection, which takes a handshake.
-async fn relay_calls_afresh(stage: &Stage) {
-    let link = Link::new(format!("http://{}:{RELAY_METRICS}", stage.ip).parse().unwrap()).unwrap();
+async fn relay_calls_afresh(fixture: &Fixture) {
+    let link =
+        Link::new(format!("http://{}:{RELAY_METRICS}", fixture.ip).parse().unwrap()).unwrap();
     let mut last = wall_clock();
     until(async || {
         let master = link.get("/status").send::<Status>().await.unwrap().master.unwrap();
@@ -40,29 +41,29 @@ async fn relay_calls_afresh(stage: &Stage) {
 
 #[tokio::test]
 async fn a_renewal_interrupts_neither_the_relay_nor_any_url_that_was_handed_out() {
-    let stage = Stage::new();
-    let first = renew(&stage, None);
-    let (up, url) = stage.up(FLAGS).await;
-    stage.register(&url, "ada");
-    let master = format!("--data-dir data --listen {}:{MASTER} {FLAGS}", stage.ip);
-    let command = |line: &str| run(&mut stage.command(&format!("wavry-master {line} {master}")));
+    let fixture = Fixture::new();
+    let first = renew(&fixture, None);
+    let (up, url) = fixture.up(FLAGS).await;
+    fixture.register(&url, "ada");
+    let master = format!("--data-dir data --listen {}:{MASTER} {FLAGS}", fixture.ip);
+    let command = |line: &str| run(&mut fixture.command(&format!("wavry-master {line} {master}")));
     let local = command("url --local").unwrap();
     command("enroll --out enrolled").unwrap();
-    assert!(stage.read("enrolled/relay.toml").contains(&url));
+    assert!(fixture.read("enrolled/relay.toml").contains(&url));
     let admin = |url: &str| {
         let line = format!("admin --master {url} --token-file data/admin.token relays list");
-        run(&mut stage.on("admin", &line))
+        run(&mut fixture.on("admin", &line))
     };
     // As earlier releases gave it.
-    let pinned = |pin| format!("https://{}:{MASTER}/#pin={pin}", stage.ip);
+    let pinned = |pin| format!("https://{}:{MASTER}/#pin={pin}", fixture.ip);
     admin(&pinned(first)).unwrap();
     assert!(up.says("of release 0.1.0 cannot use").await.contains(&pinned(first)));
 
-    let second = renew(&stage, None);
+    let second = renew(&fixture, None);
     up.signal(Signal::HUP);
     up.says("settings reloaded").await;
-    relay_calls_afresh(&stage).await;
-    stage.session("ada").await;
+    relay_calls_afresh(&fixture).await;
+    fixture.session("ada").await;
     admin(&local).unwrap();
     admin(&pinned(second)).unwrap();
     assert!(admin(&pinned(first)).unwrap_err().contains("does not match the URL's pin"));
@@ -71,45 +72,45 @@ async fn a_renewal_interrupts_neither_the_relay_nor_any_url_that_was_handed_out(
 
 #[tokio::test]
 async fn the_url_has_no_pin_if_an_authority_vouches_for_the_certificate() {
-    let (stage, mut params) = (Stage::new(), CertificateParams::default());
+    let (fixture, mut params) = (Fixture::new(), CertificateParams::default());
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     params.distinguished_name.push(DnType::CommonName, "authority");
     let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
-    stage.write("public.pem", &issuer.pem());
-    renew(&stage, Some(&issuer));
-    let (up, url) = stage.up(FLAGS).await;
-    assert_eq!(url, format!("https://{}:{MASTER}", stage.ip));
-    stage.register(&url, "ada");
+    fixture.write("public.pem", &issuer.pem());
+    renew(&fixture, Some(&issuer));
+    let (up, url) = fixture.up(FLAGS).await;
+    assert_eq!(url, format!("https://{}:{MASTER}", fixture.ip));
+    fixture.register(&url, "ada");
     let advice = up.says("does not trust the authority").await;
     let pinned = advice.split(' ').find(|word| word.contains("#pin=")).unwrap();
-    stage.register(pinned, "bob");
+    fixture.register(pinned, "bob");
 
-    renew(&stage, Some(&issuer));
+    renew(&fixture, Some(&issuer));
     up.signal(Signal::HUP);
     up.says("settings reloaded").await;
-    stage.session("ada").await;
-    stage.session("bob").await;
+    fixture.session("ada").await;
+    fixture.session("bob").await;
 }
 
 #[tokio::test]
 async fn a_name_that_leads_to_another_address_is_not_handed_out() {
-    let stage = Stage::new();
+    let fixture = Fixture::new();
     let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
-    stage.write("public.pem", &made.cert.pem());
-    stage.write("cert.pem", &made.cert.pem());
-    stage.write("key.pem", &made.signing_key.serialize_pem());
-    let (_up, url) = stage.up(FLAGS).await;
-    assert!(url.starts_with(&format!("https://{}:{MASTER}/#pin=", stage.ip)), "{url}");
-    stage.register(&url, "ada");
+    fixture.write("public.pem", &made.cert.pem());
+    fixture.write("cert.pem", &made.cert.pem());
+    fixture.write("key.pem", &made.signing_key.serialize_pem());
+    let (_up, url) = fixture.up(FLAGS).await;
+    assert!(url.starts_with(&format!("https://{}:{MASTER}/#pin=", fixture.ip)), "{url}");
+    fixture.register(&url, "ada");
 }
 
 #[tokio::test]
 async fn an_admin_who_pins_their_own_certificate_is_warned() {
-    let stage = Stage::new();
-    let url = format!("https://{}:{MASTER}/#pin={}", stage.ip, renew(&stage, None));
-    let (up, _) = stage.up(&format!("{FLAGS} --public-url {url}")).await;
+    let fixture = Fixture::new();
+    let url = format!("https://{}:{MASTER}/#pin={}", fixture.ip, renew(&fixture, None));
+    let (up, _) = fixture.up(&format!("{FLAGS} --public-url {url}")).await;
     up.says("renew it with that key").await;
-    renew(&stage, None);
+    renew(&fixture, None);
     up.signal(Signal::HUP);
     up.says("public_url pins a key that is served no more").await;
 }

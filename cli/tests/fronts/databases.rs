@@ -5,8 +5,8 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
+use crate::fixture::{Fixture, PASSWORD, run};
 use crate::process::Process;
-use crate::stage::{PASSWORD, Stage, run};
 
 const POSTGRES: u16 = 15433;
 const POOLER: u16 = 16432;
@@ -22,7 +22,7 @@ impl Drop for Postgres {
     }
 }
 
-impl Stage {
+impl Fixture {
     /// Neither server will run as root.
     fn unprivileged(&self, line: &str) -> Command {
         let mut command = self.command(line);
@@ -73,41 +73,41 @@ impl Stage {
 #[tokio::test]
 #[ignore = "needs PostgreSQL and PgBouncer"]
 async fn replicas_and_commands_work_through_pgbouncer_in_session_mode_alone() {
-    let stage = Stage::new();
-    let (ip, postgres) = (stage.ip, stage.postgres("-c log_statement=all").await);
-    let pooler = stage.pgbouncer("session").await;
+    let fixture = Fixture::new();
+    let (ip, postgres) = (fixture.ip, fixture.postgres("-c log_statement=all").await);
+    let pooler = fixture.pgbouncer("session").await;
     let database = |name: &str| {
         format!(
             "--database-url postgres://wavry@{ip}:{POOLER}/{name} --database-password-file password"
         )
     };
     let flags = database("postgres");
-    let (up, url) = stage.up(&flags).await;
+    let (up, url) = fixture.up(&flags).await;
     // A pooler that pins sessions goes by this.
     postgres.0.says("LISTEN wavry_session_check").await;
-    let replica = stage.start(&format!(
+    let replica = fixture.start(&format!(
         "wavry-master {flags} --data-dir replica --storage-key-file data/storage.key \
          --listen {ip}:17444 --metrics-listen {ip}:0"
     ));
     replica.says("serving the dashboard").await;
 
     // The offer and the answer cross from one replica to the other as notifications.
-    stage.register(&url, "ada");
+    fixture.register(&url, "ada");
     let login =
         format!("login --master http://{ip}:17444 --email ada@example.com --password-stdin");
-    let device = run(&mut stage.on("laptop", &format!("{login} --json"))).unwrap();
+    let device = run(&mut fixture.on("laptop", &format!("{login} --json"))).unwrap();
     let device: serde_json::Value = serde_json::from_str(device.lines().next().unwrap()).unwrap();
     let approve = format!("device approve {}", device["device_id"].as_str().unwrap());
-    run(&mut stage.on("ada", &approve)).unwrap();
-    let mut host = Process::start(&mut stage.on("ada", "host --name desk --json --udp 9"));
+    run(&mut fixture.on("ada", &approve)).unwrap();
+    let mut host = Process::start(&mut fixture.on("ada", "host --name desk --json --udp 9"));
     host.event("hosting").await;
-    Process::start(&mut stage.on("laptop", "connect desk --json --udp 0:9"))
+    Process::start(&mut fixture.on("laptop", "connect desk --json --udp 0:9"))
         .event("connected")
         .await;
     drop(replica);
 
     let command = |line: &str, flags: &str| {
-        run(&mut stage.command(&format!("wavry-master {line} --data-dir data {flags}")))
+        run(&mut fixture.command(&format!("wavry-master {line} --data-dir data {flags}")))
     };
     for line in
         ["backup saved", "url", "enroll", "keys status", "recover-admin", "sign-out-all --yes"]
@@ -115,12 +115,12 @@ async fn replicas_and_commands_work_through_pgbouncer_in_session_mode_alone() {
         command(line, &flags).unwrap();
     }
     drop(up);
-    stage.sql("CREATE DATABASE restored");
+    fixture.sql("CREATE DATABASE restored");
     command("restore saved", &database("restored")).unwrap();
 
     drop(pooler);
     for mode in ["transaction", "statement"] {
-        let _pooler = stage.pgbouncer(mode).await;
+        let _pooler = fixture.pgbouncer(mode).await;
         assert!(command("url", &flags).unwrap_err().contains("pool_mode = session"));
     }
 }
@@ -128,29 +128,32 @@ async fn replicas_and_commands_work_through_pgbouncer_in_session_mode_alone() {
 #[tokio::test]
 #[ignore = "needs PostgreSQL and openssl"]
 async fn a_server_is_taken_or_refused_as_libpq_would() {
-    let stage = Stage::new();
-    let ip = stage.ip;
-    stage.certify("public", "P-256", None);
-    stage.certify("private", "P-256", None);
-    stage.certify("db", "P-256", Some("public"));
-    stage.certify("certified", "P-256", Some("private"));
+    let fixture = Fixture::new();
+    let ip = fixture.ip;
+    fixture.certify("public", "P-256", None);
+    fixture.certify("private", "P-256", None);
+    fixture.certify("db", "P-256", Some("public"));
+    fixture.certify("certified", "P-256", Some("private"));
     let serve = |name: &str| {
         format!(
             "-l -c ssl_cert_file=../{name}.pem -c ssl_key_file=../{name}.key -c ssl_ca_file=../private.pem"
         )
     };
-    let postgres = stage.postgres(&serve("db")).await;
-    stage.sql("CREATE USER certified SUPERUSER");
+    let postgres = fixture.postgres(&serve("db")).await;
+    fixture.sql("CREATE USER certified SUPERUSER");
     let base = format!("postgres://wavry@{ip}:{POSTGRES}/postgres");
-    drop(stage.up(&format!("--database-url {base} --database-password-file password")).await);
-    stage.write(".pgpass", &format!("*:{POSTGRES}:postgres:wavry:{PASSWORD}\n"));
-    run(&mut stage.command("chmod 600 .pgpass")).unwrap();
+    drop(fixture.up(&format!("--database-url {base} --database-password-file password")).await);
+    fixture.write(".pgpass", &format!("*:{POSTGRES}:postgres:wavry:{PASSWORD}\n"));
+    run(&mut fixture.command("chmod 600 .pgpass")).unwrap();
     let open = |query: &str, variables: &[(&str, &str)]| {
         let line = format!("wavry-master url --data-dir data --database-url {base}?{query}");
-        run(stage.command(&line).env("HOME", stage.folder.path()).envs(variables.iter().copied()))
+        run(fixture
+            .command(&line)
+            .env("HOME", fixture.folder.path())
+            .envs(variables.iter().copied()))
     };
     let (misnamed, folder) =
-        (format!("host=db.example&hostaddr={ip}"), stage.folder.path().display());
+        (format!("host=db.example&hostaddr={ip}"), fixture.folder.path().display());
 
     for query in [
         "sslmode=require",
@@ -179,16 +182,16 @@ async fn a_server_is_taken_or_refused_as_libpq_would() {
     }
     let variables = |roots| [("PGSSLMODE", "require"), ("PGSSLROOTCERT", roots)];
     open("", &variables("public.pem")).unwrap();
-    open("", &variables(stage.read("public.pem").leak())).unwrap();
+    open("", &variables(fixture.read("public.pem").leak())).unwrap();
     assert!(open("", &variables("private.pem")).unwrap_err().contains("UnknownIssuer"));
 
     drop(postgres);
-    stage.certify("alone", "P-521", None);
-    let postgres = stage.postgres(&(serve("alone") + " -c ssl_ecdh_curve=secp521r1")).await;
+    fixture.certify("alone", "P-521", None);
+    let postgres = fixture.postgres(&(serve("alone") + " -c ssl_ecdh_curve=secp521r1")).await;
     open("sslmode=verify-full&sslrootcert=alone.pem", &[]).unwrap();
 
     drop(postgres);
-    let _postgres = stage.postgres("").await;
+    let _postgres = fixture.postgres("").await;
     open("sslmode=prefer", &[]).unwrap();
     assert!(open("sslmode=require", &[]).unwrap_err().contains("has no TLS"));
 }

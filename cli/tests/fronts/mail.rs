@@ -3,28 +3,28 @@
 use serde_json::{Value, json};
 use wavry_client::{Client, Home};
 
-use crate::stage::{MASTER, PASSWORD, Stage};
+use crate::fixture::{Fixture, MASTER, PASSWORD};
 
 const SMTPS: u16 = 10465;
 
 #[tokio::test]
 #[ignore = "needs python3-aiosmtpd and openssl"]
 async fn mail_is_as_providers_want_it_and_a_refusal_is_quoted_without_its_secrets() {
-    let stage = Stage::new();
-    let ip = stage.ip;
-    stage.certify("public", "P-256", None);
-    stage.certify("mail", "P-256", Some("public"));
-    stage.write("smtp.py", include_str!("smtp.py"));
-    let mut smtp = stage.start(&format!("python3 smtp.py {ip} {SMTPS}"));
-    stage.wait_for(SMTPS).await;
+    let fixture = Fixture::new();
+    let ip = fixture.ip;
+    fixture.certify("public", "P-256", None);
+    fixture.certify("mail", "P-256", Some("public"));
+    fixture.write("smtp.py", include_str!("smtp.py"));
+    let mut smtp = fixture.start(&format!("python3 smtp.py {ip} {SMTPS}"));
+    fixture.wait_for(SMTPS).await;
     let flags = format!(
         "--public-url https://master.example --smtp-url smtps://{ip}:{SMTPS} \
          --mail-from wavry@sender.example"
     );
-    let (up, _) = stage.up(&flags).await;
+    let (up, _) = fixture.up(&flags).await;
     let send_code = async |name: &str| {
-        stage.register(&format!("http://{ip}:{MASTER}"), name);
-        let client = Client::open(Home::at(stage.path(name))).unwrap();
+        fixture.register(&format!("http://{ip}:{MASTER}"), name);
+        let client = Client::open(Home::at(fixture.path(name))).unwrap();
         let body = json!({ "channel": "email", "password": PASSWORD });
         client.call::<Value>(|link| link.post("/v1/auth/factors/setup").json(&body)).await
     };

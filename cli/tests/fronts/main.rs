@@ -4,12 +4,12 @@
 
 mod certificates;
 mod databases;
+mod fixture;
 mod mail;
 #[allow(dead_code)]
 #[path = "../tunnel/process.rs"]
 mod process;
 mod proxies;
-mod stage;
 
 use std::time::{Duration, Instant};
 

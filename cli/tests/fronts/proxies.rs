@@ -1,7 +1,7 @@
 //! nginx before the master.
 
+use crate::fixture::{Fixture, MASTER, run};
 use crate::process::Process;
-use crate::stage::{MASTER, Stage, run};
 use crate::until;
 
 const FRONT: u16 = 18443;
@@ -12,7 +12,7 @@ const STRICT: &str = r#"set $shape "$request_method:$http_content_length$http_tr
     if ($shape ~ "^(POST|PUT):$") { return 411; }
     if ($shape ~ "^(GET|DELETE):[^0]") { return 400; }"#;
 
-impl Stage {
+impl Fixture {
     /// Serves `site.pem` with the `tls` directives, and proxies with those in `location`.
     async fn nginx(&self, tls: &str, location: &str) -> (Process, String) {
         let (ip, folder) = (self.ip, self.folder.path().display());
@@ -34,20 +34,20 @@ impl Stage {
     }
 
     async fn with_site() -> (Self, Process) {
-        let stage = Self::new();
-        stage.certify("public", "P-256", None);
-        stage.certify("site", "P-256", Some("public"));
-        let (up, _) = stage.up("").await;
-        (stage, up)
+        let fixture = Self::new();
+        fixture.certify("public", "P-256", None);
+        fixture.certify("site", "P-256", Some("public"));
+        let (up, _) = fixture.up("").await;
+        (fixture, up)
     }
 }
 
 #[tokio::test]
 #[ignore = "needs nginx and openssl"]
 async fn ordinary_tls_is_reached_and_on_a_cheap_curve_where_there_is_one() {
-    let (stage, _up) = Stage::with_site().await;
-    let (nginx, url) = stage.nginx("", WEBSOCKETS).await;
-    stage.register(&url, "ada");
+    let (fixture, _up) = Fixture::with_site().await;
+    let (nginx, url) = fixture.nginx("", WEBSOCKETS).await;
+    fixture.register(&url, "ada");
     drop(nginx);
     for (authority, key, curves, chosen) in [
         (Some("P-256"), "P-256", "auto", "X25519"),
@@ -56,49 +56,49 @@ async fn ordinary_tls_is_reached_and_on_a_cheap_curve_where_there_is_one() {
         (Some("P-521"), "P-521", "secp521r1", "secp521r1"),
         (None, "rsa", "auto", "X25519"),
     ] {
-        stage.certify("public", authority.unwrap_or(key), None);
-        stage.certify("site", key, Some("public"));
+        fixture.certify("public", authority.unwrap_or(key), None);
+        fixture.certify("site", key, Some("public"));
         if authority.is_none() {
-            stage.write("site.pem", &stage.read("public.pem"));
-            stage.write("site.key", &stage.read("public.key"));
+            fixture.write("site.pem", &fixture.read("public.pem"));
+            fixture.write("site.key", &fixture.read("public.key"));
         }
         for version in ["TLSv1.2", "TLSv1.3"] {
-            stage.write("access.log", "");
+            fixture.write("access.log", "");
             let tls = format!("ssl_protocols {version}; ssl_ecdh_curve {curves};");
-            let _nginx = stage.nginx(&tls, WEBSOCKETS).await;
-            let report = run(&mut stage.on("ada", "doctor"));
+            let _nginx = fixture.nginx(&tls, WEBSOCKETS).await;
+            let report = run(&mut fixture.on("ada", "doctor"));
             assert!(report.is_ok(), "{key}, {tls} {report:?}");
-            until(async || stage.read("access.log").contains("GET /v1/ws 101")).await;
-            assert!(stage.read("access.log").lines().all(|line| line.ends_with(chosen)), "{tls}");
+            until(async || fixture.read("access.log").contains("GET /v1/ws 101")).await;
+            assert!(fixture.read("access.log").lines().all(|line| line.ends_with(chosen)), "{tls}");
         }
     }
-    let _nginx = stage.nginx("ssl_protocols TLSv1.3; ssl_ecdh_curve X448;", "").await;
-    assert!(run(&mut stage.on("ada", "doctor")).unwrap_err().contains("no TLS version, cipher"));
-    assert!(run(&mut stage.on("ada", "hosts")).unwrap_err().contains("no TLS version, cipher"));
+    let _nginx = fixture.nginx("ssl_protocols TLSv1.3; ssl_ecdh_curve X448;", "").await;
+    assert!(run(&mut fixture.on("ada", "doctor")).unwrap_err().contains("no TLS version, cipher"));
+    assert!(run(&mut fixture.on("ada", "hosts")).unwrap_err().contains("no TLS version, cipher"));
 }
 
 #[tokio::test]
 #[ignore = "needs nginx and openssl"]
 async fn a_server_of_tls_1_2_may_prefer_sha_512_with_any_curve() {
-    let (stage, _up) = Stage::with_site().await;
+    let (fixture, _up) = Fixture::with_site().await;
     let tls = "ssl_protocols TLSv1.2; ssl_prefer_server_ciphers on;
         ssl_conf_command SignatureAlgorithms ECDSA+SHA512:ECDSA+SHA256;";
     for key in ["P-256", "P-384", "P-521"] {
-        stage.certify("site", key, Some("public"));
-        let (_nginx, url) = stage.nginx(tls, WEBSOCKETS).await;
-        stage.register(&url, &key.replace("P-", "user"));
+        fixture.certify("site", key, Some("public"));
+        let (_nginx, url) = fixture.nginx(tls, WEBSOCKETS).await;
+        fixture.register(&url, &key.replace("P-", "user"));
     }
 }
 
 #[tokio::test]
 #[ignore = "needs nginx and openssl"]
 async fn the_master_itself_takes_a_cheap_curve_from_a_client_that_has_them_all() {
-    let stage = Stage::new();
-    stage.certify("site", "P-256", None);
-    let _up = stage.up("--tls-cert site.pem --tls-key site.key").await;
+    let fixture = Fixture::new();
+    fixture.certify("site", "P-256", None);
+    let _up = fixture.up("--tls-cert site.pem --tls-key site.key").await;
     let curves = "P-521:P-384:X25519";
-    let line = format!("openssl s_client -brief -groups {curves} -connect {}:{MASTER}", stage.ip);
-    let said = run(&mut stage.command(&line)).unwrap_or_else(|said| said);
+    let line = format!("openssl s_client -brief -groups {curves} -connect {}:{MASTER}", fixture.ip);
+    let said = run(&mut fixture.command(&line)).unwrap_or_else(|said| said);
     assert!(said.contains("X25519") && said.contains("CN = site"), "{said}");
 }
 
@@ -106,11 +106,11 @@ async fn the_master_itself_takes_a_cheap_curve_from_a_client_that_has_them_all()
 #[ignore = "needs nginx and openssl"]
 async fn everyone_behind_a_proxy_that_stops_websockets_is_told_so() {
     const WORDS: &str = "must pass WebSockets";
-    let (stage, _up) = Stage::with_site().await;
-    let (nginx, url) = stage.nginx("", "").await;
-    stage.register(&url, "ada");
+    let (fixture, _up) = Fixture::with_site().await;
+    let (nginx, url) = fixture.nginx("", "").await;
+    fixture.register(&url, "ada");
     drop(nginx);
-    let ip = stage.ip;
+    let ip = fixture.ip;
     for location in [
         "",
         "if ($http_upgrade) { return 403; }",
@@ -119,47 +119,47 @@ async fn everyone_behind_a_proxy_that_stops_websockets_is_told_so() {
         &format!("{WEBSOCKETS} proxy_hide_header Upgrade;"),
         &format!("{WEBSOCKETS} proxy_hide_header Sec-WebSocket-Accept;"),
     ] {
-        stage.write("access.log", "");
-        let _nginx = stage.nginx("", location).await;
-        let report = run(&mut stage.on("ada", "doctor")).unwrap_err();
+        fixture.write("access.log", "");
+        let _nginx = fixture.nginx("", location).await;
+        let report = run(&mut fixture.on("ada", "doctor")).unwrap_err();
         assert!(report.contains(WORDS) && report.contains("1 of 8 checks failed"), "{report}");
         for line in ["host --name desk --udp 9", "connect desk"] {
-            Process::start(&mut stage.on("ada", line)).says(WORDS).await;
+            Process::start(&mut fixture.on("ada", line)).says(WORDS).await;
         }
         let relay =
             format!("--master {url} --data-dir relay --listen {ip}:0 --metrics-listen {ip}:0");
-        stage.start(&format!("wavry-relay {relay}")).says(WORDS).await;
+        fixture.start(&format!("wavry-relay {relay}")).says(WORDS).await;
         // The master answers a replayed signature with 403.
-        let log = stage.read("access.log");
+        let log = fixture.read("access.log");
         assert_eq!(log.contains("/v1/ws 403"), location.contains("403"), "{log}");
     }
     // A proxy whose master is away is not blamed.
-    let _nginx = stage.nginx("", "return 404;").await;
-    let host = Process::start(&mut stage.on("ada", "host --name desk --udp 9"));
+    let _nginx = fixture.nginx("", "return 404;").await;
+    let host = Process::start(&mut fixture.on("ada", "host --name desk --udp 9"));
     assert!(!host.says("waiting for the master").await.contains(WORDS));
 }
 
 #[tokio::test]
 #[ignore = "needs nginx and openssl"]
 async fn a_strict_balancer_passes_logins_sessions_and_admins_commands() {
-    let (stage, _up) = Stage::with_site().await;
-    let (_nginx, url) = stage.nginx("", &format!("{STRICT} {WEBSOCKETS}")).await;
-    let ip = stage.ip;
+    let (fixture, _up) = Fixture::with_site().await;
+    let (_nginx, url) = fixture.nginx("", &format!("{STRICT} {WEBSOCKETS}")).await;
+    let ip = fixture.ip;
     let relay = format!("--master {url} --data-dir relay --listen {ip}:0 --metrics-listen {ip}:0");
-    let relay = stage.start(&format!("wavry-relay {relay}"));
+    let relay = fixture.start(&format!("wavry-relay {relay}"));
     relay.says("the master's view of this relay").await;
-    stage.register(&url, "ada");
-    run(&mut stage.on("ada", "login")).unwrap();
-    stage.session("ada").await;
+    fixture.register(&url, "ada");
+    run(&mut fixture.on("ada", "login")).unwrap();
+    fixture.session("ada").await;
     let admin = |line: &str| {
         let line = format!("admin --master {url} --token-file data/admin.token --json {line}");
-        run(&mut stage.on("admin", &line)).unwrap()
+        run(&mut fixture.on("admin", &line)).unwrap()
     };
     let invite: serde_json::Value = serde_json::from_str(&admin("invites add")).unwrap();
     admin(&format!("invites withdraw {}", invite["id"].as_str().unwrap()));
-    run(&mut stage.on("ada", "logout")).unwrap();
-    until(async || stage.read("access.log").contains("POST /v1/auth/logout")).await;
-    let log = stage.read("access.log");
+    run(&mut fixture.on("ada", "logout")).unwrap();
+    until(async || fixture.read("access.log").contains("POST /v1/auth/logout")).await;
+    let log = fixture.read("access.log");
     assert!(log.contains("POST /v1/auth/key-login 200"), "{log}");
     assert!(!log.contains(" 411 ") && !log.contains(" 400 "), "{log}");
 }
@@ -167,16 +167,16 @@ async fn a_strict_balancer_passes_logins_sessions_and_admins_commands() {
 #[tokio::test]
 #[ignore = "needs nginx and openssl"]
 async fn a_strict_balancer_passes_withdrawing_a_share_and_deleting_an_account() {
-    let (stage, _up) = Stage::with_site().await;
-    let (_nginx, url) = stage.nginx("", &format!("{STRICT} {WEBSOCKETS}")).await;
-    stage.register(&url, "ada");
-    stage.register(&url, "bob");
-    let mut host = Process::start(&mut stage.on("ada", "host --name desk --json --udp 9"));
+    let (fixture, _up) = Fixture::with_site().await;
+    let (_nginx, url) = fixture.nginx("", &format!("{STRICT} {WEBSOCKETS}")).await;
+    fixture.register(&url, "ada");
+    fixture.register(&url, "bob");
+    let mut host = Process::start(&mut fixture.on("ada", "host --name desk --json --udp 9"));
     host.event("hosting").await;
-    run(&mut stage.on("ada", "share desk bob")).unwrap();
-    assert!(run(&mut stage.on("bob", "hosts")).unwrap().contains("ada/desk"));
-    run(&mut stage.on("ada", "share desk bob --withdraw")).unwrap();
-    assert!(!run(&mut stage.on("bob", "hosts")).unwrap().contains("ada/desk"));
-    run(&mut stage.on("bob", "account delete bob --password-stdin")).unwrap();
-    stage.register(&url, "bob");
+    run(&mut fixture.on("ada", "share desk bob")).unwrap();
+    assert!(run(&mut fixture.on("bob", "hosts")).unwrap().contains("ada/desk"));
+    run(&mut fixture.on("ada", "share desk bob --withdraw")).unwrap();
+    assert!(!run(&mut fixture.on("bob", "hosts")).unwrap().contains("ada/desk"));
+    run(&mut fixture.on("bob", "account delete bob --password-stdin")).unwrap();
+    fixture.register(&url, "bob");
 }

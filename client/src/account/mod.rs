@@ -23,7 +23,7 @@ use crate::{Device, Error, Home, login};
 /// The master's code for a device whose key is in use from two folders.
 pub(crate) const COPIED: &str = "device_copied";
 /// How long one of two copies leaves the login to the other.
-const TURN: Duration = Duration::from_secs(60);
+const COPY_BACKOFF: Duration = Duration::from_secs(60);
 
 pub(crate) struct Account {
     /// This and `trust` are replaced when the master moves.
@@ -163,7 +163,7 @@ impl Account {
         let mut held = self.login.lock().await;
         let (mut _lock, mut stored) = (None, None);
         if let Some(home) = &self.home {
-            _lock = Some(home.take_turn().await?);
+            _lock = Some(home.lock_login().await?);
             let saved = home.saved_account()?.filter(|saved| saved.continues(&self.saved));
             let saved = saved.ok_or(Error::NotLoggedIn)?;
             if saved.master != *self.link.url() {
@@ -245,7 +245,7 @@ impl From<Outage> for Error {
 /// How long to wait before trying again, on top of a back-off; `None` if that would be useless.
 pub(crate) fn retry_after(error: &Error) -> Option<Duration> {
     match error {
-        _ if error.code() == Some(COPIED) => Some(TURN),
+        _ if error.code() == Some(COPIED) => Some(COPY_BACKOFF),
         Error::Master(error) => error.is_temporary().then(|| error.retry_after()),
         Error::NotLoggedIn => None,
         _ => Some(Duration::ZERO),

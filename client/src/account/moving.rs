@@ -24,7 +24,7 @@ impl Client {
     /// A new URL must have the old one's pin. Otherwise nothing is sent to it, and the error is
     /// [`Error::NotLoggedIn`].
     pub async fn login_with_key_at(master: &MasterUrl, home: Home) -> Result<Self, Error> {
-        let _lock = home.take_turn().await?;
+        let _lock = home.lock_login().await?;
         let (device, saved) = home.identity()?;
         let has_moved = saved.master != *master;
         if has_moved && (master.pin().is_none() || master.pin() != saved.master.pin()) {

@@ -12,7 +12,7 @@ use wavry_protocol::{Jti, RelayId};
 
 use super::Driver;
 use crate::account::{Account, retry_after};
-use crate::feedback::Stint;
+use crate::feedback::RelayPeriod;
 use crate::session::{MAX_ADDRESSES, Session};
 use crate::signalling::Route;
 use crate::{Ending, Error};
@@ -43,10 +43,10 @@ pub(crate) async fn keep_lease(
     mut route: Route,
     parties: Parties,
 ) {
-    let mut stint = driver.read(Stint::begin);
+    let mut period = driver.read(RelayPeriod::begin);
     let (ending, master_knows) = tokio::select! {
         ending = driver.ended() => (ending, false),
-        ending = renewals(&driver, &account, &mut route, &mut stint) => {
+        ending = renewals(&driver, &account, &mut route, &mut period) => {
             driver.update(|session, now| session.end(now, ending.clone()));
             (ending, true)
     }
@@ -61,8 +61,10 @@ pub(crate) async fn keep_lease(
         // If the master does not hear, the lease runs out.
         let _: Result<(), _> = account.call(|link| link.delete(&path)).await;
     }
-    if let Some(verdict) = driver.read(|session| stint.verdict(session, Some(&ending))) {
-        verdict.send(account).await;
+    if let Some(pending_report) =
+        driver.read(|session| period.pending_report(session, Some(&ending)))
+    {
+        pending_report.send(account).await;
     }
 }
 
@@ -71,32 +73,33 @@ async fn renewals(
     driver: &Driver,
     account: &Arc<Account>,
     route: &mut Route,
-    stint: &mut Stint,
+    period: &mut RelayPeriod,
 ) -> Ending {
     loop {
-        let news = tokio::select! {
-            news = renew_when_wanted(driver, account) => news,
+        let update = tokio::select! {
+            update = renew_when_wanted(driver, account) => update,
             () = route.told_to_move.notified() => {
                 driver.update(Session::hurry);
                 continue;
             }
-            Ok(()) = route.news.changed() => match route.news.borrow_and_update().clone() {
-                Some(news) => news,
+            Ok(()) = route.update.changed() => match route.update.borrow_and_update().clone() {
+                Some(update) => update,
                 None => continue,
             },
         };
-        match news {
+        match update {
             Ok(grant) => {
                 *driver.renewal_error() = None;
                 // If the name does not resolve just now, the session keeps the addresses it has.
                 let addresses = resolve(account, &grant).await.unwrap_or_default();
                 driver.update(|session, now| {
-                    let (relay, verdict) = (session.relay_id(), stint.verdict(session, None));
+                    let (relay, pending_report) =
+                        (session.relay_id(), period.pending_report(session, None));
                     session.renew(now, &grant, addresses);
                     if session.relay_id() != relay {
-                        *stint = Stint::begin(session);
-                        if let Some(verdict) = verdict {
-                            tokio::spawn(verdict.send(account.clone()));
+                        *period = RelayPeriod::begin(session);
+                        if let Some(pending_report) = pending_report {
+                            tokio::spawn(pending_report.send(account.clone()));
                         }
                     }
                 });
@@ -112,7 +115,7 @@ async fn renew_when_wanted(driver: &Driver, account: &Arc<Account>) -> Result<Gr
         let wanted = |session: &mut Session| {
             session.wants_lease().then(|| (session.jti(), session.wants_to_leave()))
         };
-        let (jti, leave) = driver.wait_on(&driver.turned, wanted).await;
+        let (jti, leave) = driver.wait_on(&driver.state_changed, wanted).await;
         note_round_trip(driver, account);
         let error = match renew(account, jti, leave).await {
             Ok(grant) => return Ok(grant),

@@ -13,17 +13,17 @@ use tokio::sync::Notify;
 pub(crate) use self::lease::{Parties, keep_lease, renew, resolve};
 use self::socket::{ReceiveBuffer, Socket};
 use crate::account::Outage;
-use crate::session::{Lane, Session};
+use crate::session::{Session, TrafficClass};
 use crate::{Ending, Error};
 
 pub(crate) struct Driver {
     state: Mutex<State>,
     /// Wakes the task that reads the socket and runs the timers.
-    attention: Notify,
-    /// Wake those who wait for messages, by [`Lane`].
+    wakeup: Notify,
+    /// Wake those who wait for messages, by [`TrafficClass`].
     arrived: [Notify; 3],
     /// Wakes those who wait for the session to open, end or want a lease.
-    turned: Notify,
+    state_changed: Notify,
     /// Why the last renewal failed, until one succeeds.
     renewal_error: Mutex<Option<Outage>>,
 }
@@ -33,10 +33,10 @@ pub(crate) struct Driver {
 struct State {
     session: Session,
     socket: Arc<Socket>,
-    /// By [`Lane`].
+    /// By [`TrafficClass`].
     pollers: [Option<Waker>; 3],
     /// How many bindings the session had when it was last given the local addresses.
-    located_at: u64,
+    addresses_read_at: u64,
 }
 
 impl Driver {
@@ -45,14 +45,14 @@ impl Driver {
             session,
             socket: Arc::new(Socket::open()?),
             pollers: Default::default(),
-            located_at: 0,
+            addresses_read_at: 0,
         });
         let driver = Arc::new(Self {
             state,
-            attention: Notify::new(),
+            wakeup: Notify::new(),
             arrived: Default::default(),
             renewal_error: Mutex::default(),
-            turned: Notify::new(),
+            state_changed: Notify::new(),
         });
         tokio::spawn(driver.clone().run());
         Ok(driver)
@@ -67,7 +67,7 @@ impl Driver {
         let mut state = self.lock();
         change(&mut state.session, Instant::now());
         state.flush();
-        self.attention.notify_one();
+        self.wakeup.notify_one();
     }
 
     /// Waits until nothing is queued for the socket, then lets `fill` queue more.
@@ -91,38 +91,38 @@ impl Driver {
         let mut state = self.lock();
         let outcome = state.flush().then(|| fill(&mut state.session, Instant::now()))?;
         if !state.flush() {
-            self.attention.notify_one();
+            self.wakeup.notify_one();
         }
         Some(outcome)
     }
 
-    /// Waits until `look` finds something, trying it whenever `lane` has messages, and at the end.
+    /// Waits until `look` finds something, trying it whenever `class` has messages, and at the end.
     pub(crate) async fn wait<T>(
         &self,
-        lane: Lane,
+        class: TrafficClass,
         look: impl FnMut(&mut Session) -> Option<T>,
     ) -> T {
-        self.wait_on(&self.arrived[lane as usize], look).await
+        self.wait_on(&self.arrived[class as usize], look).await
     }
 
-    /// As [`Driver::wait`], for one caller on each lane.
+    /// As [`Driver::wait`], for one caller on each class.
     pub(crate) fn poll<T>(
         &self,
-        lane: Lane,
+        class: TrafficClass,
         context: &mut Context<'_>,
         look: impl FnOnce(&mut Session) -> Option<T>,
     ) -> Poll<T> {
         let mut state = self.lock();
         let found = look(&mut state.session);
         if found.is_none() {
-            state.pollers[lane as usize] = Some(context.waker().clone());
+            state.pollers[class as usize] = Some(context.waker().clone());
         }
         found.map_or(Poll::Pending, Poll::Ready)
     }
 
     /// A session that opened and closed at once counts as opened, since it may hold datagrams.
     pub(crate) async fn opened(&self) -> Result<(), Ending> {
-        self.wait_on(&self.turned, |session| match session.has_opened() {
+        self.wait_on(&self.state_changed, |session| match session.has_opened() {
             true => Some(Ok(())),
             false => session.ending().map(Err),
         })
@@ -130,7 +130,7 @@ impl Driver {
     }
 
     pub(crate) async fn ended(&self) -> Ending {
-        self.wait_on(&self.turned, |session| session.ending()).await
+        self.wait_on(&self.state_changed, |session| session.ending()).await
     }
 
     pub(crate) fn renewal_error(&self) -> MutexGuard<'_, Option<Outage>> {
@@ -139,7 +139,7 @@ impl Driver {
 
     pub(crate) fn rebind(&self) -> io::Result<()> {
         self.lock().rebind(Instant::now())?;
-        self.attention.notify_one();
+        self.wakeup.notify_one();
         Ok(())
     }
 
@@ -168,9 +168,9 @@ impl Driver {
                 for (from, datagram) in buffer.take() {
                     state.session.receive(now, from, datagram);
                 }
-                state.locate(now);
+                state.refresh_local_addresses(now);
                 state.session.run_timers(now);
-                if state.session.take_wish_for_new_port() {
+                if state.session.take_rebind_request() {
                     // Without one the relay still serves.
                     let _ = state.rebind(now);
                 }
@@ -180,12 +180,12 @@ impl Driver {
                     || state.session.wants_lease()
                     || state.session.has_opened() != had_opened
                 {
-                    self.turned.notify_waiters();
+                    self.state_changed.notify_waiters();
                 }
-                for lane in Lane::ALL {
-                    if due.is_none() || state.session.has_arrivals(lane) {
-                        self.arrived[lane as usize].notify_waiters();
-                        state.pollers[lane as usize].take().into_iter().for_each(Waker::wake);
+                for class in TrafficClass::ALL {
+                    if due.is_none() || state.session.has_arrivals(class) {
+                        self.arrived[class as usize].notify_waiters();
+                        state.pollers[class as usize].take().into_iter().for_each(Waker::wake);
                     }
                 }
                 (state.socket.clone(), due, flushed)
@@ -202,7 +202,7 @@ impl Driver {
                 () = socket.receive(&mut buffer) => {}
                 _ = socket.writable(), if !flushed => {}
                 () = &mut timer => {}
-                () = self.attention.notified() => {}
+                () = self.wakeup.notified() => {}
             }
         }
     }
@@ -220,9 +220,9 @@ impl State {
     }
 
     /// A new binding is the sign that the machine may have changed networks.
-    fn locate(&mut self, now: Instant) {
+    fn refresh_local_addresses(&mut self, now: Instant) {
         let bindings = self.session.bindings();
-        if std::mem::replace(&mut self.located_at, bindings) != bindings {
+        if std::mem::replace(&mut self.addresses_read_at, bindings) != bindings {
             let addresses = self.socket.local_addresses(self.session.relay_addresses());
             self.session.set_local_addresses(now, addresses);
         }

@@ -7,7 +7,7 @@ use super::channel::Echo;
 
 const WHILE_BUSY: Duration = Duration::from_secs(1);
 const WHILE_IDLE: Duration = Duration::from_secs(10);
-/// For news that the other end has not acknowledged.
+/// For a change that the other end has not acknowledged.
 const REPEAT: Duration = Duration::from_millis(250);
 const REPEATS: u32 = 4;
 
@@ -21,7 +21,7 @@ pub(super) struct Echoes {
 }
 
 impl Echoes {
-    /// `None` if a request is due at once, since `own` is news.
+    /// `None` if a request is due at once, since `own` has changed.
     pub(super) fn next_timer(&self, own: &Echo) -> Option<Instant> {
         let (_, at) = self.asked.as_ref().filter(|(said, _)| said.leg == own.leg)?;
         Some(match self.unanswered {

@@ -9,9 +9,9 @@ const MAX_BYTES: usize = 16 << 20;
 /// Datagrams are cut from blocks of this size, to spare an allocation for each.
 const BLOCK: usize = 32 << 10;
 
-/// What a message is for. Each lane has its own inbox, so that none can crowd out another.
+/// What a message is for. Each class has its own inbox, so that none can crowd out another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Lane {
+pub(crate) enum TrafficClass {
     /// The program's own datagrams.
     Datagram,
     /// The QUIC packets that carry streams.
@@ -20,7 +20,7 @@ pub(crate) enum Lane {
     Flow,
 }
 
-impl Lane {
+impl TrafficClass {
     pub(crate) const ALL: [Self; 3] = [Self::Datagram, Self::Stream, Self::Flow];
 
     /// Whether a message of `len` bytes is more than QUIC's keep-alive or its acknowledgement.

@@ -21,7 +21,7 @@ impl Session {
 
     /// Brings the next renewal forward, for when the master says to move.
     pub fn hurry(&mut self, now: Instant) {
-        self.renewal.doubt(now);
+        self.renewal.expedite(now);
     }
 
     /// The relay of the current lease.

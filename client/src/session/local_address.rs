@@ -14,12 +14,12 @@ impl Session {
 
     /// Says that the local address has changed, which saves finding out.
     pub fn moved(&mut self, now: Instant) {
-        self.paths.relay.start_over(now);
+        self.paths.relay.restart_handshake(now);
         self.paths.direct.abandon(now);
     }
 
     /// Whether to move to a new socket, for a fresh start at the NATs.
-    pub(crate) fn take_wish_for_new_port(&mut self) -> bool {
+    pub(crate) fn take_rebind_request(&mut self) -> bool {
         std::mem::take(&mut self.paths.direct.wants_new_port)
     }
 

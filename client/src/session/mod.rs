@@ -4,8 +4,8 @@
 //! any call, send what [`Session::transmit`] holds, and look at [`Session::wants_lease`].
 
 // This file opens and ends a session. Its other methods are in `send`, `receive`, `timers`,
-// `lease`, `local_address`, `upkeep` and `report`. Those drive the remaining modules, which know
-// nothing of `Session`. `client/tests/session/` runs it all against the relay's engine.
+// `lease`, `local_address`, `maintenance` and `report`. Those drive the remaining modules, which
+// know nothing of `Session`. `client/tests/session/` runs it all against the relay's engine.
 
 mod binding;
 mod cap;
@@ -16,6 +16,7 @@ mod echo;
 mod inbox;
 mod lease;
 mod local_address;
+mod maintenance;
 mod mtu;
 mod outbox;
 mod paths;
@@ -26,7 +27,6 @@ mod retry;
 mod send;
 mod stats;
 mod timers;
-mod upkeep;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -42,7 +42,7 @@ pub(crate) use self::channel::fuzz;
 use self::cover::Cover;
 use self::echo::Echoes;
 use self::inbox::Inbox;
-pub(crate) use self::inbox::Lane;
+pub(crate) use self::inbox::TrafficClass;
 pub use self::outbox::Transmit;
 use self::paths::Paths;
 use self::renewal::Renewal;
@@ -72,7 +72,7 @@ pub struct Session {
     renewal: Renewal,
     echoes: Echoes,
     cover: Option<Cover>,
-    /// By [`Lane`].
+    /// By [`TrafficClass`].
     inboxes: [Inbox; 3],
     /// Until when data counts as flowing, by what this end has seen and by the other's word.
     busy_until: Option<Instant>,
@@ -82,7 +82,7 @@ pub struct Session {
     direct_arrivals: (u64, i64),
     last_was_direct: bool,
     closing_at: Option<Instant>,
-    met_stranger: bool,
+    saw_wrong_key: bool,
     /// Whether the present silence has been put down to the relay. Once is enough: if another does
     /// no better, it is the other device that has gone.
     suspected: bool,
@@ -126,7 +126,7 @@ impl Session {
             direct_arrivals: (0, 0),
             last_was_direct: false,
             closing_at: None,
-            met_stranger: false,
+            saw_wrong_key: false,
             suspected: false,
             sent: 0,
         }
@@ -144,7 +144,7 @@ impl Session {
                 u64::from_be_bytes(random_bytes()),
             )
         });
-        self.upkeep(now);
+        self.maintain(now);
     }
 
     /// Ends the session, and tells the other end and the relay.

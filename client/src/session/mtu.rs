@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 pub(super) const BASE: usize = 1200;
 /// What is left of common link sizes, over IPv6 and IPv4: the IPv6 minimum, tunnels of 1,400 and
 /// 1,420, mobile networks, PPPoE and Ethernet.
-const RUNGS: [usize; 10] = [1232, 1252, 1300, 1352, 1372, 1392, 1412, 1444, 1452, 1464];
+const PLATEAUS: [usize; 10] = [1232, 1252, 1300, 1352, 1372, 1392, 1412, 1444, 1452, 1464];
 const ETHERNET: usize = 1500;
 const SEARCH_ROUNDS: u32 = 2;
 /// Enough that a lossy path is seldom taken for a narrow one.
@@ -52,8 +52,9 @@ impl Mtu {
         match &mut self.phase {
             Phase::Searching { rounds_left } if *rounds_left > 0 && self.size < self.top => {
                 *rounds_left -= 1;
-                let rungs = RUNGS.into_iter().filter(|&rung| rung < self.top).chain([self.top]);
-                return rungs.filter(|&rung| rung > self.size).collect();
+                let plateaus =
+                    PLATEAUS.into_iter().filter(|&plateau| plateau < self.top).chain([self.top]);
+                return plateaus.filter(|&plateau| plateau > self.size).collect();
             }
             Phase::Searching { .. } => {
                 self.phase = Phase::Watching { misses: 0, raise_at: now + RAISE_AFTER };

@@ -33,13 +33,13 @@ impl<'a> Transmit<'a> {
 
 /// How to send a packet that must go by itself, as a probe that may be too large for GSO must.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Solo {
+pub(super) enum Unbatched {
     Plain,
     Hops(u8),
 }
 
 struct Batch {
-    solo: Option<Solo>,
+    unbatched: Option<Unbatched>,
     to: SocketAddr,
     bytes: Range<usize>,
     segment: usize,
@@ -57,7 +57,7 @@ impl Outbox {
         &mut self,
         to: SocketAddr,
         len: usize,
-        solo: Option<Solo>,
+        unbatched: Option<Unbatched>,
     ) -> Option<&mut [u8]> {
         let (start, end) = (self.bytes.len(), self.bytes.len() + len);
         if end > MAX_BYTES {
@@ -66,7 +66,7 @@ impl Outbox {
         let open = self.batches.back_mut().filter(|batch| {
             let so_far = batch.bytes.len();
             batch.to == to
-                && solo.or(batch.solo).is_none()
+                && unbatched.or(batch.unbatched).is_none()
                 && len <= batch.segment
                 && so_far.is_multiple_of(batch.segment)
                 && so_far / batch.segment < MAX_SEGMENTS
@@ -74,7 +74,9 @@ impl Outbox {
         });
         match open {
             Some(batch) => batch.bytes.end = end,
-            None => self.batches.push_back(Batch { solo, to, bytes: start..end, segment: len }),
+            None => {
+                self.batches.push_back(Batch { unbatched, to, bytes: start..end, segment: len })
+            }
         }
         self.bytes.resize(end, 0);
         Some(&mut self.bytes[start..])
@@ -92,8 +94,8 @@ impl Outbox {
             to: batch.to,
             bytes: &self.bytes[batch.bytes.clone()],
             segment: batch.segment,
-            hops: match batch.solo {
-                Some(Solo::Hops(hops)) => Some(hops),
+            hops: match batch.unbatched {
+                Some(Unbatched::Hops(hops)) => Some(hops),
                 _ => None,
             },
         })

@@ -10,7 +10,7 @@ use super::cap::Cap;
 use super::channel::Carrier;
 use super::direct::Direct;
 use super::mtu::{self, Mtu};
-use super::outbox::{Outbox, Solo};
+use super::outbox::{Outbox, Unbatched};
 
 pub(super) struct Paths {
     pub(super) relay: Binding,
@@ -53,7 +53,7 @@ impl Paths {
 
     /// Takes up what the relay has said since this was last called.
     pub(super) fn follow_relay(&mut self, now: Instant) {
-        if let Some((ends, hard)) = self.relay.take_news() {
+        if let Some((ends, hard)) = self.relay.take_accepted_terms() {
             if self.ends.replace(ends) != Some(ends) {
                 self.leg = Mtu::new(now, ends[0].is_ipv6());
                 self.direct.set_observed(now, ends[1]);
@@ -83,8 +83,8 @@ impl Paths {
     }
 
     /// A way to one address, whatever path is in use.
-    pub(super) fn straight(&mut self, to: SocketAddr, solo: Solo) -> impl Carrier {
-        Straight(&mut self.relay.sender.outbox, to, solo)
+    pub(super) fn direct_to(&mut self, to: SocketAddr, unbatched: Unbatched) -> impl Carrier {
+        DirectCarrier(&mut self.relay.sender.outbox, to, unbatched)
     }
 
     fn leg_is_busy(&self, busy: bool) -> bool {
@@ -111,9 +111,9 @@ impl Carrier for Paths {
     }
 }
 
-struct Straight<'a>(&'a mut Outbox, SocketAddr, Solo);
+struct DirectCarrier<'a>(&'a mut Outbox, SocketAddr, Unbatched);
 
-impl Carrier for Straight<'_> {
+impl Carrier for DirectCarrier<'_> {
     fn carry(&mut self, _: Instant, len: usize, fill: impl FnOnce(&mut [u8])) {
         if let Some(space) = self.0.reserve(self.1, len, Some(self.2)) {
             fill(space);

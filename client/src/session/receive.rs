@@ -6,8 +6,8 @@ use std::time::Instant;
 use bytes::Bytes;
 use wavry_protocol::packet::{BODY_OFFSET, Content, Kind, Packet};
 
-use super::channel::{self, Heard};
-use super::{Lane, Session, Status, binding, upkeep};
+use super::channel::{self, Received};
+use super::{Session, Status, TrafficClass, binding, maintenance};
 use crate::Ending;
 
 impl Session {
@@ -37,15 +37,15 @@ impl Session {
 
     /// The next datagram that has arrived.
     pub fn recv(&mut self) -> Option<Bytes> {
-        self.recv_on(Lane::Datagram)
+        self.recv_on(TrafficClass::Datagram)
     }
 
-    pub(crate) fn recv_on(&mut self, lane: Lane) -> Option<Bytes> {
-        self.inboxes[lane as usize].pop()
+    pub(crate) fn recv_on(&mut self, class: TrafficClass) -> Option<Bytes> {
+        self.inboxes[class as usize].pop()
     }
 
-    pub(crate) fn has_arrivals(&self, lane: Lane) -> bool {
-        !self.inboxes[lane as usize].is_empty()
+    pub(crate) fn has_arrivals(&self, class: TrafficClass) -> bool {
+        !self.inboxes[class as usize].is_empty()
     }
 
     fn arrived(&mut self, now: Instant, from: SocketAddr, body: &[u8], direct: bool) {
@@ -56,16 +56,16 @@ impl Session {
         let heard = self.channel.receive(now, body, &mut self.paths, &mut self.inboxes);
         if matches!(self.status, Status::Opening) && self.has_opened() {
             (self.status, self.paths.relay.established) = (Status::Open, true);
-            self.upkeep(now);
+            self.maintain(now);
         }
         match heard {
-            Heard::Nothing => return,
-            Heard::Close => return self.finish(now, Ending::Closed),
+            Received::Nothing => return,
+            Received::Close => return self.finish(now, Ending::Closed),
             // Anyone on the path can answer a first handshake, so that alone ends nothing.
-            Heard::Stranger => return self.met_stranger = true,
-            Heard::Peer => {}
-            Heard::Data => self.busy_until = Some(now + upkeep::BUSY_FOR),
-            Heard::Control(message) => self.obey(now, direct.then_some(from), message),
+            Received::WrongKey => return self.saw_wrong_key = true,
+            Received::Peer => {}
+            Received::Data => self.busy_until = Some(now + maintenance::BUSY_FOR),
+            Received::Control(message) => self.on_control(now, direct.then_some(from), message),
         }
         let (received, lost) = self.channel.arrivals();
         // A gap at a change of path is not the relay's doing.
@@ -81,6 +81,6 @@ impl Session {
             self.paths.relay.heard(now, from);
             self.paths.cap.iter_mut().for_each(|cap| cap.charge(now, len));
         }
-        self.run_errands(now);
+        self.send_direct_control(now);
     }
 }

@@ -20,7 +20,7 @@ pub(super) struct Renewal {
     /// `None` while a lease is wanted.
     due: Option<Instant>,
     /// Refusals can be forged, so they bring a renewal forward ever less often.
-    doubts_wait_until: Instant,
+    expedite_not_before: Instant,
     pause: Duration,
 }
 
@@ -33,7 +33,7 @@ impl Renewal {
             count: 0,
             expires: now + life(grant),
             due: Some(due(now, grant)),
-            doubts_wait_until: now,
+            expedite_not_before: now,
             pause: FIRST_PAUSE,
         }
     }
@@ -72,13 +72,13 @@ impl Renewal {
     }
 
     /// The relay will not have the lease; the master may know why.
-    pub(super) fn doubt(&mut self, now: Instant) {
-        let at = now.max(self.doubts_wait_until);
+    pub(super) fn expedite(&mut self, now: Instant) {
+        let at = now.max(self.expedite_not_before);
         if self.due.is_some_and(|due| at < due) {
-            if now > self.doubts_wait_until + LONGEST_PAUSE {
+            if now > self.expedite_not_before + LONGEST_PAUSE {
                 self.pause = FIRST_PAUSE;
             }
-            (self.due, self.doubts_wait_until) = (Some(at), at + self.pause);
+            (self.due, self.expedite_not_before) = (Some(at), at + self.pause);
             self.pause = (self.pause * 2).min(LONGEST_PAUSE);
         }
     }

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::channel::{self, Carrier};
-use super::{Lane, Session, Stats};
+use super::{Session, Stats, TrafficClass};
 
 impl Session {
     /// How the session is doing.
@@ -11,8 +11,8 @@ impl Session {
         let (packets_received, lost) = self.channel.arrivals();
         Stats {
             sent: self.sent,
-            received: self.inboxes[Lane::Datagram as usize].received,
-            overflowed: self.inboxes[Lane::Datagram as usize].overflowed,
+            received: self.inboxes[TrafficClass::Datagram as usize].received,
+            overflowed: self.inboxes[TrafficClass::Datagram as usize].overflowed,
             bytes_sent: self.paths.bytes_sent,
             bytes_received: self.bytes_received,
             lease_expired: now >= self.renewal.expires(),

@@ -2,13 +2,13 @@
 
 use std::time::Instant;
 
-use super::{Lane, Session, Transmit, upkeep};
+use super::{Session, TrafficClass, Transmit, maintenance};
 use crate::Error;
 
 impl Session {
     /// Queues a datagram. While there is no path or no lease it is lost, as on any network.
     pub fn send(&mut self, now: Instant, datagram: &[u8]) -> Result<(), Error> {
-        self.send_on(now, Lane::Datagram, [&[], datagram])
+        self.send_on(now, TrafficClass::Datagram, [&[], datagram])
     }
 
     /// The next packets to send. They stay until [`Session::transmitted`] is called.
@@ -24,29 +24,29 @@ impl Session {
     pub(crate) fn send_on(
         &mut self,
         now: Instant,
-        lane: Lane,
+        class: TrafficClass,
         parts: [&[u8]; 2],
     ) -> Result<(), Error> {
         if let Some(ending) = self.ending() {
             return Err(ending.into());
         }
         let len = parts[0].len() + parts[1].len();
-        if len > lane.limit() {
+        if len > class.limit() {
             return Err(Error::TooLarge(len));
         }
-        match lane {
-            Lane::Datagram => self.sent += 1,
-            Lane::Stream => {
+        match class {
+            TrafficClass::Datagram => self.sent += 1,
+            TrafficClass::Stream => {
                 self.paths.cap_in_force().into_iter().for_each(|cap| cap.charge_stream(len))
             }
-            Lane::Flow => {}
+            TrafficClass::Flow => {}
         }
-        if lane.counts_as_data(len) {
-            self.busy_until = Some(now + upkeep::BUSY_FOR);
+        if class.counts_as_data(len) {
+            self.busy_until = Some(now + maintenance::BUSY_FOR);
         }
         // A dishonest relay would go on forwarding for a device that has been removed meanwhile.
         if !self.renewal.has_lapsed(now) {
-            self.channel.send(now, lane, parts, &mut self.paths);
+            self.channel.send(now, class, parts, &mut self.paths);
         }
         Ok(())
     }

@@ -23,7 +23,7 @@ impl Session {
             channel,
             self.renewal.next_timer(),
             self.closing_at,
-            self.upkeep_timer(),
+            self.maintenance_timer(),
         ];
         timers.into_iter().flatten().min().filter(|_| !self.is_over())
     }
@@ -38,7 +38,7 @@ impl Session {
         }
         if now >= self.give_up_at() {
             let ending = match self.paths.relay.health.last_refusal() {
-                _ if self.met_stranger && !self.has_opened() => Ending::WrongPeer,
+                _ if self.saw_wrong_key && !self.has_opened() => Ending::WrongPeer,
                 _ if self.bindings() > 0 => Ending::PeerUnreachable,
                 Some(code) => Ending::RelayRefused(code),
                 None => Ending::RelayUnreachable,
@@ -51,13 +51,13 @@ impl Session {
         }
         self.paths.relay.run_timers(now);
         if self.paths.relay.health.take_renewal_request() {
-            self.renewal.doubt(now);
+            self.renewal.expedite(now);
         }
         self.renewal.run_timers(now);
         if let Some(mut new_relay) = self.paths.relay.probe(now) {
             self.channel.keepalive(now, &mut new_relay);
         }
-        self.upkeep(now);
+        self.maintain(now);
         if self.paths.has_any() {
             self.channel.run_timers(now, &mut self.paths);
         }

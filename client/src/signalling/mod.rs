@@ -21,8 +21,8 @@ pub(crate) const BACKLOG: usize = 64;
 /// A socket that lasted this long was not part of a loop of failures.
 const STEADY: Duration = Duration::from_secs(30);
 
-/// The latest word from the master about one session.
-pub(crate) type News = Option<Result<Grant, Ending>>;
+/// The latest update from the master about one session.
+pub(crate) type Update = Option<Result<Grant, Ending>>;
 
 /// What a host hears.
 pub(crate) enum HostEvent {
@@ -50,14 +50,14 @@ struct Outgoing {
 }
 
 /// The sending side of a [`Route`].
-struct Line {
+struct RouteSender {
     role: Role,
-    news: watch::Sender<News>,
+    update: watch::Sender<Update>,
     told_to_move: Arc<Notify>,
 }
 
 #[derive(Default)]
-struct Routes(Mutex<HashMap<SessionId, Line>>);
+struct Routes(Mutex<HashMap<SessionId, RouteSender>>);
 
 /// The socket stays open, or is opened again, for as long as this lives.
 pub(crate) struct Signalling {
@@ -66,11 +66,11 @@ pub(crate) struct Signalling {
     _task: JoinSet<()>,
 }
 
-/// One session's news. Dropping it stops them.
+/// One session's updates. Dropping it stops them.
 pub(crate) struct Route {
     signalling: Arc<Signalling>,
     session: SessionId,
-    pub(crate) news: watch::Receiver<News>,
+    pub(crate) update: watch::Receiver<Update>,
     pub(crate) told_to_move: Arc<Notify>,
 }
 
@@ -80,26 +80,20 @@ impl Signalling {
         let mut task = JoinSet::new();
         let presence = hosting.as_ref().and(account.home.as_ref()).and_then(Presence::enter);
         task.spawn(
-            Switchboard {
-                account,
-                routes: routes.clone(),
-                queue,
-                hosting,
-                presence,
-                hosted: false,
-            }
-            .run(),
+            Dispatcher { account, routes: routes.clone(), queue, hosting, presence, hosted: false }
+                .run(),
         );
         Arc::new(Self { routes, outgoing, _task: task })
     }
 
     pub(crate) fn route(self: &Arc<Self>, session: SessionId, role: Role) -> Route {
-        let (sender, news) = watch::channel(None);
+        let (sender, update) = watch::channel(None);
         let told_to_move = Arc::new(Notify::new());
-        self.routes
-            .lock()
-            .insert(session, Line { role, news: sender, told_to_move: told_to_move.clone() });
-        Route { signalling: self.clone(), session, news, told_to_move }
+        self.routes.lock().insert(
+            session,
+            RouteSender { role, update: sender, told_to_move: told_to_move.clone() },
+        );
+        Route { signalling: self.clone(), session, update, told_to_move }
     }
 
     /// A message that does not fit is lost, and the master's wait for it runs out.
@@ -115,23 +109,25 @@ impl Drop for Route {
 }
 
 impl Routes {
-    fn lock(&self) -> MutexGuard<'_, HashMap<SessionId, Line>> {
+    fn lock(&self) -> MutexGuard<'_, HashMap<SessionId, RouteSender>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn deliver(&self, session: SessionId, news: Result<Grant, Ending>) {
+    fn deliver(&self, session: SessionId, update: Result<Grant, Ending>) {
         let routes = self.lock();
         // A device that is both ends of a session hears both grants.
         let route = routes
             .get(&session)
-            .filter(|line| news.as_ref().map_or(true, |grant| grant.role == line.role));
-        if let Some(line) = route.filter(|line| !matches!(*line.news.borrow(), Some(Err(_)))) {
-            line.news.send_replace(Some(news));
+            .filter(|sender| update.as_ref().map_or(true, |grant| grant.role == sender.role));
+        if let Some(sender) =
+            route.filter(|sender| !matches!(*sender.update.borrow(), Some(Err(_))))
+        {
+            sender.update.send_replace(Some(update));
         }
     }
 }
 
-struct Switchboard {
+struct Dispatcher {
     account: Arc<Account>,
     routes: Arc<Routes>,
     queue: mpsc::Receiver<Outgoing>,
@@ -141,7 +137,7 @@ struct Switchboard {
     hosted: bool,
 }
 
-impl Switchboard {
+impl Dispatcher {
     async fn run(mut self) {
         let mut backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(20));
         loop {
@@ -240,7 +236,7 @@ impl Switchboard {
                     .lock()
                     .get(&session_id)
                     .into_iter()
-                    .for_each(|line| line.told_to_move.notify_one()),
+                    .for_each(|sender| sender.told_to_move.notify_one()),
                 _ => {}
             }
         }

@@ -9,7 +9,7 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::version::TLS13;
 use wavry_link::{ServerCheck, crypto_provider};
 
-use super::congestion::Persistent;
+use super::congestion::ProbingCubic;
 use super::{Failure, broken};
 
 /// How many streams each end may have open.
@@ -72,6 +72,6 @@ fn transport() -> Arc<TransportConfig> {
         // It is the session that decides when the other end has gone.
         .max_idle_timeout(None)
         .keep_alive_interval(Some(KEEP_ALIVE))
-        .congestion_controller_factory(Arc::new(Persistent));
+        .congestion_controller_factory(Arc::new(ProbingCubic));
     Arc::new(config)
 }

@@ -14,7 +14,7 @@ use quinn_proto::RttEstimator;
 /// After this long without sending, a packet may go. It is less than the keep-alive interval.
 const STALL: Duration = Duration::from_secs(1);
 
-pub(super) struct Persistent;
+pub(super) struct ProbingCubic;
 
 struct Window {
     cubic: Box<dyn Controller>,
@@ -24,7 +24,7 @@ struct Window {
     mtu: u16,
 }
 
-impl ControllerFactory for Persistent {
+impl ControllerFactory for ProbingCubic {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
         let cubic = Arc::new(CubicConfig::default()).build(now, mtu);
         Box::new(Window { cubic, in_flight: 0, last_sent: now, mtu })
@@ -82,7 +82,7 @@ mod tests {
     #[test]
     fn a_full_window_makes_room_for_a_probe_only_after_a_stall() {
         let (now, full) = (Instant::now(), 1 << 20);
-        let mut window = Arc::new(Persistent).build(now, MTU);
+        let mut window = Arc::new(ProbingCubic).build(now, MTU);
         window.on_sent(now - STALL, full, 1);
         assert!((full + u64::from(MTU) + 1..full + 3 * u64::from(MTU)).contains(&window.window()));
         window.on_sent(now + Duration::from_secs(3600), MTU.into(), 2);

@@ -16,11 +16,11 @@ use wavry_link::Backoff;
 use wavry_protocol::Role;
 
 pub(crate) use self::config::MAX_STREAMS;
-use self::socket::{LaneSocket, NOWHERE};
+use self::socket::{DUMMY_ADDRESS, SessionSocket};
 pub use self::stream::Stream;
 pub(crate) use self::stream::{ABANDONED, Reader, Writer, reset_code};
 use crate::pipe::Pipe;
-use crate::session::Lane;
+use crate::session::TrafficClass;
 use crate::{Connection, Ending, Error};
 
 /// What the host sends until the client begins. It is too short to be a QUIC packet.
@@ -88,7 +88,7 @@ impl Connection {
     fn stream_state(&self) -> watch::Receiver<State> {
         let start = || {
             let (state, watched) = watch::channel(State::default());
-            let (pipe, role) = (self.pipe(Lane::Stream), self.role());
+            let (pipe, role) = (self.pipe(TrafficClass::Stream), self.role());
             tokio::spawn(async move {
                 let Err(failure) = run(pipe, role, &state).await;
                 state.send_modify(|state| state.failure = Some(failure));
@@ -104,15 +104,15 @@ async fn run(
     role: Role,
     state: &watch::Sender<State>,
 ) -> Result<std::convert::Infallible, Failure> {
-    let arrived = meet(&pipe, role).await?;
-    let socket = Arc::new(LaneSocket::new(pipe, arrived));
+    let arrived = rendezvous(&pipe, role).await?;
+    let socket = Arc::new(SessionSocket::new(pipe, arrived));
     let server = (role == Role::Host).then(config::server).transpose()?;
     let runtime = Arc::new(TokioRuntime);
     let endpoint =
         Endpoint::new_with_abstract_socket(Default::default(), server, socket.clone(), runtime)
             .map_err(broken)?;
     let carry = async {
-        let quic = shake_hands(&endpoint, role).await?;
+        let quic = handshake(&endpoint, role).await?;
         state.send_modify(|state| state.quic = Some(quic.clone()));
         Err(broken(quic.closed().await))
     };
@@ -126,7 +126,7 @@ async fn run(
 
 /// Waits until both ends want streams. A handshake that had waited for the other end's program
 /// would take that wait for the round trip, and pace everything after it accordingly.
-async fn meet(pipe: &Pipe, role: Role) -> Result<Vec<Bytes>, Error> {
+async fn rendezvous(pipe: &Pipe, role: Role) -> Result<Vec<Bytes>, Error> {
     let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
     let mut arrived = Vec::new();
     loop {
@@ -140,10 +140,10 @@ async fn meet(pipe: &Pipe, role: Role) -> Result<Vec<Bytes>, Error> {
     }
 }
 
-async fn shake_hands(endpoint: &Endpoint, role: Role) -> Result<quinn::Connection, Failure> {
+async fn handshake(endpoint: &Endpoint, role: Role) -> Result<quinn::Connection, Failure> {
     let connecting = match role {
         Role::Client => {
-            endpoint.connect_with(config::client()?, NOWHERE, config::NAME).map_err(broken)?
+            endpoint.connect_with(config::client()?, DUMMY_ADDRESS, config::NAME).map_err(broken)?
         }
         Role::Host => {
             let incoming = endpoint.accept().await.ok_or(Failure::Ended(Ending::Closed))?;

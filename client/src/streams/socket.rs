@@ -1,4 +1,4 @@
-//! The session's stream lane, in the shape of the UDP socket that QUIC expects.
+//! The session's stream traffic, in the shape of the UDP socket that QUIC expects.
 
 use std::fmt;
 use std::io::{self, IoSliceMut};
@@ -17,10 +17,11 @@ use super::Failure;
 use crate::pipe::Pipe;
 
 /// What QUIC takes for the address of either end. Nothing is ever sent to it.
-pub(super) const NOWHERE: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 1));
+pub(super) const DUMMY_ADDRESS: SocketAddr =
+    SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 1));
 const SEND_BATCH: usize = 32;
 
-pub(super) struct LaneSocket {
+pub(super) struct SessionSocket {
     pipe: Pipe,
     arrived: Mutex<Vec<Bytes>>,
     /// Whether the last send was turned away.
@@ -29,12 +30,12 @@ pub(super) struct LaneSocket {
 }
 
 struct Poller {
-    socket: Arc<LaneSocket>,
+    socket: Arc<SessionSocket>,
     /// The lock is never contended; it only makes the poller `Sync`.
     waiting: Mutex<Option<Pin<Box<dyn Future<Output = ()> + Send>>>>,
 }
 
-impl LaneSocket {
+impl SessionSocket {
     /// `arrived` is what has been taken from the pipe already.
     pub(super) fn new(pipe: Pipe, arrived: Vec<Bytes>) -> Self {
         Self { pipe, arrived: arrived.into(), full: false.into(), ended: SetOnce::new() }
@@ -46,7 +47,7 @@ impl LaneSocket {
     }
 }
 
-impl AsyncUdpSocket for LaneSocket {
+impl AsyncUdpSocket for SessionSocket {
     fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
         Box::pin(Poller { socket: self, waiting: Mutex::default() })
     }
@@ -82,7 +83,7 @@ impl AsyncUdpSocket for LaneSocket {
             if let (Some(room), Some(read)) = (room, reads.get_mut(count)) {
                 room.copy_from_slice(&packet);
                 let len = packet.len();
-                *read = RecvMeta { addr: NOWHERE, len, stride: len, ecn: None, dst_ip: None };
+                *read = RecvMeta { addr: DUMMY_ADDRESS, len, stride: len, ecn: None, dst_ip: None };
                 count += 1;
             }
         }
@@ -90,7 +91,7 @@ impl AsyncUdpSocket for LaneSocket {
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(NOWHERE)
+        Ok(DUMMY_ADDRESS)
     }
 
     fn max_transmit_segments(&self) -> usize {
@@ -114,7 +115,7 @@ impl UdpPoller for Poller {
     }
 }
 
-impl fmt::Debug for LaneSocket {
+impl fmt::Debug for SessionSocket {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("LaneSocket").finish_non_exhaustive()
     }

@@ -11,7 +11,7 @@ use wavry_protocol::ring::{self, Member, Ring, RingError};
 use wavry_protocol::{DeviceId, RingId, Timestamp};
 
 use super::Distrust;
-use super::own::Own;
+use super::own::OwnRing;
 use super::replay::{Expected, Replay};
 use super::vault::{Vault, key_of};
 use crate::account::Account;
@@ -94,7 +94,7 @@ impl Client {
     /// fingerprint of its keys, so the master cannot put others in their place.
     pub async fn approve_device(&self, id: DeviceId) -> Result<(), Error> {
         let applicant = self.listed().await?.into_iter().find(|listed| listed.keys.id() == id);
-        let add = |own: &mut Own| match &applicant {
+        let add = |own: &mut OwnRing| match &applicant {
             _ if own.ring.member(id).is_some() => Ok(None),
             &Some(ListedDevice { keys, consent: Some(consent), .. }) => {
                 Ok(Some(RingChange::Add { device: keys, consent }))
@@ -113,7 +113,7 @@ impl Client {
         let known = self.account.trust.known().await?;
         // The last state in which the device was a member.
         let basis = Mutex::new(None);
-        let remove = |own: &mut Own| {
+        let remove = |own: &mut OwnRing| {
             let is_member = own.ring.member(id).is_some();
             if is_member {
                 *basis.lock().unwrap_or_else(PoisonError::into_inner) = Some(own.clone());
@@ -124,9 +124,10 @@ impl Client {
         let basis = basis.into_inner().unwrap_or_else(PoisonError::into_inner);
         let (own, crossed) = match outcome {
             Err(error) if is_shut_out(&error) => {
-                let own = basis.clone().or(known.ring.map(|ring| Own { ring, vault: known.vault }));
+                let own =
+                    basis.clone().or(known.ring.map(|ring| OwnRing { ring, vault: known.vault }));
                 let Some(own) = own else { return Err(error) };
-                (self.remove_in_turn(own, id).await.map_err(|_| error)?, true)
+                (self.counter_remove(own, id).await.map_err(|_| error)?, true)
             }
             Err(error) if error.code() == Some("step_up_required") => return Err(error),
             // A member can keep the barrier out, but not a waiting device in.
@@ -196,14 +197,14 @@ impl Client {
         &self,
         submit: impl AsyncFnOnce(RingUpdate) -> Result<(), Error>,
     ) -> Result<RingId, Error> {
-        let (own, update) = Own::start(self.device(), self.account.trust.user_id)?;
+        let (own, update) = OwnRing::start(self.device(), self.account.trust.user_id)?;
         submit(update).await?;
         let id = own.ring.id();
         self.account.start_afresh(own).await.map(|()| id)
     }
 
     /// For when this device has been removed, perhaps just now by `id`.
-    async fn remove_in_turn(&self, mut own: Own, id: DeviceId) -> Result<Own, Error> {
+    async fn counter_remove(&self, mut own: OwnRing, id: DeviceId) -> Result<OwnRing, Error> {
         let RingUpdate { entry, .. } =
             own.extend(self.device(), RingChange::Remove { device_id: id })?;
         let request = CrossedRemoval { user_id: own.ring.user_id(), entry };
@@ -225,14 +226,14 @@ fn is_shut_out(error: &Error) -> bool {
 
 impl Account {
     /// Syncs, starts the ring if there is none, and applies to join if this device is outside it.
-    pub(super) async fn enrol(self: &Arc<Self>) -> Result<Own, Error> {
+    pub(super) async fn enrol(self: &Arc<Self>) -> Result<OwnRing, Error> {
         let own = self.join().await?;
         // The sooner it is pinned, the better. What needs it asks again.
         let _ = self.username().await;
         Ok(own)
     }
 
-    async fn join(self: &Arc<Self>) -> Result<Own, Error> {
+    async fn join(self: &Arc<Self>) -> Result<OwnRing, Error> {
         let id = self.device.id();
         let own = match self.sync().await {
             // After an admin's reset a new device may start a ring, since that trusts nobody.
@@ -272,9 +273,9 @@ impl Account {
     }
 
     /// `None` if another device was first.
-    async fn start_ring(self: &Arc<Self>) -> Result<Option<Own>, Error> {
+    async fn start_ring(self: &Arc<Self>) -> Result<Option<OwnRing>, Error> {
         let (basis, (own, update)) =
-            (self.trust.known().await?.ring, Own::start(&self.device, self.trust.user_id)?);
+            (self.trust.known().await?.ring, OwnRing::start(&self.device, self.trust.user_id)?);
         match self.call(|link| link.post("/v1/ring").json(&update)).await {
             Ok(()) => Ok(self.advance(basis.as_ref(), &own).await?.then_some(own)),
             Err(error) if matches!(error.code(), Some("ring_moved" | "device_not_approved")) => {

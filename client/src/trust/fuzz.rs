@@ -12,7 +12,7 @@ use wavry_protocol::api::{MAX_VAULT, RingChange};
 use wavry_protocol::ring::consent;
 
 use super::known::{Known, TrustFile};
-use super::own::Own;
+use super::own::OwnRing;
 use super::vault::{self, Vault};
 use crate::Device;
 
@@ -20,14 +20,14 @@ use crate::Device;
 const MAX_CONTENT: usize = MAX_VAULT / 4 * 3 - 512;
 
 /// The owner, the thief and a newcomer, and the ring of the first two.
-static ACCOUNT: LazyLock<([Device; 3], Own)> = LazyLock::new(|| {
+static ACCOUNT: LazyLock<([Device; 3], OwnRing)> = LazyLock::new(|| {
     let devices = ["owner", "thief", "new"].map(Device::generate);
-    let (mut own, _) = Own::start(&devices[0], UserId::random()).unwrap();
+    let (mut own, _) = OwnRing::start(&devices[0], UserId::random()).unwrap();
     approve(&mut own, &devices[0], &devices[1]);
     (devices, own)
 });
 
-fn approve(own: &mut Own, by: &Device, device: &Device) -> String {
+fn approve(own: &mut OwnRing, by: &Device, device: &Device) -> String {
     let consent = device.author().1.sign(consent(own.ring.id(), device.id()).as_bytes());
     own.extend(by, RingChange::Add { device: device.keys(), consent }).unwrap().vault
 }
@@ -76,7 +76,7 @@ pub fn run(input: &[u8]) {
     let ([owner, thief, new], own) = &*ACCOUNT;
     let sealed = vault::seal(&expand(input), [owner.keys().noise_key].into_iter()).unwrap();
     let vault = Vault::open(&sealed, owner.noise_secret()).unwrap_or_default();
-    let mut own = Own { vault, ..own.clone() };
+    let mut own = OwnRing { vault, ..own.clone() };
     store_and_load(&own);
 
     own.extend(owner, RingChange::Remove { device_id: thief.id() }).unwrap();
@@ -85,7 +85,7 @@ pub fn run(input: &[u8]) {
     assert_eq!(text_of(&Vault::open(&sealed, new.noise_secret()).unwrap()), text_of(&own.vault));
 }
 
-fn store_and_load(Own { ring, vault }: &Own) {
+fn store_and_load(OwnRing { ring, vault }: &OwnRing) {
     let known = Known { ring: Some(ring.clone()), vault: vault.clone(), ..Known::default() };
     let mut file = TrustFile::default();
     file.accounts.push(known);

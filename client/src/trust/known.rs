@@ -122,13 +122,13 @@ mod tests {
     use serde_json::json;
     use wavry_protocol::UserId;
 
-    use super::super::own::Own;
+    use super::super::own::OwnRing;
     use super::*;
     use crate::Device;
 
     #[test]
     fn the_largest_rings_are_forgotten_before_the_file_is_too_large_to_read() {
-        let small = Own::start(&Device::generate("a"), UserId::random()).unwrap().0.ring;
+        let small = OwnRing::start(&Device::generate("a"), UserId::random()).unwrap().0.ring;
         let mut large = json!(small);
         large["members"] = json!(vec![&small.members()[0]; 256]);
         let large: Ring = serde_json::from_value(large).unwrap();

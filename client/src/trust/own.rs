@@ -13,12 +13,12 @@ const MAX_AFTER_REMOVAL: usize = 768 << 10;
 
 /// The account's ring and vault, as far as this device has verified them.
 #[derive(Clone)]
-pub(super) struct Own {
+pub(super) struct OwnRing {
     pub(super) ring: Ring,
     pub(super) vault: Vault,
 }
 
-impl Own {
+impl OwnRing {
     /// A ring of `device` alone, and the entry that starts it.
     pub(super) fn start(device: &Device, user_id: UserId) -> Result<(Self, RingUpdate), Error> {
         let vault = Vault::default();

@@ -8,7 +8,7 @@ use wavry_protocol::ring::Ring;
 
 use super::Distrust;
 use super::known::Seen;
-use super::own::Own;
+use super::own::OwnRing;
 use super::replay::{Expected, Replay};
 use super::vault::key_of;
 use crate::Error;
@@ -28,7 +28,7 @@ impl Account {
         let known = self.trust.known().await?.mark_of(&username);
         let known = known.filter(|known| expected.is_none_or(|it| it.id() == known.ring_id));
         let (mark, ring) = self.confirm(&username, expected, known).await?;
-        let share = |own: &mut Own| {
+        let share = |own: &mut OwnRing| {
             let pinned = set_pin(own, &username, mark, expected)?;
             let is_new = own.vault.shares.entry(host.clone()).or_default().insert(username.clone());
             Ok(pinned.or(is_new.then_some(RingChange::Sync)))
@@ -49,7 +49,7 @@ impl Account {
         username: &str,
     ) -> Result<bool, Error> {
         let (host, username, found) = (key_of(host), key_of(username), OnceLock::new());
-        let forget = |own: &mut Own| {
+        let forget = |own: &mut OwnRing| {
             if !own.vault.shares.get_mut(&host).is_some_and(|users| users.remove(&username)) {
                 return Ok(own.barrier());
             }
@@ -90,7 +90,7 @@ impl Account {
     ) -> Result<(), Error> {
         let username = key_of(username);
         let (pin, ring) = self.confirm(&username, Some(expected), None).await?;
-        let repin = |own: &mut Own| {
+        let repin = |own: &mut OwnRing| {
             own.vault.pins.insert(username.clone(), pin);
             Ok(Some(RingChange::Sync))
         };
@@ -184,7 +184,7 @@ impl Account {
 
 /// Pins the user at `mark`. An earlier pin stays, unless a person has named a mark or another ring.
 fn set_pin(
-    own: &mut Own,
+    own: &mut OwnRing,
     username: &str,
     mark: RingMark,
     expected: Option<Expected>,

@@ -19,7 +19,7 @@ pub(crate) struct Trust {
 }
 
 /// The sole right to change what is known, among this program's tasks and other programs.
-pub(super) struct Held<'a> {
+pub(super) struct TrustGuard<'a> {
     trust: &'a Trust,
     pub(super) known: MutexGuard<'a, Known>,
     file: TrustFile,
@@ -32,10 +32,10 @@ impl Trust {
     }
 
     /// It is never held across a request, so that no program waits on another's network.
-    pub(super) async fn hold(&self) -> Result<Held<'_>, Error> {
+    pub(super) async fn hold(&self) -> Result<TrustGuard<'_>, Error> {
         let mut known = self.known.lock().await;
         let Some(home) = self.home.clone() else {
-            return Ok(Held { trust: self, known, file: TrustFile::default(), _lock: None });
+            return Ok(TrustGuard { trust: self, known, file: TrustFile::default(), _lock: None });
         };
         let read = move || {
             let lock = files::lock(&home.path().join("trust.lock")).map_err(failed)?;
@@ -60,7 +60,7 @@ impl Trust {
         if let Some(record) = later.or(place.map(|place| file.accounts.remove(place))) {
             *known = record;
         }
-        Ok(Held { trust: self, known, file, _lock: Some(lock) })
+        Ok(TrustGuard { trust: self, known, file, _lock: Some(lock) })
     }
 
     pub(super) async fn known(&self) -> Result<Known, Error> {
@@ -75,7 +75,7 @@ impl Trust {
     }
 }
 
-impl Held<'_> {
+impl TrustGuard<'_> {
     pub(super) fn save(mut self) -> Result<(), Error> {
         let Trust { home: Some(home), master, email, .. } = self.trust else {
             return Ok(());
@@ -92,14 +92,14 @@ impl Held<'_> {
 mod tests {
     use wavry_protocol::api::RingChange;
 
-    use super::super::own::Own;
+    use super::super::own::OwnRing;
     use super::*;
     use crate::Device;
 
     #[tokio::test]
     async fn a_master_that_moves_back_does_not_undo_what_was_seen_at_either_url() {
         let (folder, device) = (tempfile::tempdir().unwrap(), Device::generate("desk"));
-        let (mut own, _) = Own::start(&device, UserId::random()).unwrap();
+        let (mut own, _) = OwnRing::start(&device, UserId::random()).unwrap();
         let user = own.ring.user_id();
         let at = |url: &str| Trust::new(Some(Home::at(folder.path())), url.into(), "ada", user);
         let rings = [(); 2].map(|()| {

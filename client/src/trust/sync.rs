@@ -8,9 +8,9 @@ use wavry_protocol::api::{RingChange, RingMark, RingPage};
 use wavry_protocol::ring::{Digest, Ring};
 
 use super::Distrust;
-use super::own::Own;
+use super::own::OwnRing;
 use super::replay::Replay;
-use super::state::Held;
+use super::state::TrustGuard;
 use super::vault::Vault;
 use crate::Error;
 use crate::account::Account;
@@ -22,7 +22,7 @@ const REMOVAL_TRIES: usize = 64;
 
 impl Account {
     /// Brings the account's ring up to date. `None` if it has none.
-    pub(super) async fn sync(self: &Arc<Self>) -> Result<Option<Own>, Error> {
+    pub(super) async fn sync(self: &Arc<Self>) -> Result<Option<OwnRing>, Error> {
         let mut tries = 1..TRIES;
         loop {
             let before = self.trust.known().await?;
@@ -38,7 +38,7 @@ impl Account {
                             .known
                             .ring
                             .clone()
-                            .map(|ring| Own { ring, vault: held.known.vault.clone() }));
+                            .map(|ring| OwnRing { ring, vault: held.known.vault.clone() }));
                     }
                 }
             }
@@ -47,7 +47,7 @@ impl Account {
                 Err(Error::Distrust(Distrust::BadVault)) if tries.next().is_some() => continue,
                 fetched => fetched?,
             };
-            let is_news = |own: &Own| {
+            let is_news = |own: &OwnRing| {
                 Some(&own.ring) != before.ring.as_ref() || before.device != Some(self.device.id())
             };
             if let Some(own) = own.clone().filter(is_news) {
@@ -58,7 +58,7 @@ impl Account {
     }
 
     /// As [`Account::sync`], for what only a member may do.
-    pub(super) async fn sync_as_member(self: &Arc<Self>) -> Result<Own, Error> {
+    pub(super) async fn sync_as_member(self: &Arc<Self>) -> Result<OwnRing, Error> {
         let own = self.enrol().await?;
         match own.ring.member(self.device.id()) {
             Some(_) => Ok(own),
@@ -71,7 +71,7 @@ impl Account {
         self: &Arc<Self>,
         replay: Replay<'_>,
         vault: Vault,
-    ) -> Result<Option<Own>, Error> {
+    ) -> Result<Option<OwnRing>, Error> {
         let (id, opened) = (self.device.id(), replay.ring.as_ref().map(Ring::vault));
         let Some((ring, sealed)) = self.fetch(replay).await? else {
             return Ok(None);
@@ -87,7 +87,7 @@ impl Account {
                 .unwrap_or_else(|| vault.without_shares()),
             None => return Err(Distrust::BadVault.into()),
         };
-        Ok(Some(Own { ring, vault }))
+        Ok(Some(OwnRing { ring, vault }))
     }
 
     /// Replays a ring, and returns it with any sealed vault.
@@ -118,8 +118,8 @@ impl Account {
     /// What takes access away, and finds none to take, makes a [barrier](Own::barrier).
     pub(super) async fn change(
         self: &Arc<Self>,
-        edit: impl Fn(&mut Own) -> Result<Option<RingChange>, Error>,
-    ) -> Result<Own, Error> {
+        edit: impl Fn(&mut OwnRing) -> Result<Option<RingChange>, Error>,
+    ) -> Result<OwnRing, Error> {
         let mut backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(2));
         let mut tried = 0;
         loop {
@@ -147,7 +147,7 @@ impl Account {
 
     /// Stores a state that this device made from `basis`, and says whether it did. It never
     /// replaces another that was verified meanwhile.
-    pub(super) async fn advance(&self, basis: Option<&Ring>, own: &Own) -> Result<bool, Error> {
+    pub(super) async fn advance(&self, basis: Option<&Ring>, own: &OwnRing) -> Result<bool, Error> {
         let held = self.trust.hold().await?;
         match held.known.ring.as_ref() {
             stored if stored == basis => self.store(held, own.clone()).map(|()| true),
@@ -156,13 +156,17 @@ impl Account {
     }
 
     /// Stores `own` in place of all that was known.
-    pub(super) async fn start_afresh(&self, own: Own) -> Result<(), Error> {
+    pub(super) async fn start_afresh(&self, own: OwnRing) -> Result<(), Error> {
         let mut held = self.trust.hold().await?;
         held.known.others.clear();
         self.store(held, own)
     }
 
-    pub(super) fn store(&self, mut held: Held<'_>, Own { ring, vault }: Own) -> Result<(), Error> {
+    pub(super) fn store(
+        &self,
+        mut held: TrustGuard<'_>,
+        OwnRing { ring, vault }: OwnRing,
+    ) -> Result<(), Error> {
         // The email address has come to another account, whose username is yet to be learnt.
         if held.known.ring.as_ref().is_some_and(|old| old.user_id() != ring.user_id()) {
             held.known.username = None;

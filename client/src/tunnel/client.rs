@@ -15,7 +15,7 @@ use super::tcp::Tcp;
 use super::udp::{self, Sources};
 use super::wire::{self, Refusal, Request};
 use super::{LOOPBACKS, Ports, Protocol};
-use crate::session::Lane;
+use crate::session::TrafficClass;
 use crate::streams::{MAX_STREAMS, reset_code};
 use crate::{Connection, Error, Stream};
 
@@ -92,7 +92,8 @@ impl Forwarder {
         mut refused: impl FnMut(u16, Refusal),
     ) -> Error {
         let (mut datagrams, mut streams) = (JoinSet::new(), JoinSet::new());
-        datagrams.spawn(udp::carry(connection.pipe(Lane::Flow), Sources::new(self.udp.clone())));
+        datagrams
+            .spawn(udp::carry(connection.pipe(TrafficClass::Flow), Sources::new(self.udp.clone())));
         let mut failed = std::pin::pin!(connection.streams_failed());
         let mut next = Box::pin(self.next_connection(connection));
         loop {

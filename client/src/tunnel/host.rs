@@ -11,7 +11,7 @@ use super::tcp::Tcp;
 use super::udp::{self, Targets};
 use super::wire::{self, Refusal, Request};
 use super::{LOOPBACKS, Ports, Protocol};
-use crate::session::Lane;
+use crate::session::TrafficClass;
 use crate::streams::MAX_STREAMS;
 use crate::{Connection, Error, Stream};
 
@@ -20,7 +20,7 @@ use crate::{Connection, Error, Stream};
 pub async fn serve(connection: &Connection, ports: &Ports) -> Error {
     let ports = Arc::new(ports.clone());
     let (mut datagrams, mut streams) = (JoinSet::new(), JoinSet::new());
-    datagrams.spawn(udp::carry(connection.pipe(Lane::Flow), Targets::new(ports.clone())));
+    datagrams.spawn(udp::carry(connection.pipe(TrafficClass::Flow), Targets::new(ports.clone())));
     loop {
         tokio::select! {
             stream = connection.accept_stream(), if streams.len() < MAX_STREAMS.into() => match stream {

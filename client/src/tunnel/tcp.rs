@@ -14,7 +14,7 @@ use crate::streams::{Reader, Writer, reset_code};
 
 const BUFFER: usize = 32 << 10;
 /// A reset discards what has not been read, so a program's last words get this long to arrive.
-const LAST_WORDS: Duration = Duration::from_millis(250);
+const LINGER: Duration = Duration::from_millis(250);
 
 /// A connection that is reset, unless it is carried to its end. That holds if the process is killed.
 pub(super) struct Tcp(TcpStream);
@@ -48,7 +48,7 @@ async fn outward(mut program: ReadHalf<'_>, stream: &mut Writer) -> io::Result<(
                 Ok(0) => return stream.shutdown().await,
                 Ok(_) => stream.write_all(&buffer).await?,
                 Err(error) => {
-                    tokio::time::sleep(LAST_WORDS).await;
+                    tokio::time::sleep(LINGER).await;
                     return Err(error);
                 }
             }

@@ -4,7 +4,7 @@ mod chart;
 mod machine;
 mod options;
 mod report;
-mod rig;
+mod setup;
 mod stats;
 mod table;
 mod trial;
@@ -18,7 +18,7 @@ use self::chart::Chart;
 pub(crate) use self::machine::Machine;
 pub(crate) use self::options::Options;
 use self::report::{Method, Report, Skipped, WorkloadResult};
-pub(crate) use self::rig::Rig;
+pub(crate) use self::setup::Setup;
 pub(crate) use self::stats::Spread;
 use self::stats::Trial;
 pub(crate) use self::trial::{Started, Subject, compare, turns, warm_up};
@@ -27,7 +27,7 @@ use crate::network::Network;
 use crate::relays::Relay;
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let (machine, network) = (options.rig.prepare()?, Network::open(options.link)?);
+    let (machine, network) = (options.setup.prepare()?, Network::open(options.link)?);
     let (relays, skipped) = find_relays(options, &machine)?;
     let workloads = measure(options, &machine, &network, &relays)?;
     let (method, warnings) = (Method::new(options), machine.warnings());
@@ -39,7 +39,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 fn find_relays(options: &Options, machine: &Machine) -> Result<(Vec<Relay>, Vec<Skipped>)> {
     let (mut relays, mut skipped) = (Vec::new(), Vec::new());
     for kind in options.relays() {
-        match options.rig.programs.find(kind, machine.relay_core) {
+        match options.setup.programs.find(kind, machine.relay_core) {
             Ok(relay) => relays.push(relay),
             Err(error) if options.asks_for(kind) => return Err(error),
             Err(error) => {
@@ -60,13 +60,13 @@ fn measure(
     let mut results = Vec::new();
     for workload in options.workloads() {
         let mut trials: Vec<_> = relays.iter().map(|relay| (relay.kind, Vec::new())).collect();
-        for round in 0..options.rig.rounds {
+        for round in 0..options.setup.rounds {
             let start = |relay| Started::new(relay, workload.shape(), network, machine);
             let mut started = relays.iter().map(start).collect::<Result<Vec<_>>>()?;
             let mut subjects: Vec<_> = started.iter_mut().map(|it| it.subject(machine)).collect();
-            let round_trials = compare(&mut subjects, options.rig.seconds, options.queued)?;
+            let round_trials = compare(&mut subjects, options.setup.seconds, options.queued)?;
             for ((relay, (_, trials)), trial) in relays.iter().zip(&mut trials).zip(round_trials) {
-                show_progress(workload, (round + 1, options.rig.rounds), relay, &trial);
+                show_progress(workload, (round + 1, options.setup.rounds), relay, &trial);
                 trials.push(trial);
             }
         }
@@ -97,7 +97,7 @@ fn publish(report: &Report, options: &Options) -> Result<()> {
             fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
         })
     });
-    let text = if options.rig.json { json } else { report.to_string() };
+    let text = if options.setup.json { json } else { report.to_string() };
     io::stdout().write_all(text.as_bytes()).context("cannot write to standard output")?;
     saved.into_iter().collect()
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 
-use super::Rig;
+use super::Setup;
 use crate::load::Workload;
 use crate::network::Link;
 use crate::relays::Kind;
@@ -25,7 +25,7 @@ pub(crate) struct Options {
     #[arg(long)]
     pub(super) queued: bool,
     #[command(flatten)]
-    pub(super) rig: Rig,
+    pub(super) setup: Setup,
     /// Also draw the results in this SVG file
     #[arg(long, value_name = "FILE", value_parser = parse_destination)]
     pub(super) chart: Option<PathBuf>,
@@ -44,7 +44,7 @@ impl Options {
     }
 
     pub(super) fn asks_for(&self, kind: Kind) -> bool {
-        self.relay.contains(&kind) || self.rig.programs.mention(kind)
+        self.relay.contains(&kind) || self.setup.programs.mention(kind)
     }
 }
 

@@ -34,11 +34,11 @@ pub(super) struct Method {
 
 impl Method {
     pub(super) fn new(options: &Options) -> Self {
-        let duration = options.rig.seconds;
+        let duration = options.setup.seconds;
         Self {
             link: options.link,
             queued: options.queued,
-            rounds: options.rig.rounds,
+            rounds: options.setup.rounds,
             seconds: duration.as_secs_f64(),
             warm_up_seconds: warm_up(duration).as_secs_f64(),
             windows: WINDOWS,

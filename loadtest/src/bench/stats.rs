@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::load::Tally;
+use crate::load::Counts;
 
 /// A window that loses this share of its packets, or more, does not count.
 pub(super) const LOSS_LIMIT: f64 = 0.01;
@@ -24,8 +24,8 @@ pub(super) struct Sample {
 }
 
 impl Sample {
-    pub(super) fn new(window: usize, tally: Tally, cpu: Duration) -> Self {
-        let Tally { sent, delivered, stray, elapsed } = tally;
+    pub(super) fn new(window: usize, counts: Counts, cpu: Duration) -> Self {
+        let Counts { sent, delivered, stray, elapsed } = counts;
         let (cpu_seconds, wall_seconds) = (cpu.as_secs_f64(), elapsed.as_secs_f64());
         Self {
             window,
@@ -131,8 +131,8 @@ mod tests {
 
     /// A second in which 1,000 packets were sent.
     fn sample(window: usize, delivered: u64, cpu_millis: u64) -> Sample {
-        let tally = Tally { sent: 1000, delivered, stray: 0, elapsed: Duration::from_secs(1) };
-        Sample::new(window, tally, Duration::from_millis(cpu_millis))
+        let counts = Counts { sent: 1000, delivered, stray: 0, elapsed: Duration::from_secs(1) };
+        Sample::new(window, counts, Duration::from_millis(cpu_millis))
     }
 
     fn trials(rounds: &[(u64, u64)]) -> Vec<Trial> {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::machine::Machine;
 use super::stats::{Sample, Trial};
-use crate::load::{Generator, Path, Peers, Shape, Tally};
+use crate::load::{Counts, Generator, Path, Peers, Shape};
 use crate::network::Network;
 use crate::relays::{Child, Relay};
 
@@ -65,16 +65,16 @@ pub(crate) struct Subject<'a> {
 
 impl Subject<'_> {
     /// With `queued`, the relay is stopped while each window is sent.
-    fn run(&mut self, window: usize, duration: Duration, queued: bool) -> Result<Tally> {
+    fn run(&mut self, window: usize, duration: Duration, queued: bool) -> Result<Counts> {
         if !queued {
             return self.load.run(window, duration);
         }
-        let mut tally = Tally::default();
-        while tally.elapsed < duration {
+        let mut counts = Counts::default();
+        while counts.elapsed < duration {
             self.child.pause()?;
-            tally += self.load.queue(window, || self.child.resume())?;
+            counts += self.load.queue(window, || self.child.resume())?;
         }
-        Ok(tally)
+        Ok(counts)
     }
 }
 
@@ -85,7 +85,7 @@ pub(crate) fn compare(
     queued: bool,
 ) -> Result<Vec<Trial>> {
     let (turns, turn) = turns(duration);
-    let mut totals = vec![[(Tally::default(), Duration::ZERO); WINDOWS.len()]; subjects.len()];
+    let mut totals = vec![[(Counts::default(), Duration::ZERO); WINDOWS.len()]; subjects.len()];
     for _ in 0..turns {
         for (position, window) in WINDOWS.into_iter().enumerate() {
             for (subject, totals) in subjects.iter_mut().zip(&mut totals) {
@@ -112,7 +112,7 @@ pub(crate) fn compare(
             }
         }
     }
-    let sample = |(window, (tally, cpu))| Sample::new(window, tally, cpu);
+    let sample = |(window, (counts, cpu))| Sample::new(window, counts, cpu);
     Ok(totals
         .into_iter()
         .map(|totals| Trial::new(WINDOWS.into_iter().zip(totals).map(sample).collect()))

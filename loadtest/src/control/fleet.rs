@@ -9,19 +9,19 @@ use tokio::time::{Instant, interval_at};
 use wavry_link::{Link, Socket};
 use wavry_protocol::api::RelayPush;
 
-use super::Crowd;
-use crate::deployment::{Master, StandIn};
+use super::Tasks;
+use crate::deployment::{Master, MockRelay};
 use crate::progress::each;
 
 const HEARTBEAT: Duration = Duration::from_secs(30);
 
-pub(super) async fn connect(master: &Master, count: usize, crowd: &mut Crowd) -> Result<()> {
-    let crowd = RefCell::new(crowd);
+pub(super) async fn connect(master: &Master, count: usize, tasks: &mut Tasks) -> Result<()> {
+    let tasks = RefCell::new(tasks);
     let connect = async |n: usize| {
-        let (link, relay) = (master.link.clone(), StandIn::enrol(master, n).await?);
+        let (link, relay) = (master.link.clone(), MockRelay::enrol(master, n).await?);
         let socket = relay.socket(&link).await?;
         let first = Instant::now() + HEARTBEAT.mul_f64(n as f64 / count as f64);
-        crowd.borrow_mut().spawn(async move {
+        tasks.borrow_mut().spawn(async move {
             let Err(error) = serve(link, socket, relay, first).await;
             error
         });
@@ -33,7 +33,7 @@ pub(super) async fn connect(master: &Master, count: usize, crowd: &mut Crowd) ->
 async fn serve(
     link: Link,
     mut socket: Socket,
-    relay: StandIn,
+    relay: MockRelay,
     first: Instant,
 ) -> Result<Infallible> {
     let mut beats = interval_at(first, HEARTBEAT);

@@ -8,7 +8,7 @@ use wavry_link::Socket;
 use wavry_protocol::api::{DeviceMessage, Signal};
 use wavry_protocol::{NoiseKey, NoiseSecret};
 
-use super::Crowd;
+use super::Tasks;
 use crate::deployment::{Device, Master};
 use crate::progress::each;
 
@@ -34,11 +34,11 @@ pub(super) async fn log_in(master: &Master, hosts: usize, per_device: usize) -> 
     Ok(accounts.await?.into_iter().flatten().collect())
 }
 
-pub(super) async fn connect(hosts: &[Host], crowd: &mut Crowd) -> Result<()> {
-    let (key, crowd) = (NoiseSecret::generate().public_key(), std::cell::RefCell::new(crowd));
+pub(super) async fn connect(hosts: &[Host], tasks: &mut Tasks) -> Result<()> {
+    let (key, tasks) = (NoiseSecret::generate().public_key(), std::cell::RefCell::new(tasks));
     let connect = async |n: usize| {
         let socket = hosts[n].device.host(&name(n)).await?;
-        crowd.borrow_mut().spawn(async move {
+        tasks.borrow_mut().spawn(async move {
             let Err(error) = serve(socket, key).await;
             error
         });

@@ -16,7 +16,7 @@ use wavry_protocol::NoiseSecret;
 use self::hosts::PER_ACCOUNT;
 use self::pace::{Outcome, pace};
 use crate::bench::Machine;
-use crate::deployment::{Master, Placing};
+use crate::deployment::{Launch, Master};
 use crate::figures::{Figures, percentiles};
 use crate::sys;
 
@@ -52,7 +52,7 @@ pub(crate) struct Options {
 }
 
 /// The hosts and relays. One that ends has failed.
-type Crowd = JoinSet<anyhow::Error>;
+type Tasks = JoinSet<anyhow::Error>;
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     sys::catch_interrupts();
@@ -63,12 +63,12 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 async fn measure(options: &Options) -> Result<Figures> {
-    let (mut master, mut figures, mut crowd) = (start(options)?, Figures::default(), Crowd::new());
+    let (mut master, mut figures, mut tasks) = (start(options)?, Figures::default(), Tasks::new());
     let hosts =
         hosts::log_in(&master, options.hosts as usize, options.hosts_per_device as usize).await?;
-    fleet::connect(&master, options.relays as usize, &mut crowd).await?;
+    fleet::connect(&master, options.relays as usize, &mut tasks).await?;
     let before = master.child.resident_bytes()? as f64;
-    hosts::connect(&hosts, &mut crowd).await?;
+    hosts::connect(&hosts, &mut tasks).await?;
     let after = master.child.resident_bytes()? as f64;
     figures.add("MB resident before the hosts connect", before / 1e6);
     figures.add("KB for each idle host", (after - before) / 1000.0 / f64::from(options.hosts));
@@ -93,7 +93,7 @@ async fn measure(options: &Options) -> Result<Figures> {
             move |link: Link| async move { device.renew(&link, jti).await.map(drop) }
         });
         let mut renewed = pace(options.rate, &links, renewals).await?;
-        if let Some(failure) = crowd.try_join_next() {
+        if let Some(failure) = tasks.try_join_next() {
             return Err(failure?.context("a host or relay was cut off"));
         }
         if round > 0 {
@@ -113,7 +113,7 @@ fn start(options: &Options) -> Result<Master> {
     flags.extend(["--max-connections=100000", "--max-connections-per-address=100000"]);
     flags.push("--max-sessions-per-user=1000000");
     flags.extend(options.database_url.iter().flat_map(|url| ["--database-url", url]));
-    Master::start(&options.wavry_master, Placing { flags, tls: true, ..Placing::default() })
+    Master::start(&options.wavry_master, Launch { flags, tls: true, ..Launch::default() })
 }
 
 fn record<T>(

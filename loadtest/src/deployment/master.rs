@@ -13,7 +13,7 @@ use wavry_protocol::api::{Register, Registered};
 use wavry_protocol::{Secret, UserId};
 use wavry_service::files::read_secret;
 
-use super::Placing;
+use super::Launch;
 use crate::relays::{Child, our_program, scratch_dir};
 use crate::scrape::Scrape;
 
@@ -29,24 +29,21 @@ pub(crate) struct Master {
 }
 
 impl Master {
-    pub(crate) fn start(program: &Option<PathBuf>, placing: Placing<'_>) -> Result<Self> {
-        let (child, command) = Self::spawn(program, placing)?;
+    pub(crate) fn start(program: &Option<PathBuf>, launch: Launch<'_>) -> Result<Self> {
+        let (child, command) = Self::spawn(program, launch)?;
         Self::once_serving(child, command)
     }
 
     /// Does not wait for it.
-    pub(crate) fn spawn(
-        program: &Option<PathBuf>,
-        placing: Placing<'_>,
-    ) -> Result<(Child, Command)> {
+    pub(crate) fn spawn(program: &Option<PathBuf>, launch: Launch<'_>) -> Result<(Child, Command)> {
         let (dir, mut command) =
             (scratch_dir()?, Command::new(our_program("wavry-master", program)?));
-        placing.apply(&mut command);
-        command.arg("--registration=open").arg(format!("--probing={}", placing.probing));
+        launch.apply(&mut command);
+        command.arg("--registration=open").arg(format!("--probing={}", launch.probing));
         for limit in ["auth", "leases", "api", "signed", "relay-calls", "unauthenticated"] {
             command.arg(format!("--{limit}-per-minute=1000000"));
         }
-        if placing.tls {
+        if launch.tls {
             // Of the kind that a master makes for itself, which on loopback it would not.
             let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
             let certificate =
@@ -57,7 +54,7 @@ impl Master {
             }
         }
         command.arg("--data-dir").arg(dir.path());
-        Ok((Child::spawn(&mut command, placing.core, dir)?, command))
+        Ok((Child::spawn(&mut command, launch.core, dir)?, command))
     }
 
     pub(crate) fn once_serving(mut child: Child, command: Command) -> Result<Self> {
@@ -100,7 +97,7 @@ impl Master {
         Ok(client.with_options(Options::relay_only()))
     }
 
-    pub(crate) async fn look(&self, route: &str) -> Result<Value> {
+    pub(crate) async fn admin_get(&self, route: &str) -> Result<Value> {
         Ok(self.link.get(&format!("/v1/admin/{route}")).bearer(&self.admin_token).send().await?)
     }
 

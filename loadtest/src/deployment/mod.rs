@@ -1,10 +1,10 @@
 //! A real master and a real relay, with one user.
 
 mod device;
+mod launch;
 mod master;
-mod placing;
+mod mock_relay;
 mod relay;
-mod stand_in;
 
 use std::path::{Path, PathBuf};
 
@@ -12,10 +12,10 @@ use anyhow::Result;
 use wavry_client::{Client, Home};
 
 pub(crate) use self::device::Device;
+pub(crate) use self::launch::Launch;
 pub(crate) use self::master::Master;
-pub(crate) use self::placing::Placing;
+pub(crate) use self::mock_relay::MockRelay;
 pub(crate) use self::relay::Relay;
-pub(crate) use self::stand_in::StandIn;
 
 pub(crate) const USER: &str = "benchmark";
 
@@ -37,8 +37,8 @@ pub(crate) struct Deployment {
 impl Deployment {
     pub(crate) async fn start(
         programs: &Programs,
-        master: Placing<'_>,
-        relay: Placing<'_>,
+        master: Launch<'_>,
+        relay: Launch<'_>,
     ) -> Result<Self> {
         let master = Master::start(&programs.wavry_master, master)?;
         let relay = Relay::start(&programs.wavry_relay, &master, relay).await?;

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use super::{Master, Placing};
+use super::{Launch, Master};
 use crate::relays::{Child, our_program, scratch_dir};
 use crate::scrape::Scrape;
 
@@ -20,16 +20,16 @@ impl Relay {
     pub(crate) async fn start(
         program: &Option<PathBuf>,
         master: &Master,
-        placing: Placing<'_>,
+        launch: Launch<'_>,
     ) -> Result<Self> {
         let dir = scratch_dir()?;
         let token_file = dir.path().join("token");
         fs::write(&token_file, master.enroll_token().await?.expose())?;
         let mut command = Command::new(our_program("wavry-relay", program)?);
-        placing.apply(&mut command);
+        launch.apply(&mut command);
         command.args(["--master", &master.link.url().to_string(), "--max-sessions", "10000"]);
         command.arg("--data-dir").arg(dir.path()).arg("--enroll-token-file").arg(token_file);
-        let mut child = Child::spawn(&mut command, placing.core, dir)?;
+        let mut child = Child::spawn(&mut command, launch.core, dir)?;
         child.logged("view of this relay")?;
         Ok(Self { child, command })
     }

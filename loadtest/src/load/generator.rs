@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use wavry_protocol::{Role, random_bytes};
 
-use super::ledger::Ledger;
 use super::stamp::Stamp;
+use super::tracker::Tracker;
 use super::{Peers, Shape};
 use crate::sys::{self, BATCH, Inbox, Outbox, Part};
 
@@ -37,7 +37,7 @@ pub(crate) struct Path {
 
 /// What happened in one period of load.
 #[derive(Debug, Default, Clone, Copy)]
-pub(crate) struct Tally {
+pub(crate) struct Counts {
     pub(crate) sent: u64,
     pub(crate) delivered: u64,
     /// Datagrams that arrived but do not count: repeated, misdirected, cut short or foreign.
@@ -46,7 +46,7 @@ pub(crate) struct Tally {
     pub(crate) elapsed: Duration,
 }
 
-impl std::ops::AddAssign for Tally {
+impl std::ops::AddAssign for Counts {
     fn add_assign(&mut self, other: Self) {
         self.sent += other.sent;
         self.delivered += other.delivered;
@@ -62,7 +62,7 @@ pub(crate) struct Generator<'a> {
     pub(super) spin: bool,
     trial: [u8; 8],
     began: Instant,
-    pub(super) ledger: Ledger,
+    pub(super) tracker: Tracker,
     next_session: usize,
     bursts: Vec<u8>,
     inbox: Inbox,
@@ -81,7 +81,7 @@ impl<'a> Generator<'a> {
             spin,
             trial: random_bytes(),
             began: Instant::now(),
-            ledger: Ledger::new(shape.sessions),
+            tracker: Tracker::new(shape.sessions),
             next_session: 0,
             bursts: vec![0xa5; bursts * shape.burst * shape.datagram_bytes],
             inbox: Inbox::for_coalesced(),
@@ -90,36 +90,36 @@ impl<'a> Generator<'a> {
     }
 
     /// Keeps up to `window` packets in flight for `duration`, then waits for the last of them.
-    pub(crate) fn run(&mut self, window: usize, duration: Duration) -> Result<Tally> {
-        self.ledger.begin_period();
-        let mut tally = Tally::default();
+    pub(crate) fn run(&mut self, window: usize, duration: Duration) -> Result<Counts> {
+        self.tracker.begin_period();
+        let mut counts = Counts::default();
         let start = Instant::now();
         let (mut now, mut active) = (start, start);
         loop {
             sys::check_interrupt()?;
             let sending = now - start < duration;
-            let room = window.saturating_sub(self.ledger.in_flight());
+            let room = window.saturating_sub(self.tracker.in_flight());
             // Refilling a packet at a time would cost a system call for each.
             let refill = sending && room >= self.shape.burst.max(window / 4);
             if refill {
-                tally.sent += self.send(room)?;
+                counts.sent += self.send(room)?;
                 active = Instant::now();
             }
             // The clock is read first, so that time spent descheduled is never taken for silence.
             now = Instant::now();
-            if self.receive(&mut tally, drop)? {
+            if self.receive(&mut counts, drop)? {
                 active = Instant::now();
-            } else if !refill && !self.spin && self.ledger.in_flight() > 0 {
+            } else if !refill && !self.spin && self.tracker.in_flight() > 0 {
                 self.peers.socket(Role::Host).wait(STALL)?;
             }
             let silence = now.saturating_duration_since(active);
             if sending && silence > STALL {
-                self.ledger.write_off();
+                self.tracker.presume_lost();
             }
-            let patience = if tally.delivered == 0 { FIRST_ARRIVAL } else { STALL };
-            if !sending && (tally.delivered == tally.sent || silence > patience) {
-                tally.elapsed = duration.max(active - start);
-                return Ok(tally);
+            let patience = if counts.delivered == 0 { FIRST_ARRIVAL } else { STALL };
+            if !sending && (counts.delivered == counts.sent || silence > patience) {
+                counts.elapsed = duration.max(active - start);
+                return Ok(counts);
             }
         }
     }
@@ -133,7 +133,7 @@ impl<'a> Generator<'a> {
         let sent = self.began.elapsed();
         for (bytes, session) in bursts.chunks_mut(burst * segment).zip(turns.clone()) {
             for datagram in bytes.chunks_mut(segment) {
-                let seq = self.ledger.issue(session);
+                let seq = self.tracker.issue(session);
                 Stamp { trial: self.trial, session, seq, sent }.write(datagram);
                 self.path.framing.frame(session, seq, datagram);
             }
@@ -150,10 +150,10 @@ impl<'a> Generator<'a> {
     /// Takes one batch, gives `note` each packet's delay, and says whether any of them counted.
     pub(super) fn receive(
         &mut self,
-        tally: &mut Tally,
+        counts: &mut Counts,
         mut note: impl FnMut(Duration),
     ) -> Result<bool> {
-        let before = tally.delivered;
+        let before = counts.delivered;
         let len = self.shape.datagram_bytes - self.path.stripped;
         let reads = self.inbox.take(self.peers.socket(Role::Host));
         let now = self.began.elapsed();
@@ -164,18 +164,18 @@ impl<'a> Generator<'a> {
                         && datagram.len() == len
                         && self.path.exits.get(stamp.session) == Some(&read.from)
                         && read.to == Some(self.peers.ip(stamp.session, Role::Host))
-                        && self.ledger.arrive(stamp.session, stamp.seq)
+                        && self.tracker.arrive(stamp.session, stamp.seq)
                 });
                 match counted {
                     Some(stamp) => {
-                        tally.delivered += 1;
+                        counts.delivered += 1;
                         note(now.saturating_sub(stamp.sent));
                     }
-                    None => tally.stray += 1,
+                    None => counts.stray += 1,
                 }
             }
         }
-        Ok(tally.delivered > before)
+        Ok(counts.delivered > before)
     }
 }
 
@@ -224,20 +224,20 @@ mod tests {
             relay.udp().send_to(&three[1..], host).unwrap();
             Socket::on_localhost().unwrap().udp().send_to(&four, host).unwrap();
 
-            let (mut tally, start) = (Tally::default(), Instant::now());
-            while tally.delivered + tally.stray < 5 && start.elapsed().as_secs() < 60 {
-                generator.receive(&mut tally, drop).unwrap();
+            let (mut counts, start) = (Counts::default(), Instant::now());
+            while counts.delivered + counts.stray < 5 && start.elapsed().as_secs() < 60 {
+                generator.receive(&mut counts, drop).unwrap();
                 thread::yield_now();
             }
-            assert_eq!((tally.delivered, tally.stray), (1, 4));
+            assert_eq!((counts.delivered, counts.stray), (1, 4));
         });
     }
 
     #[test]
     fn run_ends_and_counts_nothing_when_the_relay_drops_everything() {
         with_relay(|mut generator, _, _| {
-            let tally = generator.run(8, Duration::from_millis(1)).unwrap();
-            assert_eq!((tally.sent, tally.delivered), (8, 0));
+            let counts = generator.run(8, Duration::from_millis(1)).unwrap();
+            assert_eq!((counts.sent, counts.delivered), (8, 0));
         });
     }
 }

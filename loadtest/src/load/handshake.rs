@@ -36,7 +36,7 @@ pub(crate) enum Step {
 
 impl Peers {
     /// Completes one handshake for each session from `first` on. An error from `check` ends it.
-    pub(crate) fn shake_hands<H: Handshake>(
+    pub(crate) fn run_handshakes<H: Handshake>(
         &self,
         relay: SocketAddrV4,
         role: Role,

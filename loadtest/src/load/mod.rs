@@ -2,13 +2,13 @@
 
 mod generator;
 mod handshake;
-mod ledger;
 mod open;
 mod peers;
 mod stamp;
+mod tracker;
 mod workload;
 
-pub(crate) use generator::{Framing, Generator, Path, Tally};
+pub(crate) use generator::{Counts, Framing, Generator, Path};
 pub(crate) use handshake::{Handshake, SESSIONS_AT_ONCE, Step};
 pub(crate) use peers::Peers;
 pub(crate) use stamp::Stamp;

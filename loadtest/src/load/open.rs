@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use wavry_protocol::Role;
 
-use super::generator::{FIRST_ARRIVAL, Generator, STALL, Tally};
+use super::generator::{Counts, FIRST_ARRIVAL, Generator, STALL};
 use crate::sys;
 
 impl Generator<'_> {
@@ -16,24 +16,24 @@ impl Generator<'_> {
         rate: f64,
         duration: Duration,
         delays: &mut Vec<Duration>,
-    ) -> Result<Tally> {
-        self.ledger.begin_period();
-        let (mut tally, start) = (Tally::default(), Instant::now());
+    ) -> Result<Counts> {
+        self.tracker.begin_period();
+        let (mut counts, start) = (Counts::default(), Instant::now());
         while let Some(elapsed) = Some(start.elapsed()).filter(|&elapsed| elapsed < duration) {
             sys::check_interrupt()?;
-            let next = Duration::from_secs_f64(tally.sent as f64 / rate);
+            let next = Duration::from_secs_f64(counts.sent as f64 / rate);
             match elapsed.checked_sub(next) {
                 Some(late) => {
                     let overdue = (late.as_secs_f64() * rate) as usize;
-                    tally.sent += self.send(self.shape.burst + overdue)?;
+                    counts.sent += self.send(self.shape.burst + overdue)?;
                 }
                 None if self.spin => {}
                 None => self.peers.socket(Role::Host).wait(next - elapsed)?,
             }
-            self.receive(&mut tally, |delay| delays.push(delay))?;
+            self.receive(&mut counts, |delay| delays.push(delay))?;
         }
-        self.collect(&mut tally, |delay| delays.push(delay))?;
-        Ok(Tally { elapsed: duration, ..tally })
+        self.collect(&mut counts, |delay| delays.push(delay))?;
+        Ok(Counts { elapsed: duration, ..counts })
     }
 
     /// Sends `count` packets, calls `release`, and waits for them.
@@ -41,28 +41,28 @@ impl Generator<'_> {
         &mut self,
         count: usize,
         release: impl FnOnce() -> Result<()>,
-    ) -> Result<Tally> {
-        let (mut tally, start) = (Tally::default(), Instant::now());
-        while tally.sent < count as u64 {
-            tally.sent += self.send(self.shape.burst.max(count - tally.sent as usize))?;
+    ) -> Result<Counts> {
+        let (mut counts, start) = (Counts::default(), Instant::now());
+        while counts.sent < count as u64 {
+            counts.sent += self.send(self.shape.burst.max(count - counts.sent as usize))?;
         }
         release()?;
-        self.collect(&mut tally, drop)?;
-        if tally.delivered < tally.sent {
-            self.ledger.begin_period();
+        self.collect(&mut counts, drop)?;
+        if counts.delivered < counts.sent {
+            self.tracker.begin_period();
         }
-        Ok(Tally { elapsed: start.elapsed(), ..tally })
+        Ok(Counts { elapsed: start.elapsed(), ..counts })
     }
 
     /// Waits until all that was sent has arrived, or nothing more does.
-    fn collect(&mut self, tally: &mut Tally, mut note: impl FnMut(Duration)) -> Result<()> {
+    fn collect(&mut self, counts: &mut Counts, mut note: impl FnMut(Duration)) -> Result<()> {
         let mut active = Instant::now();
-        while tally.delivered < tally.sent {
+        while counts.delivered < counts.sent {
             sys::check_interrupt()?;
             let silence = active.elapsed();
-            if self.receive(tally, &mut note)? {
+            if self.receive(counts, &mut note)? {
                 active = Instant::now();
-            } else if silence > if tally.delivered == 0 { FIRST_ARRIVAL } else { STALL } {
+            } else if silence > if counts.delivered == 0 { FIRST_ARRIVAL } else { STALL } {
                 break;
             } else if !self.spin {
                 self.peers.socket(Role::Host).wait(STALL)?;

@@ -3,36 +3,36 @@
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 
-use crate::bench::{self, Rig, Started};
+use crate::bench::{self, Setup, Started};
 use crate::figures::{Figures, percentiles};
-use crate::load::{Tally, Workload};
+use crate::load::{Counts, Workload};
 use crate::network::{Link, Network};
 use crate::relays::Kind;
 
-pub(crate) fn run(rig: &Rig) -> Result<()> {
-    let (machine, network) = (rig.prepare()?, Network::open(Link::Loopback)?);
+pub(crate) fn run(setup: &Setup) -> Result<()> {
+    let (machine, network) = (setup.prepare()?, Network::open(Link::Loopback)?);
     let mut figures = Figures::default();
     for &workload in Workload::value_variants() {
         let bare = if workload == Workload::Video { Kind::BareOffload } else { Kind::BareBatched };
-        let find = |kind| rig.programs.find(kind, machine.relay_core);
+        let find = |kind| setup.programs.find(kind, machine.relay_core);
         let relays = [find(Kind::Wavry)?, find(bare)?];
-        for round in 1..=rig.rounds {
+        for round in 1..=setup.rounds {
             let start = |relay| Started::new(relay, workload.shape(), &network, &machine);
             let mut started = [start(&relays[0])?, start(&relays[1])?];
             let mut subjects = started.each_mut().map(|started| started.subject(&machine));
             // Both get the same load: half of the most that Wavry delivers in a second.
-            let peak = bench::compare(&mut subjects[..1], rig.seconds / 4, false)?;
+            let peak = bench::compare(&mut subjects[..1], setup.seconds / 4, false)?;
             let rate = peak[0].peak().context("too much loss at every window")? / 2.0;
-            let ((turns, turn), mut ours) = (bench::turns(2 * rig.seconds), Tally::default());
+            let ((turns, turn), mut ours) = (bench::turns(2 * setup.seconds), Counts::default());
             let (mut delays, mut tails) = ([Vec::new(), Vec::new()], [Vec::new(), Vec::new()]);
             for _ in 0..turns {
                 for (n, (subject, delays)) in subjects.iter_mut().zip(&mut delays).enumerate() {
                     subject.load.pace(rate, bench::warm_up(turn), &mut Vec::new())?;
                     delays.reserve((rate * turn.as_secs_f64()) as usize + 1024);
                     let earlier = delays.len();
-                    let tally = subject.load.pace(rate, turn, delays)?;
+                    let counts = subject.load.pace(rate, turn, delays)?;
                     tails[n].extend(percentiles(&mut delays[earlier..]).map(|[_, p99]| p99));
-                    ours += if n == 0 { tally } else { Tally::default() };
+                    ours += if n == 0 { counts } else { Counts::default() };
                 }
             }
             figures.add(format!("{workload}: thousand packets a second"), rate / 1000.0);
@@ -51,8 +51,8 @@ pub(crate) fn run(rig: &Rig) -> Result<()> {
                 figures.add(format!("{workload}: {name} / bare"), ours.div_duration_f64(bare));
             }
             figures.add(format!("{workload}: packets lost"), (ours.sent - ours.delivered) as f64);
-            eprintln!("{workload:<11} round {round}/{}", rig.rounds);
+            eprintln!("{workload:<11} round {round}/{}", setup.rounds);
         }
     }
-    figures.print(&machine, rig.json)
+    figures.print(&machine, setup.json)
 }

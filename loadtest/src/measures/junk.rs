@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use wavry_protocol::{Role, SessionId};
 
-use crate::bench::{self, Rig};
+use crate::bench::{self, Setup};
 use crate::figures::Figures;
 use crate::load::{Generator, Peers, Shape, Workload};
 use crate::network::Link;
@@ -31,10 +31,10 @@ const KINDS: [Junk; 4] = [
     ("replay", |client, datagram| client.seal(1, datagram)),
 ];
 
-pub(crate) fn run(rig: &Rig) -> Result<()> {
-    let (machine, mut figures) = (rig.prepare()?, Figures::default());
-    let relay = rig.programs.find(Kind::Wavry, machine.relay_core)?;
-    for round in 1..=rig.rounds {
+pub(crate) fn run(setup: &Setup) -> Result<()> {
+    let (machine, mut figures) = (setup.prepare()?, Figures::default());
+    let relay = setup.programs.find(Kind::Wavry, machine.relay_core)?;
+    for round in 1..=setup.rounds {
         let peers = Peers::open(SHAPE.sessions, Link::Loopback)?;
         // A packet for an unknown session is answered with a cookie, until that allowance is spent.
         let flags = [("--cookies-per-sec", "1")];
@@ -48,7 +48,7 @@ pub(crate) fn run(rig: &Rig) -> Result<()> {
             wavry.bound[0].iter().zip(&mut datagrams).for_each(|(client, it)| make(client, it));
             datagrams
         });
-        let (turns, turn) = bench::turns(rig.seconds);
+        let (turns, turn) = bench::turns(setup.seconds);
         let mut sent = [0; KINDS.len()];
         for (queued, how) in [(false, "as they come"), (true, "queued")] {
             let mut totals = [(Duration::ZERO, 0); 1 + KINDS.len()];
@@ -57,7 +57,7 @@ pub(crate) fn run(rig: &Rig) -> Result<()> {
                 for (junk, (cpu, count)) in loads.zip(&mut totals) {
                     let (before, start) = (wavry.child.cpu_time()?, Instant::now());
                     while start.elapsed() < turn {
-                        volley(&mut wavry, &peers, &mut load, junk, queued)?;
+                        send_junk(&mut wavry, &peers, &mut load, junk, queued)?;
                         *count += SHAPE.sessions;
                     }
                     *cpu += wavry.child.cpu_time()?.saturating_sub(before);
@@ -75,13 +75,13 @@ pub(crate) fn run(rig: &Rig) -> Result<()> {
             let counted = wavry.metric(&format!("packets_dropped_total{{reason=\"{reason}\"}}"))?;
             ensure!(counted >= 0.99 * sent as f64, "the relay saw {counted} of {sent} as {reason}");
         }
-        eprintln!("round {round}/{}", rig.rounds);
+        eprintln!("round {round}/{}", setup.rounds);
     }
-    figures.print(&machine, rig.json)
+    figures.print(&machine, setup.json)
 }
 
 /// Sends one packet from each client. One good packet after junk shows when the relay is through.
-fn volley(
+fn send_junk(
     wavry: &mut Wavry,
     peers: &Peers,
     load: &mut Generator<'_>,
@@ -100,7 +100,10 @@ fn volley(
         outbox.send(peers.socket(Role::Client), parts)?;
     }
     let count = if junk.is_some() { 1 } else { SHAPE.sessions };
-    let tally = load.queue(count, || if queued { wavry.child.resume() } else { Ok(()) })?;
-    ensure!(tally.delivered == tally.sent, "the relay lost packets; is net.core.rmem_max too low?");
+    let counts = load.queue(count, || if queued { wavry.child.resume() } else { Ok(()) })?;
+    ensure!(
+        counts.delivered == counts.sent,
+        "the relay lost packets; is net.core.rmem_max too low?"
+    );
     Ok(())
 }

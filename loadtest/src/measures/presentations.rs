@@ -8,9 +8,9 @@ use anyhow::{Result, anyhow, ensure};
 use wavry_protocol::Role;
 use wavry_protocol::packet::{Content, Packet};
 
-use crate::bench::Rig;
+use crate::bench::Setup;
 use crate::figures::Figures;
-use crate::load::{Generator, Handshake, Peers, Shape, Step, Tally, Workload};
+use crate::load::{Counts, Generator, Handshake, Peers, Shape, Step, Workload};
 use crate::network::Link;
 use crate::relays::{Binding, Kind, Wavry};
 
@@ -22,34 +22,36 @@ const AT_ONCE: usize = 256;
 /// Sessions for each second that a round is to last, if the relay meets its target.
 const SESSIONS_A_SECOND: f64 = 2000.0;
 
-pub(crate) fn run(rig: &Rig) -> Result<()> {
-    let (machine, mut figures) = (rig.prepare()?, Figures::default());
-    let relay = rig.programs.find(Kind::Wavry, machine.relay_core)?;
-    let sessions = (rig.seconds.as_secs_f64() * SESSIONS_A_SECOND) as usize;
-    for round in 1..=rig.rounds {
-        let (crowd, pair) =
+pub(crate) fn run(setup: &Setup) -> Result<()> {
+    let (machine, mut figures) = (setup.prepare()?, Figures::default());
+    let relay = setup.programs.find(Kind::Wavry, machine.relay_core)?;
+    let sessions = (setup.seconds.as_secs_f64() * SESSIONS_A_SECOND) as usize;
+    for round in 1..=setup.rounds {
+        let (many, pair) =
             (Peers::open(sessions, Link::Loopback)?, Peers::open(1, Link::Loopback)?);
-        let mut wavry = Wavry::spawn(&relay, &crowd, Some(machine.relay_core), &[])?;
+        let mut wavry = Wavry::spawn(&relay, &many, Some(machine.relay_core), &[])?;
         wavry.bind(&pair)?;
         let (clients, hosts): (Vec<_>, Vec<_>) =
             (0..sessions).map(|_| wavry.issuer.pair().into()).unzip();
-        let mut peers = [clients, hosts].map(|all| all.into_iter().map(Staged::new).collect());
+        let mut peers =
+            [clients, hosts].map(|all| all.into_iter().map(PausedBinding::new).collect());
         // The peers' own share of the work comes before and after, or it would set the pace.
-        exchange(&mut wavry, &crowd, &mut peers)?;
+        exchange(&mut wavry, &many, &mut peers)?;
 
         let (path, done) = (wavry.path(), AtomicBool::new(false));
         let (took, cpu, stream) = thread::scope(|scope| {
             let stream = scope.spawn(|| {
-                let (mut load, mut tally) =
-                    (Generator::new(&pair, &path, STREAM, false), Tally::default());
-                while tally.sent == 0 || !done.load(Ordering::Relaxed) {
-                    tally += load.pace(STREAM_RATE, Duration::from_millis(100), &mut Vec::new())?;
+                let (mut load, mut counts) =
+                    (Generator::new(&pair, &path, STREAM, false), Counts::default());
+                while counts.sent == 0 || !done.load(Ordering::Relaxed) {
+                    counts +=
+                        load.pace(STREAM_RATE, Duration::from_millis(100), &mut Vec::new())?;
                 }
-                anyhow::Ok(tally)
+                anyhow::Ok(counts)
             });
             let mut present = || {
                 let (before, start) = (wavry.child.cpu_time()?, Instant::now());
-                exchange(&mut wavry, &crowd, &mut peers)?;
+                exchange(&mut wavry, &many, &mut peers)?;
                 anyhow::Ok((start.elapsed(), wavry.child.cpu_time()?.saturating_sub(before)))
             };
             let presented = present();
@@ -57,7 +59,7 @@ pub(crate) fn run(rig: &Rig) -> Result<()> {
             let stream = stream.join().map_err(|_| anyhow!("the stream's thread panicked"))??;
             presented.map(|(took, cpu)| (took, cpu, stream))
         })?;
-        for Staged { mut binding, ack } in peers.into_iter().flatten() {
+        for PausedBinding { mut binding, ack } in peers.into_iter().flatten() {
             ensure!(binding.answer(&ack)? == Step::Done, "a LEASE_ACK does not decrypt");
         }
         let count = 2.0 * sessions as f64;
@@ -65,34 +67,34 @@ pub(crate) fn run(rig: &Rig) -> Result<()> {
         figures.add("Presentations for each CPU-second", count / cpu.as_secs_f64());
         figures.add("The stream's packets", stream.sent as f64);
         figures.add("Those lost", (stream.sent - stream.delivered) as f64);
-        eprintln!("round {round}/{}", rig.rounds);
+        eprintln!("round {round}/{}", setup.rounds);
     }
-    figures.print(&machine, rig.json)
+    figures.print(&machine, setup.json)
 }
 
 /// Takes every peer one step on.
-fn exchange(wavry: &mut Wavry, crowd: &Peers, peers: &mut [Vec<Staged>; 2]) -> Result<()> {
+fn exchange(wavry: &mut Wavry, many: &Peers, peers: &mut [Vec<PausedBinding>; 2]) -> Result<()> {
     for (role, peers) in Role::BOTH.into_iter().zip(peers) {
         for (n, some) in peers.chunks_mut(AT_ONCE).enumerate() {
-            crowd.shake_hands(wavry.entry, role, n * AT_ONCE, some, || wavry.child.check())?;
+            many.run_handshakes(wavry.entry, role, n * AT_ONCE, some, || wavry.child.check())?;
         }
     }
     Ok(())
 }
 
 /// A binding that stops at its cookie, and then keeps its LEASE_ACK unread.
-struct Staged {
+struct PausedBinding {
     binding: Binding,
     ack: Vec<u8>,
 }
 
-impl Staged {
+impl PausedBinding {
     fn new(binding: Binding) -> Self {
         Self { binding, ack: Vec::new() }
     }
 }
 
-impl Handshake for Staged {
+impl Handshake for PausedBinding {
     fn request(&self) -> &[u8] {
         self.binding.request()
     }

@@ -45,13 +45,13 @@ pub(super) fn start(relay: &Relay, peers: &Peers, core: usize) -> Result<(Child,
         let sessions = (first..peers.sessions).take(SESSIONS_AT_ONCE);
         let mut asks: Vec<_> =
             sessions.clone().map(|_| Exchange::new(Request::allocate())).collect();
-        peers.shake_hands(entry, Role::Client, first, &mut asks, || child.check())?;
+        peers.run_handshakes(entry, Role::Client, first, &mut asks, || child.check())?;
         for ask in asks {
             exits.push(ask.relayed.context("coturn allocated no IPv4 address")?);
         }
         let channel = |session| Request::channel_bind(peers.address(session, Role::Host));
         let mut asks: Vec<_> = sessions.map(channel).map(Exchange::new).collect();
-        peers.shake_hands(entry, Role::Client, first, &mut asks, || child.check())?;
+        peers.run_handshakes(entry, Role::Client, first, &mut asks, || child.check())?;
     }
     let stripped = CHANNEL_HEADER_LEN;
     Ok((child, Path { framing: Box::new(ChannelData), entry, exits, stripped }))

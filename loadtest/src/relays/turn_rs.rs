@@ -38,7 +38,7 @@ pub(super) fn start(relay: &Relay, peers: &Peers, core: usize) -> Result<(Child,
         let mut ask = |role, requests: Vec<Request>| {
             let signed = requests.into_iter().map(|request| request.signed(&LOGIN));
             let mut exchanges: Vec<_> = signed.map(Exchange::new).collect();
-            peers.shake_hands(entry, role, first, &mut exchanges, || child.check())?;
+            peers.run_handshakes(entry, role, first, &mut exchanges, || child.check())?;
             anyhow::Ok(exchanges.iter().filter_map(|exchange| exchange.relayed).collect::<Vec<_>>())
         };
         let count = SESSIONS_AT_ONCE.min(peers.sessions - first);

@@ -85,7 +85,7 @@ impl Wavry {
         let pairs = (first..peers.sessions).take(most).map(|_| self.issuer.pair().into());
         let (clients, hosts): (Vec<_>, Vec<_>) = pairs.unzip();
         for (role, mut bindings) in Role::BOTH.into_iter().zip([clients, hosts]) {
-            peers.shake_hands(self.entry, role, first, &mut bindings, || self.child.check())?;
+            peers.run_handshakes(self.entry, role, first, &mut bindings, || self.child.check())?;
             for binding in bindings {
                 self.bound[role.index()].push(binding.bound()?);
             }
@@ -112,7 +112,8 @@ impl Wavry {
         for role in Role::BOTH {
             for (n, some) in self.bound[role.index()].chunks_mut(256).enumerate() {
                 let mut pings: Vec<_> = some.iter_mut().map(Bound::ping).collect();
-                peers.shake_hands(self.entry, role, n * 256, &mut pings, || self.child.check())?;
+                peers
+                    .run_handshakes(self.entry, role, n * 256, &mut pings, || self.child.check())?;
             }
         }
         Ok(())

@@ -50,7 +50,7 @@ impl Streams {
     pub(super) fn grow(&mut self, count: usize) -> Result<()> {
         let bind = |mut binding: Binding| {
             let socket = Socket::on_all_addresses(self.relay.ip().is_loopback())?;
-            converse(&socket, self.relay, &mut binding)?;
+            complete_handshake(&socket, self.relay, &mut binding)?;
             anyhow::Ok((socket, binding.bound()?))
         };
         let mut pinged = None::<Instant>;
@@ -132,7 +132,11 @@ impl Streams {
     }
 }
 
-fn converse(socket: &Socket, relay: SocketAddrV4, handshake: &mut impl Handshake) -> Result<()> {
+fn complete_handshake(
+    socket: &Socket,
+    relay: SocketAddrV4,
+    handshake: &mut impl Handshake,
+) -> Result<()> {
     let mut inbox = Inbox::for_datagrams();
     for _ in 0..TRIES {
         sys::check_interrupt()?;

@@ -13,9 +13,9 @@ use serde_json::{Value, json};
 
 use self::stream::Stream;
 use crate::bench::{Machine, Spread};
-use crate::deployment::{Deployment, Device, Placing, USER};
+use crate::deployment::{Deployment, Device, Launch, USER};
 use crate::sys;
-use crate::trials::Setting;
+use crate::trials::TrialOptions;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -24,7 +24,7 @@ pub(crate) struct Options {
     #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=200))]
     rounds: usize,
     #[command(flatten)]
-    setting: Setting,
+    trial: TrialOptions,
 }
 
 #[derive(Clone, Copy, Serialize)]
@@ -47,7 +47,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     let machine = Machine::inspect(None, None)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let switches = runtime.block_on(measure(options, &machine))?;
-    if options.setting.json {
+    if options.trial.json {
         println!(
             "{:#}",
             json!({ "machine": machine, "rounds": options.rounds, "switches": switches })
@@ -65,15 +65,15 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 async fn measure(options: &Options, machine: &Machine) -> Result<Vec<Timing>> {
-    let master = Placing { core: Some(machine.load_core), ..options.setting.master(&[]) };
-    let relay = Placing { core: Some(machine.relay_core), ..Placing::default() };
+    let master = Launch { core: Some(machine.load_core), ..options.trial.master(&[]) };
+    let relay = Launch { core: Some(machine.relay_core), ..Launch::default() };
     let (deployment, mut timings) =
-        (Deployment::start(&options.setting.programs, master, relay).await?, Vec::new());
+        (Deployment::start(&options.trial.programs, master, relay).await?, Vec::new());
     for switch in [Switch::Revoke, Switch::BanUser, Switch::BanRelay, Switch::Lockdown] {
         let mut times = Vec::new();
         for _ in 0..options.rounds {
             sys::check_interrupt()?;
-            times.push(throw(&deployment, switch).await?);
+            times.push(trigger(&deployment, switch).await?);
         }
         timings.push(Timing {
             switch,
@@ -85,7 +85,7 @@ async fn measure(options: &Options, machine: &Machine) -> Result<Vec<Timing>> {
 }
 
 /// Starts a stream, throws the switch and puts it back. Returns the time in milliseconds.
-async fn throw(deployment: &Deployment, switch: Switch) -> Result<f64> {
+async fn trigger(deployment: &Deployment, switch: Switch) -> Result<f64> {
     let (grant, keys) =
         Device::log_in(&deployment.master, USER).await?.session(&deployment.master.link).await?;
     let stream = Stream::start(&grant, keys)?;

@@ -11,7 +11,7 @@ use wavry_protocol::packet::{self, Content, Header, Kind, MAX_LEN, Packet};
 use wavry_protocol::{NoiseSecret, Role, TagKey};
 
 /// Longer than the relay's pull interval, so that a lost push shows as a time, not an error.
-const PATIENCE: Duration = Duration::from_secs(40);
+const TIMEOUT: Duration = Duration::from_secs(40);
 const INTERVAL: Duration = Duration::from_millis(1);
 /// Packets sent after the relay's CLOSE, none of which may arrive.
 const AFTERWARDS: u32 = 20;
@@ -35,7 +35,7 @@ impl Stream {
             let (began, mut buffer) = (Instant::now(), [0; MAX_LEN]);
             // Each packet is answered by its own arrival or, at last, by the relay's CLOSE.
             while buffer[2] != Kind::Close as u8 {
-                ensure!(began.elapsed() < PATIENCE, "the stream was not stopped");
+                ensure!(began.elapsed() < TIMEOUT, "the stream was not stopped");
                 thread::sleep(INTERVAL);
                 send()?;
                 host.recv(&mut buffer).context("the stream stopped with no CLOSE")?;
@@ -61,7 +61,7 @@ fn bind(grant: &Grant, role: Role, session_key: NoiseSecret) -> Result<(UdpSocke
         grant.relay.addresses.first().context("the relay has no address")?.parse()?;
     let (socket, mut buffer) = (UdpSocket::bind("127.0.0.1:0")?, [0; MAX_LEN]);
     socket.connect(relay)?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     socket.send(&packet::hello(role, grant.session_id))?;
     let len = socket.recv(&mut buffer).context("no COOKIE came")?;
     let Content::Cookie { cookie, .. } = Packet::parse(&buffer[..len])?.content else {

@@ -11,9 +11,9 @@ use fastrand::Rng;
 use rustix::process::Signal;
 use tokio::time::sleep;
 
-use super::Setting;
-use super::ledger::{Accounts, Keys, Revoked};
-use crate::deployment::{Device, Master, Placing, StandIn, USER};
+use super::TrialOptions;
+use super::durability::{Accounts, Keys, Revoked};
+use crate::deployment::{Device, Launch, Master, MockRelay, USER};
 use crate::figures::Figures;
 use crate::progress::Progress;
 
@@ -31,7 +31,7 @@ pub(crate) struct Options {
     #[arg(long, default_value_t = 1, value_name = "N")]
     seed: u64,
     #[command(flatten)]
-    setting: Setting,
+    trial: TrialOptions,
 }
 
 #[derive(Default)]
@@ -45,15 +45,15 @@ struct Totals {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    options.setting.run(async |_| {
+    options.trial.run(async |_| {
         let (mut rng, mut totals) = (Rng::with_seed(options.seed), Totals::default());
         let lives = (options.kills as usize).div_ceil(KILLS.iter().sum());
         let mut progress = Progress::new("databases done", lives);
-        let (schema, began) = (Schema::new(&options.setting)?, Instant::now());
-        drop(Master::start(&options.setting.programs.wavry_master, schema.placing())?);
+        let (schema, began) = (Schema::new(&options.trial)?, Instant::now());
+        drop(Master::start(&options.trial.programs.wavry_master, schema.launch())?);
         let start_time = began.elapsed();
         for life in 1..=lives {
-            let schema = Schema::new(&options.setting)?;
+            let schema = Schema::new(&options.trial)?;
             let master = first_start(options, &schema, start_time, &mut rng, &mut totals).await?;
             under_writes(master, &mut rng, &mut totals).await?;
             progress.reach(life);
@@ -82,7 +82,7 @@ async fn first_start(
     totals: &mut Totals,
 ) -> Result<Master> {
     let (mut child, mut command) =
-        Master::spawn(&options.setting.programs.wavry_master, schema.placing())?;
+        Master::spawn(&options.trial.programs.wavry_master, schema.launch())?;
     let (file, mut storage_keys, mut root_keys) =
         (child.folder().join("storage.key"), Vec::new(), Vec::new());
     for _ in 0..KILLS[0] {
@@ -99,7 +99,7 @@ async fn first_start(
     }
     let master = Master::once_serving(child, command)?;
     let (status, storage_key) =
-        (master.look("keys").await.context("the admin's token is lost")?, fs::read(&file)?);
+        (master.admin_get("keys").await.context("the admin's token is lost")?, fs::read(&file)?);
     ensure!(storage_keys.iter().all(|key| *key == storage_key), "the storage key was made anew");
     ensure!(root_keys.iter().all(|key| status["root_key"] == **key), "the root key was made anew");
     Ok(master)
@@ -107,7 +107,8 @@ async fn first_start(
 
 async fn under_writes(mut master: Master, rng: &mut Rng, totals: &mut Totals) -> Result<()> {
     master.register(USER).await?;
-    let (device, relay) = (Device::log_in(&master, USER).await?, StandIn::enrol(&master, 0).await?);
+    let (device, relay) =
+        (Device::log_in(&master, USER).await?, MockRelay::enrol(&master, 0).await?);
     let (mut accounts, mut revoked, mut keys) =
         (Accounts::default(), Revoked::default(), Keys::default());
     relay.call(&master.link).await?;
@@ -154,8 +155,8 @@ async fn under_writes(mut master: Master, rng: &mut Rng, totals: &mut Totals) ->
 struct Schema(Option<(String, String, String)>);
 
 impl Schema {
-    fn new(setting: &Setting) -> Result<Self> {
-        let Some(url) = &setting.database_url else { return Ok(Self(None)) };
+    fn new(trial: &TrialOptions) -> Result<Self> {
+        let Some(url) = &trial.database_url else { return Ok(Self(None)) };
         let (name, joint) =
             (format!("crash_{}", fastrand::u64(..)), if url.contains('?') { '&' } else { '?' });
         psql(url, &format!("CREATE SCHEMA {name}"))?;
@@ -163,9 +164,9 @@ impl Schema {
         Ok(Self(Some((url.clone(), name, flag))))
     }
 
-    fn placing(&self) -> Placing<'_> {
+    fn launch(&self) -> Launch<'_> {
         let flags = self.0.iter().map(|(_, _, flag)| &**flag).collect();
-        Placing { flags, restarts: true, ..Placing::default() }
+        Launch { flags, restarts: true, ..Launch::default() }
     }
 }
 

@@ -9,9 +9,9 @@ use clap::value_parser;
 use tokio::time::sleep;
 use wavry_protocol::Jti;
 
-use super::pests::Pest;
-use super::{Setting, add_times};
-use crate::deployment::{Device, Master, Placing, StandIn, USER};
+use super::attackers::Attacker;
+use super::{TrialOptions, add_times};
+use crate::deployment::{Device, Launch, Master, MockRelay, USER};
 use crate::figures::Figures;
 use crate::progress::{Progress, each};
 use crate::sys;
@@ -30,15 +30,15 @@ pub(crate) struct Options {
     #[arg(long, default_value_t = 1000, value_name = "MB", value_parser = value_parser!(u64).range(1..=100_000))]
     memory_mb: u64,
     #[command(flatten)]
-    setting: Setting,
+    trial: TrialOptions,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    options.setting.run(async |_| {
+    options.trial.run(async |_| {
         let most = format!("--max-connections={}", options.connections);
-        let placing = options.setting.master(&[&most, "--renewals-per-minute=1000"]);
-        let placing = Placing { memory_mb: Some(options.memory_mb), ..placing };
-        let mut master = Master::start(&options.setting.programs.wavry_master, placing)?;
+        let launch = options.trial.master(&[&most, "--renewals-per-minute=1000"]);
+        let launch = Launch { memory_mb: Some(options.memory_mb), ..launch };
+        let mut master = Master::start(&options.trial.programs.wavry_master, launch)?;
         let devices = options.connections.div_ceil(SOCKETS_PER_DEVICE) as usize;
         for account in 0..devices.div_ceil(100) {
             master.register(&format!("pest{account}")).await?;
@@ -48,26 +48,27 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         let devices = each("devices logged in", devices, log_in).await?;
         master.register(USER).await?;
         let (device, relay) =
-            (Device::log_in(&master, USER).await?, StandIn::enrol(&master, 0).await?);
+            (Device::log_in(&master, USER).await?, MockRelay::enrol(&master, 0).await?);
         relay.call(&master.link).await?;
         let (grant, _) = device.session(&master.link).await?;
 
         // On a thread of their own, so that honest calls do not queue behind them in this process.
-        let pests =
+        let attackers =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         let (address, admitted) =
             (master.address()?, [(); 3].map(|()| Arc::<AtomicU64>::default()));
         for n in 0..options.connections {
-            let deaf = Pest::Deaf(devices[(n / SOCKETS_PER_DEVICE) as usize].clone());
-            let guesser = (n % 60 == 0).then_some(Pest::Guesser);
-            for (pest, admitted) in
-                [guesser, Some(Pest::Dawdler), Some(deaf)].into_iter().zip(&admitted)
+            let deaf = Attacker::SlowReader(devices[(n / SOCKETS_PER_DEVICE) as usize].clone());
+            let guesser = (n % 60 == 0).then_some(Attacker::PasswordGuesser);
+            for (attacker, admitted) in
+                [guesser, Some(Attacker::Slowloris), Some(deaf)].into_iter().zip(&admitted)
             {
-                pest.map(|pest| pests.spawn(pest.plague(address, n, admitted.clone())));
+                attacker
+                    .map(|attacker| attackers.spawn(attacker.run(address, n, admitted.clone())));
             }
         }
         let served = serve(options, &mut master, (&device, &relay), grant.jti).await;
-        pests.shutdown_background();
+        attackers.shutdown_background();
         master.child.check()?;
         let mut figures = served?;
         for (name, count) in
@@ -83,7 +84,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 async fn serve(
     options: &Options,
     master: &mut Master,
-    (device, relay): (&Device, &StandIn),
+    (device, relay): (&Device, &MockRelay),
     mut jti: Jti,
 ) -> Result<Figures> {
     let (began, mut progress) =

@@ -2,11 +2,11 @@
 //!
 //! Each fails if something is lost or goes unanswered. Times and rates are only reported.
 
+mod attackers;
 pub(crate) mod crashes;
+mod durability;
 mod forgeries;
-mod ledger;
 pub(crate) mod master_flood;
-mod pests;
 pub(crate) mod relay_flood;
 pub(crate) mod restart;
 pub(crate) mod soak;
@@ -17,13 +17,13 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::bench::Machine;
-use crate::deployment::{Placing, Programs};
+use crate::deployment::{Launch, Programs};
 use crate::figures::{Figures, percentiles};
 use crate::sys;
 
 /// What every trial takes.
 #[derive(clap::Args)]
-pub(crate) struct Setting {
+pub(crate) struct TrialOptions {
     /// An empty PostgreSQL database for the master [default: SQLite]
     #[arg(long, value_name = "URL")]
     pub(crate) database_url: Option<String>,
@@ -34,7 +34,7 @@ pub(crate) struct Setting {
     pub(crate) json: bool,
 }
 
-impl Setting {
+impl TrialOptions {
     fn run(&self, trial: impl AsyncFnOnce(&Machine) -> Result<Figures>) -> Result<()> {
         sys::catch_interrupts();
         wavry_service::allow_open_files();
@@ -43,9 +43,9 @@ impl Setting {
         runtime.block_on(trial(&machine))?.print(&machine, self.json)
     }
 
-    pub(crate) fn master<'a>(&'a self, flags: &[&'a str]) -> Placing<'a> {
+    pub(crate) fn master<'a>(&'a self, flags: &[&'a str]) -> Launch<'a> {
         let database = self.database_url.iter().flat_map(|url| ["--database-url", url]);
-        Placing { flags: database.chain(flags.iter().copied()).collect(), ..Placing::default() }
+        Launch { flags: database.chain(flags.iter().copied()).collect(), ..Launch::default() }
     }
 }
 

@@ -9,9 +9,9 @@ use clap::value_parser;
 use tokio::time::sleep_until;
 
 use super::forgeries::{Flood, GROUP, HELLO_SOURCES};
-use super::streams::{self, Stream, Studio};
-use super::{Setting, add_times};
-use crate::deployment::{Deployment, Device, Placing};
+use super::streams::{self, Stream, StreamFactory};
+use super::{TrialOptions, add_times};
+use crate::deployment::{Deployment, Device, Launch};
 use crate::figures::Figures;
 use crate::progress::Progress;
 use crate::sys;
@@ -34,24 +34,23 @@ pub(crate) struct Options {
     #[arg(long, default_value_t = 64, value_name = "MB", value_parser = value_parser!(u64).range(1..=100_000))]
     memory_mb: u64,
     #[command(flatten)]
-    setting: Setting,
+    trial: TrialOptions,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    options.setting.run(async |machine| {
-        let relay = Placing {
+    options.trial.run(async |machine| {
+        let relay = Launch {
             core: Some(machine.relay_core),
             memory_mb: Some(options.memory_mb),
-            ..Placing::default()
+            ..Launch::default()
         };
         let Deployment { master, mut relay } =
-            Deployment::start(&options.setting.programs, options.setting.master(&[]), relay)
-                .await?;
+            Deployment::start(&options.trial.programs, options.trial.master(&[]), relay).await?;
         sys::pin(machine.load_core)?;
-        let (mut studio, mut streams, mut figures) =
-            (Studio::open(&master).await?, Vec::new(), Figures::default());
+        let (mut factory, mut streams, mut figures) =
+            (StreamFactory::open(&master).await?, Vec::new(), Figures::default());
         for _ in 0..options.streams {
-            streams.push(studio.stream(RATE).await?);
+            streams.push(factory.stream(RATE).await?);
         }
         master.register("replayer").await?;
         let (grant, keys) =
@@ -64,7 +63,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         let (rate, began, stopped) =
             (options.streams * RATE * options.times, Instant::now(), stop.clone());
         let flood = tokio::task::spawn_blocking(move || flood.send(rate.into(), &stopped));
-        let served = serve(options, &mut studio, &streams, &mut figures).await;
+        let served = serve(options, &mut factory, &streams, &mut figures).await;
         stop.store(true, Ordering::Relaxed);
         let (groups, seconds) = (flood.await??, began.elapsed().as_secs_f64());
         relay.child.check()?;
@@ -99,7 +98,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 /// Renews each stream in turn, and opens a new session after every fourth.
 async fn serve(
     options: &Options,
-    studio: &mut Studio,
+    factory: &mut StreamFactory,
     streams: &[Stream],
     figures: &mut Figures,
 ) -> Result<()> {
@@ -111,11 +110,11 @@ async fn serve(
         sleep_until(began + turn * n).await;
         sys::check_interrupt()?;
         let asked = Instant::now();
-        studio.renew(stream).await?;
+        factory.renew(stream).await?;
         renewals.push(asked.elapsed());
         if n % 4 == 1 {
             let asked = Instant::now();
-            studio.stream(RATE).await?;
+            factory.stream(RATE).await?;
             sessions.push(asked.elapsed());
         }
         progress.reach(n as usize);

@@ -7,14 +7,14 @@ use clap::value_parser;
 use tokio::time::sleep;
 use wavry_client::Listener;
 
-use super::Setting;
-use crate::deployment::{Master, Placing};
+use super::TrialOptions;
+use crate::deployment::{Launch, Master};
 use crate::figures::Figures;
 use crate::progress::each;
 use crate::sys;
 
 const PER_DEVICE: usize = 10;
-const PATIENCE: Duration = Duration::from_secs(180);
+const TIMEOUT: Duration = Duration::from_secs(180);
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -25,17 +25,15 @@ pub(crate) struct Options {
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u64).range(0..=600))]
     seconds: u64,
     #[command(flatten)]
-    setting: Setting,
+    trial: TrialOptions,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    options.setting.run(async |_| {
-        let placing = options.setting.master(&["--max-connections-per-address=100000"]);
-        let placing = Placing { tls: true, restarts: true, ..placing };
-        let (mut master, total) = (
-            Master::start(&options.setting.programs.wavry_master, placing)?,
-            options.hosts as usize,
-        );
+    options.trial.run(async |_| {
+        let launch = options.trial.master(&["--max-connections-per-address=100000"]);
+        let launch = Launch { tls: true, restarts: true, ..launch };
+        let (mut master, total) =
+            (Master::start(&options.trial.programs.wavry_master, launch)?, options.hosts as usize);
         let hosts = each("devices hosting", total.div_ceil(PER_DEVICE), async |device| {
             let (name, mut own) = (format!("user{device}"), Vec::new());
             master.register(&name).await?;
@@ -74,7 +72,7 @@ async fn until(hosts: &[Listener], is_enough: impl Fn(usize) -> bool) -> Result<
         if is_enough(online) {
             return Ok(());
         }
-        ensure!(began.elapsed() < PATIENCE, "{online} hosts are online after {PATIENCE:?}");
+        ensure!(began.elapsed() < TIMEOUT, "{online} hosts are online after {TIMEOUT:?}");
         sleep(Duration::from_millis(100)).await;
     }
 }

@@ -11,10 +11,10 @@ use rustix::process::Signal;
 use serde_json::json;
 use tokio::time::sleep;
 
-use super::Setting;
-use super::streams::{self, Studio};
+use super::TrialOptions;
+use super::streams::{self, StreamFactory};
 use crate::bench::Spread;
-use crate::deployment::{Deployment, Placing, Relay};
+use crate::deployment::{Deployment, Launch, Relay};
 use crate::figures::Figures;
 use crate::progress::Progress;
 use crate::relays::Child;
@@ -39,25 +39,24 @@ pub(crate) struct Options {
     #[arg(long, default_value_t = 1800, value_parser = value_parser!(u64).range(1..=86_400))]
     seconds: u64,
     #[command(flatten)]
-    setting: Setting,
+    trial: TrialOptions,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    options.setting.run(async |_| {
-        let Setting { programs, .. } = &options.setting;
-        let master = Placing {
+    options.trial.run(async |_| {
+        let TrialOptions { programs, .. } = &options.trial;
+        let master = Launch {
             probing: true,
-            ..options.setting.master(&["--lease-life-secs=60", "--key-notice-secs=60"])
+            ..options.trial.master(&["--lease-life-secs=60", "--key-notice-secs=60"])
         };
         let Deployment { mut master, relay: mut steady } =
-            Deployment::start(programs, master, Placing::default()).await?;
-        let placing =
-            Placing { restarts: true, flags: vec!["--drain-secs=1"], ..Placing::default() };
-        let mut restless = Relay::start(&programs.wavry_relay, &master, placing).await?;
-        let (mut studio, mut lasting, mut passing) =
-            (Studio::open(&master).await?, Vec::new(), VecDeque::new());
+            Deployment::start(programs, master, Launch::default()).await?;
+        let launch = Launch { restarts: true, flags: vec!["--drain-secs=1"], ..Launch::default() };
+        let mut restless = Relay::start(&programs.wavry_relay, &master, launch).await?;
+        let (mut factory, mut lasting, mut passing) =
+            (StreamFactory::open(&master).await?, Vec::new(), VecDeque::new());
         for _ in 0..LASTING {
-            lasting.push(studio.stream(RATE).await?);
+            lasting.push(factory.stream(RATE).await?);
         }
 
         let (began, mut progress) = (Instant::now(), Progress::new("steps", STEPS as usize));
@@ -65,7 +64,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         for step in 1..=STEPS {
             while began.elapsed() < Duration::from_secs(options.seconds) * step / STEPS {
                 sys::check_interrupt()?;
-                passing.push_front(studio.stream(RATE).await.context("a new session failed")?);
+                passing.push_front(factory.stream(RATE).await.context("a new session failed")?);
                 passing.truncate(PASSING);
                 sessions += 1;
                 sleep(Duration::from_millis(400)).await;

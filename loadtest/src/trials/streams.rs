@@ -12,9 +12,9 @@ use crate::deployment::{Master, USER};
 
 const NAME: &str = "trial";
 const SIZE: usize = 1000;
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(super) struct Studio {
+pub(super) struct StreamFactory {
     client: Client,
     listener: Listener,
 }
@@ -27,7 +27,7 @@ pub(super) struct Stream {
     _receiver: JoinSet<()>,
 }
 
-impl Studio {
+impl StreamFactory {
     pub(super) async fn open(master: &Master) -> Result<Self> {
         let client = master.client(USER).await?;
         Ok(Self { listener: client.host(NAME).await?, client })
@@ -88,7 +88,7 @@ pub(super) async fn finish(mut streams: Vec<Stream>) -> Result<(f64, f64)> {
 async fn until(is_done: impl Fn() -> bool) -> Result<()> {
     let began = Instant::now();
     while !is_done() {
-        ensure!(began.elapsed() < PATIENCE, "waited {PATIENCE:?}");
+        ensure!(began.elapsed() < TIMEOUT, "waited {TIMEOUT:?}");
         sleep(Duration::from_millis(2)).await;
     }
     Ok(())

@@ -15,7 +15,7 @@ use serde_json::json;
 
 use self::iperf::{Load, Tunnel};
 use crate::bench::{Machine, Spread};
-use crate::deployment::{Deployment, Placing, Programs};
+use crate::deployment::{Deployment, Launch, Programs};
 use crate::relays::{our_program, scratch_dir};
 use crate::sys;
 
@@ -88,7 +88,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 async fn measure(options: &Options, lifted: bool) -> Result<Vec<Row>> {
-    let (mut master, mut relay) = (Placing::default(), Placing::default());
+    let (mut master, mut relay) = (Launch::default(), Launch::default());
     if lifted {
         master.flags.extend(["--hard-kbps", "100000000", "--soft-kbps", "100000000"]);
         relay.flags.extend(["--max-bandwidth-mbps", "100000"]);

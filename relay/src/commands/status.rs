@@ -30,7 +30,7 @@ fn render(status: &Status) -> String {
         ("sessions", format!("{} of {}{draining}", status.sessions, status.max_sessions)),
     ];
     match &status.master {
-        Some(master) => rows.extend(standing(master)),
+        Some(master) => rows.extend(master_rows(master)),
         None => rows.push(("master", "none, so nothing tests or scores this relay".into())),
     }
     rows.push(("updates", status.updates.as_ref().map_or("off".into(), updates)));
@@ -42,7 +42,7 @@ fn render(status: &Status) -> String {
     rows.into_iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
-fn standing(master: &MasterStatus) -> Vec<Row> {
+fn master_rows(master: &MasterStatus) -> Vec<Row> {
     let link = if master.linked { "linked" } else { "not linked" };
     let Some(heard_at) = master.heard_at else {
         let reachable = "unknown until the relay has registered".into();

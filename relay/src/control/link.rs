@@ -19,9 +19,9 @@ use wavry_protocol::{Secret, Timestamp, printable};
 use wavry_service::files::Stored;
 use wavry_service::wall_clock;
 
-use super::Memory;
+use super::MasterCache;
 use crate::Identity;
-use crate::engine::Order;
+use crate::engine::Request;
 use crate::relay::Core;
 use crate::status::{CLOCK_WARNING_SECS, MasterStatus};
 
@@ -31,7 +31,7 @@ const MAX_REASON_CHARS: usize = 500;
 
 /// What the relay tells the master about itself. A change is sent at once.
 #[derive(Clone, PartialEq)]
-pub(crate) struct Standing {
+pub(crate) struct HeartbeatState {
     pub(crate) info: RelayInfo,
     pub(crate) draining: bool,
     /// The version of the operator agreement that its operator accepts.
@@ -42,9 +42,9 @@ pub(crate) struct MasterLink {
     pub(crate) link: Link,
     pub(crate) identity: Identity,
     pub(crate) enroll_token: Option<Secret>,
-    pub(crate) memory: Mutex<Memory>,
-    pub(crate) memory_path: PathBuf,
-    pub(crate) standing: watch::Receiver<Standing>,
+    pub(crate) cache: Mutex<MasterCache>,
+    pub(crate) cache_path: PathBuf,
+    pub(crate) heartbeat_state: watch::Receiver<HeartbeatState>,
     pub(crate) core: Arc<Core>,
 }
 
@@ -105,13 +105,13 @@ impl MasterLink {
     /// Fetches the keys first, since the master may send sessions as soon as it knows the relay.
     async fn register(&self) -> Result<(Secret, Instant)> {
         self.pull_keys().await?;
-        let Some(root_key) = self.memory.lock().await.root_key() else {
+        let Some(root_key) = self.cache.lock().await.root_key() else {
             bail!("the master gave no root key");
         };
         let relay_id = self.identity.relay_id();
         let request = self.link.post("/v1/relays/challenge").json(&ChallengeRequest { relay_id });
         let Challenge { challenge, .. } = request.send().await?;
-        let Standing { info, agreement, .. } = self.standing.borrow().clone();
+        let HeartbeatState { info, agreement, .. } = self.heartbeat_state.borrow().clone();
         let message = RelayRegistration::message(&root_key, &info.noise_key, &challenge);
         let key = &self.identity.0.signing_key;
         let signature = key.sign(message.as_bytes());
@@ -128,10 +128,10 @@ impl MasterLink {
     }
 
     async fn heartbeats(&self, token: &Secret) -> Result<Infallible> {
-        let (mut standing, mut state) = (self.standing.clone(), String::new());
-        let mut haste = Duration::from_secs(1);
+        let (mut heartbeat_state, mut state) = (self.heartbeat_state.clone(), String::new());
+        let mut early_interval = Duration::from_secs(1);
         loop {
-            let Standing { info, draining, .. } = standing.borrow_and_update().clone();
+            let HeartbeatState { info, draining, .. } = heartbeat_state.borrow_and_update().clone();
             let (sessions, sent) = (self.core.shared.sessions(), wall_clock());
             let bytes_forwarded = Some(self.core.metrics.bytes.get());
             let heartbeat =
@@ -159,10 +159,10 @@ impl MasterLink {
             let mut interval = Duration::from_secs(answer.interval.clamp(1, 3600));
             // Its operator is waiting to hear. The pace slackens, for a relay that stays new.
             if state == "new" {
-                interval = interval.min(haste);
-                haste = interval.mul_f64(1.2);
+                interval = interval.min(early_interval);
+                early_interval = interval.mul_f64(1.2);
             }
-            if let Ok(Err(_)) = timeout(interval, standing.changed()).await {
+            if let Ok(Err(_)) = timeout(interval, heartbeat_state.changed()).await {
                 bail!("the relay is stopping");
             }
         }
@@ -250,17 +250,17 @@ impl MasterLink {
         }
     }
 
-    /// Puts news into force, then saves it.
+    /// Puts an update into force, then saves it.
     async fn learn(&self, push: RelayPush) -> Result<()> {
-        let mut memory = self.memory.lock().await;
+        let mut cache = self.cache.lock().await;
         let news = match push {
-            RelayPush::Keys(document) => memory.learn_keys(*document)?,
-            RelayPush::Revoked(revocations) => memory.learn_revocations(revocations, wall_clock()),
+            RelayPush::Keys(document) => cache.learn_keys(*document)?,
+            RelayPush::Revoked(revocations) => cache.learn_revocations(revocations, wall_clock()),
             _ => false,
         };
         if news {
-            self.core.broadcast(&Order::Trust(Arc::new(memory.trust())));
-            let (snapshot, path) = (memory.clone(), self.memory_path.clone());
+            self.core.broadcast(&Request::Trust(Arc::new(cache.trust())));
+            let (snapshot, path) = (cache.clone(), self.cache_path.clone());
             if let Err(error) = tokio::task::spawn_blocking(move || snapshot.save(&path)).await? {
                 warn!("a restart would forget the master's latest keys and revocations: {error:#}");
             }

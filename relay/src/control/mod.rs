@@ -1,7 +1,7 @@
 //! Learning whom to trust: from the operator's keys, or from a master.
 
+mod cache;
 mod link;
-mod memory;
 
 use std::path::Path;
 
@@ -11,8 +11,8 @@ use wavry_protocol::api::EnrollToken;
 use wavry_protocol::{PublicKey, Secret};
 use wavry_service::files;
 
-pub(crate) use self::link::{MasterLink, Standing};
-pub(crate) use self::memory::Memory;
+pub(crate) use self::cache::MasterCache;
+pub(crate) use self::link::{HeartbeatState, MasterLink};
 use crate::Settings;
 use crate::engine::{Revoked, Trust};
 

@@ -9,8 +9,8 @@
 use wavry_protocol::packet::MAX_LEN;
 use wavry_protocol::{Kbps, Role};
 
-use super::moment::SECOND;
-use super::{DropReason, Moment};
+use super::time::SECOND;
+use super::{DropReason, MonoTime};
 
 /// A token is a millionth of a bit, so that kbit/s times nanoseconds is whole tokens.
 pub(super) const TOKENS_PER_BYTE: i64 = 8_000_000;
@@ -32,16 +32,16 @@ pub(super) struct RelayCredit {
 }
 
 pub(super) struct Budget {
-    filled: Moment,
+    filled: MonoTime,
     hard: i64,
     directions: [i64; 2],
     share: i64,
-    second_ends: Moment,
+    second_ends: MonoTime,
     bytes_this_second: u64,
 }
 
 impl Budget {
-    pub(super) fn new(now: Moment) -> Self {
+    pub(super) fn new(now: MonoTime) -> Self {
         // The first fill cuts these down to their depths.
         let full = i64::MAX;
         Self {
@@ -58,7 +58,7 @@ impl Budget {
     #[inline]
     pub(super) fn charge(
         &mut self,
-        now: Moment,
+        now: MonoTime,
         role: Role,
         len: usize,
         hard: Kbps,
@@ -90,7 +90,7 @@ impl Budget {
     }
 
     #[inline]
-    fn fill(&mut self, now: Moment, hard_kbps: u32, share_kbps: u32) {
+    fn fill(&mut self, now: MonoTime, hard_kbps: u32, share_kbps: u32) {
         let elapsed = now.0.saturating_sub(self.filled.0) as i64;
         self.filled = now;
         let earned = elapsed.saturating_mul(hard_kbps.into());
@@ -115,12 +115,14 @@ mod tests {
     /// How many packets of 1,000 bytes pass at the start.
     fn burst(budget: &mut Budget, role: Role, hard_kbps: u32, relay: &mut RelayCredit) -> usize {
         let hard = Kbps::new(hard_kbps).unwrap();
-        (0..1000).filter(|_| budget.charge(Moment::START, role, 1000, hard, relay).is_ok()).count()
+        (0..1000)
+            .filter(|_| budget.charge(MonoTime::START, role, 1000, hard, relay).is_ok())
+            .count()
     }
 
     #[test]
     fn a_direction_has_an_eighth_of_the_bucket_to_itself() {
-        let budget = &mut Budget::new(Moment::START);
+        let budget = &mut Budget::new(MonoTime::START);
         let relay = &mut RelayCredit { tokens: i64::MAX, share_kbps: 0 };
         assert_eq!(Role::BOTH.map(|role| burst(budget, role, 1000, relay)), [256, 32]);
     }
@@ -129,7 +131,10 @@ mod tests {
     fn past_the_relays_credit_a_session_has_250_ms_of_its_share_and_at_least_two_packets() {
         for (credit, share_kbps, packets) in [(100, 1, 100), (0, 1600, 50), (0, 1, 3)] {
             let relay = &mut RelayCredit { tokens: credit * 1000 * TOKENS_PER_BYTE, share_kbps };
-            assert_eq!(burst(&mut Budget::new(Moment::START), Role::Host, 100_000, relay), packets);
+            assert_eq!(
+                burst(&mut Budget::new(MonoTime::START), Role::Host, 100_000, relay),
+                packets
+            );
         }
     }
 }

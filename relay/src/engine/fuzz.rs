@@ -9,8 +9,8 @@ use wavry_protocol::binding::Presentation;
 use wavry_protocol::packet::{Content, Kind, Packet};
 use wavry_protocol::{Role, SessionId, SigningKey, Timestamp};
 
-use super::rig::{Pair, Peer, Rig, issuer, secs};
-use super::{Moment, Order};
+use super::harness::{Harness, Pair, Peer, issuer, secs};
+use super::{MonoTime, Request};
 
 const EVENTS: usize = 100;
 const SESSIONS: u16 = 3;
@@ -67,12 +67,12 @@ struct Session {
     /// Where each peer has been bound.
     addresses: [HashSet<SocketAddr>; 2],
     /// When the last of its accepted leases ends.
-    deadline: Moment,
+    deadline: MonoTime,
     revoked: bool,
 }
 
 struct World {
-    rig: Rig,
+    relay: Harness,
     sessions: Vec<Session>,
     history: Vec<Vec<u8>>,
     /// Packets that a peer has tagged, and that the relay has yet to forward.
@@ -82,17 +82,17 @@ struct World {
 
 /// Returns how many packets were forwarded.
 pub(crate) fn run(input: &[u8]) -> usize {
-    let rig = Rig::with(|settings| settings.max_sessions = MOST_AT_ONCE);
+    let relay = Harness::with(|settings| settings.max_sessions = MOST_AT_ONCE);
     let sessions = (0..SESSIONS).map(|number| Session {
-        pair: Pair::new(&rig, number),
+        pair: Pair::new(&relay, number),
         pending: Vec::new(),
         addresses: Default::default(),
-        deadline: Moment::START,
+        deadline: MonoTime::START,
         revoked: false,
     });
     let sessions = sessions.collect();
     let mut world =
-        World { rig, sessions, history: Vec::new(), genuine: HashSet::new(), forwarded: 0 };
+        World { relay, sessions, history: Vec::new(), genuine: HashSet::new(), forwarded: 0 };
     let mut input = Unstructured::new(input);
     for _ in 0..EVENTS {
         let Some(Ok((who, event))) = (!input.is_empty()).then(|| input.arbitrary::<(u8, _)>())
@@ -105,13 +105,13 @@ pub(crate) fn run(input: &[u8]) -> usize {
             event,
         );
         world.observe(Vec::new());
-        assert!(world.rig.shared.sessions() <= MOST_AT_ONCE);
+        assert!(world.relay.shared.sessions() <= MOST_AT_ONCE);
     }
     world.apply(0, Role::Client, Event::StallClerk(false));
     // A revoked lease is remembered until it ends, however far the clock was set back.
-    world.rig.advance(secs(60 * 86_400));
-    assert!(world.rig.forwarder.is_empty() && world.rig.next_timer().is_none());
-    assert!(world.rig.shared.sessions() == 0 && world.rig.shared.jtis.is_empty());
+    world.relay.advance(secs(60 * 86_400));
+    assert!(world.relay.forwarder.is_empty() && world.relay.next_timer().is_none());
+    assert!(world.relay.shared.sessions() == 0 && world.relay.shared.jtis.is_empty());
     world.forwarded
 }
 
@@ -123,14 +123,14 @@ impl Session {
 
 impl World {
     fn apply(&mut self, n: usize, role: Role, event: Event<'_>) {
-        let Self { rig, sessions, .. } = self;
+        let Self { relay, sessions, .. } = self;
         let session = &mut sessions[n];
         let from = session.peer(role).address;
         match event {
             Event::Meet => Role::BOTH.into_iter().for_each(|role| self.present(n, role, None)),
             Event::Present(fault) => self.present(n, role, fault),
             Event::Renew { window, life } => {
-                let mut lease = session.pair.renewal(rig);
+                let mut lease = session.pair.renewal(relay);
                 lease.seq_window = (window % 1025).try_into().unwrap_or(lease.seq_window);
                 lease.exp = lease.iat + secs((life % 901).into());
                 session.pair.lease = lease;
@@ -160,29 +160,29 @@ impl World {
             Event::Inject(datagram) => self.send(from, datagram.into()),
             Event::Move => session.peer(role).address.set_port(from.port() + 1),
             Event::Wait { tenths } => {
-                rig.advance(Duration::from_millis(
+                relay.advance(Duration::from_millis(
                     u64::from((tenths % 8192) >> (tenths % 8)) * 100,
                 ));
             }
             Event::StepClock { seconds } => {
                 let step = i64::from(seconds >> (seconds & 15)) * 1000;
-                rig.now.wall = Timestamp::from_millis(rig.now.wall.as_millis() + step);
+                relay.now.wall = Timestamp::from_millis(relay.now.wall.as_millis() + step);
             }
             Event::Revoke { by_jti } => {
                 session.revoked |= !by_jti;
                 let jti = by_jti.then_some(session.pair.lease.jti);
                 let ids =
                     sessions.iter().filter(|it| it.revoked).map(|it| it.pair.lease.session_id);
-                rig.revoke(|revoked| {
+                relay.revoke(|revoked| {
                     revoked.sessions.extend(ids);
                     revoked.jtis.extend(jti);
                 });
             }
             Event::StallClerk(stalled) => {
-                rig.clerk_busy = stalled;
-                rig.settle();
+                relay.handshaker_busy = stalled;
+                relay.settle();
             }
-            Event::Drain => rig.order(Order::Drain { until: rig.now.moment + secs(25) }),
+            Event::Drain => relay.submit(Request::Drain { until: relay.now.mono + secs(25) }),
         }
     }
 
@@ -200,7 +200,7 @@ impl World {
         let [(signed, _), (_, footer)] =
             tokens.each_ref().map(|it| it.rsplit_once('.').unwrap_or_default());
         let peer = session.peer(role);
-        let (from, answer) = (peer.address, self.rig.answer(peer.address, &peer.hello()));
+        let (from, answer) = (peer.address, self.relay.answer(peer.address, &peer.hello()));
         let Some(Ok(Packet { content: Content::Cookie { cookie, .. }, .. })) =
             answer.as_deref().map(Packet::parse)
         else {
@@ -216,7 +216,7 @@ impl World {
     }
 
     fn send(&mut self, from: SocketAddr, datagram: Vec<u8>) {
-        let sent = self.rig.receive(from, &datagram);
+        let sent = self.relay.receive(from, &datagram);
         let answers = sent.iter().filter(|(to, _)| *to == from);
         assert!(answers.map(|(_, answer)| answer.len()).all(|len| len <= datagram.len()));
         self.history.push(datagram);
@@ -225,8 +225,8 @@ impl World {
 
     /// Judges `sent`, and whatever else the relay has sent.
     fn observe(&mut self, mut sent: Vec<(SocketAddr, Vec<u8>)>) {
-        sent.append(&mut self.rig.sent);
-        let now = self.rig.now;
+        sent.append(&mut self.relay.sent);
+        let now = self.relay.now;
         for (to, datagram) in sent {
             let header = Packet::parse(&datagram).expect("the relay's packets parse").header;
             let session =
@@ -235,7 +235,7 @@ impl World {
                 (Kind::Forward, Some(session)) => {
                     assert!(self.genuine.remove(&datagram), "it was forged, changed or replayed");
                     assert!(session.addresses[header.role.other().index()].contains(&to));
-                    assert!(!session.revoked && now.moment < session.deadline);
+                    assert!(!session.revoked && now.mono < session.deadline);
                     self.forwarded += 1;
                 }
                 (Kind::LeaseAck, Some(session)) => {
@@ -246,7 +246,7 @@ impl World {
                     let exp = exp.expect("a faulty lease was accepted");
                     assert!(!session.revoked && now.wall < exp + SKEW && to == from);
                     session.deadline =
-                        session.deadline.max(now.moment + (exp + SKEW).since(now.wall));
+                        session.deadline.max(now.mono + (exp + SKEW).since(now.wall));
                     session.addresses[role.index()].insert(from);
                     session.peer(role).key = terms.tag_key;
                 }

@@ -6,12 +6,12 @@ use std::time::Duration;
 use wavry_protocol::packet::{CloseCode, RejectCode};
 use wavry_protocol::{Kbps, Role, SessionId, TagKey, WindowSize};
 
-use super::{DropReason, Limits, Moment, Path, Presented, Trust};
+use super::{DropReason, Limits, MonoTime, Path, Presented, Trust};
 
 /// What the governing lease allows.
 #[derive(Clone, Copy)]
 pub(crate) struct Allowance {
-    pub(super) deadline: Moment,
+    pub(super) deadline: MonoTime,
     pub(super) window: WindowSize,
     pub(super) soft: Kbps,
     pub(super) hard: Kbps,
@@ -33,7 +33,7 @@ pub(crate) struct Bind {
 
 /// Handed from the registry to the forwarder, which drops it. Whoever sent it learns from that
 /// that both are at work.
-pub(crate) type Pulse = Arc<dyn Send + Sync>;
+pub(crate) type LivenessProbe = Arc<dyn Send + Sync>;
 
 /// From the registry to the forwarder.
 pub(crate) enum Command {
@@ -41,14 +41,14 @@ pub(crate) enum Command {
     Send(Path, Vec<u8>),
     Revoke(SessionId),
     Limits(Limits),
-    Drain { until: Moment },
-    Pulse(Pulse),
+    Drain { until: MonoTime },
+    LivenessProbe(LivenessProbe),
     Stop,
 }
 
 /// To the registry, from its forwarder or from the control side. None is ever dropped.
 #[derive(Clone)]
-pub(crate) enum Order {
+pub(crate) enum Request {
     /// `attempt` names the binding, since a newer one may be on its way to the forwarder.
     Unbound {
         session: SessionId,
@@ -57,14 +57,14 @@ pub(crate) enum Order {
         why: CloseCode,
         bytes: u64,
     },
-    /// The forwarder's notes pass through here, so that its thread never writes a log.
-    Note(Note),
+    /// The forwarder's events pass through here, so that its thread never writes a log.
+    Event(Event),
     Trust(Arc<Trust>),
     Limits(Limits),
     Drain {
-        until: Moment,
+        until: MonoTime,
     },
-    Pulse(Pulse),
+    LivenessProbe(LivenessProbe),
     Stop,
 }
 
@@ -72,20 +72,20 @@ pub(crate) enum Order {
 pub(crate) enum Effect {
     Send(Path, Vec<u8>),
     Present(Presented),
-    Order(Order),
+    Request(Request),
 }
 
 /// What the registry asks for.
 pub(crate) enum Output {
     Command(Command),
-    Note(Note),
+    Event(Event),
 }
 
 /// Something to count or log. None names a peer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Note {
+pub(crate) enum Event {
     Accepted,
-    /// `told` is what the peer heard, which hides `cause` from an offending address.
+    /// `told` is what the peer heard, which hides `cause` from a penalised address.
     Refused {
         cause: RejectCode,
         told: RejectCode,

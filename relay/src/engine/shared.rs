@@ -8,10 +8,10 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use dashmap::DashMap;
 use wavry_protocol::SessionId;
 
+use super::address_validator::AddressValidator;
 use super::budget::{self, RelayCredit};
-use super::door::Door;
-use super::offenders::Offenders;
-use super::{Limits, Moment};
+use super::penalty_box::PenaltyBox;
+use super::{Limits, MonoTime};
 
 /// Where in a datagram the kernel finds the word that picks a shard: the session id's last four
 /// bytes, which are random in every kind of UUID.
@@ -20,19 +20,19 @@ pub(crate) const STEERING_OFFSET: u32 = 16;
 /// Stands for a value that is kept only to be compared. It is a SipHash under a key that never
 /// leaves the process, so a false match has a chance of one in 2^64 however the values are chosen.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Mark(u64);
+pub(super) struct Fingerprint(u64);
 
 pub(crate) struct Shared {
     shards: u32,
-    marks: RandomState,
-    pub(super) door: Door,
-    pub(super) offenders: Offenders,
+    hasher: RandomState,
+    pub(super) validator: AddressValidator,
+    pub(super) penalty_box: PenaltyBox,
     /// The session of each lease that a registry holds.
-    pub(super) jtis: DashMap<Mark, Mark>,
+    pub(super) jtis: DashMap<Fingerprint, Fingerprint>,
     /// Sessions with a peer bound.
-    pub(super) active: Seats,
+    pub(super) active: Permits,
     /// Those, and the ones with nobody bound that are not yet past their deadline.
-    pub(super) held: Seats,
+    pub(super) held: Permits,
     /// The moment at which the relay's bucket would be full again.
     bandwidth: AtomicU64,
 }
@@ -41,12 +41,12 @@ impl Shared {
     pub(crate) fn new(shards: u32) -> Self {
         Self {
             shards,
-            marks: RandomState::new(),
-            door: Door::new(),
-            offenders: Offenders::default(),
+            hasher: RandomState::new(),
+            validator: AddressValidator::new(),
+            penalty_box: PenaltyBox::default(),
             jtis: DashMap::new(),
-            active: Seats::default(),
-            held: Seats::default(),
+            active: Permits::default(),
+            held: Permits::default(),
             bandwidth: AtomicU64::new(0),
         }
     }
@@ -55,8 +55,8 @@ impl Shared {
         self.active.taken()
     }
 
-    pub(super) fn mark(&self, value: impl Hash) -> Mark {
-        Mark(self.marks.hash_one(value))
+    pub(super) fn fingerprint(&self, value: impl Hash) -> Fingerprint {
+        Fingerprint(self.hasher.hash_one(value))
     }
 
     /// The shard that the kernel's steering program picks.
@@ -66,7 +66,7 @@ impl Shared {
 
     /// What the relay's cap allows at `now`. Workers may spend the same tokens at once; the
     /// excess becomes debt, so the rate holds.
-    pub(super) fn credit(&self, now: Moment, limits: &Limits) -> RelayCredit {
+    pub(super) fn credit(&self, now: MonoTime, limits: &Limits) -> RelayCredit {
         let kbps = limits.bandwidth_kbps;
         let owed = self.bandwidth.load(Relaxed).saturating_sub(now.0) as i64;
         RelayCredit {
@@ -75,7 +75,7 @@ impl Shared {
         }
     }
 
-    pub(super) fn spend(&self, now: Moment, tokens: u64, limits: &Limits) {
+    pub(super) fn spend(&self, now: MonoTime, tokens: u64, limits: &Limits) {
         let nanos = tokens.div_ceil(limits.bandwidth_kbps.into());
         self.bandwidth.update(Relaxed, Relaxed, |full| full.max(now.0) + nanos);
     }
@@ -83,15 +83,15 @@ impl Shared {
 
 /// A count with a ceiling.
 #[derive(Default)]
-pub(super) struct Seats(Arc<AtomicU32>);
+pub(super) struct Permits(Arc<AtomicU32>);
 
-/// One unit of a [`Seats`], given back on drop.
-pub(super) struct Seat(Arc<AtomicU32>);
+/// One unit of a [`Permits`], given back on drop.
+pub(super) struct Permit(Arc<AtomicU32>);
 
-impl Seats {
-    pub(super) fn take(&self, ceiling: u32) -> Option<Seat> {
+impl Permits {
+    pub(super) fn take(&self, ceiling: u32) -> Option<Permit> {
         self.0.try_update(Relaxed, Relaxed, |taken| (taken < ceiling).then_some(taken + 1)).ok()?;
-        Some(Seat(self.0.clone()))
+        Some(Permit(self.0.clone()))
     }
 
     pub(super) fn taken(&self) -> u32 {
@@ -99,7 +99,7 @@ impl Seats {
     }
 }
 
-impl Drop for Seat {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }

@@ -5,37 +5,37 @@ use std::time::Duration;
 
 use wavry_protocol::{NoiseKey, RelayId, SessionId, SigningKey, Timestamp};
 
-use super::rig::{self, Pair, Rig};
-use super::{DropReason, Order};
+use super::harness::{self, Harness, Pair};
+use super::{DropReason, Request};
 
 /// One shard, with no socket or thread. Every one has the same id and keys.
-pub struct VirtualRelay(Rig);
+pub struct VirtualRelay(Harness);
 
 impl Default for VirtualRelay {
     fn default() -> Self {
-        Self(Rig::new())
+        Self(Harness::new())
     }
 }
 
 impl VirtualRelay {
     /// The id that its leases must name.
-    pub const ID: RelayId = rig::RELAY_ID;
+    pub const ID: RelayId = harness::RELAY_ID;
 
     /// The key whose leases it honours.
     pub fn issuer() -> SigningKey {
-        rig::issuer()
+        harness::issuer()
     }
 
     /// The key to which peers present their leases.
     pub fn noise_key() -> NoiseKey {
-        rig::noise_secret().public_key()
+        harness::noise_secret().public_key()
     }
 
     /// One that has room for a single session, and holds one already.
     pub fn full() -> Self {
-        let mut rig = Rig::with(|settings| settings.max_sessions = 1);
-        Pair::bound(&mut rig, 1);
-        Self(rig)
+        let mut relay = Harness::with(|settings| settings.max_sessions = 1);
+        Pair::bound(&mut relay, 1);
+        Self(relay)
     }
 
     /// Sets the clock by which it judges leases.
@@ -56,7 +56,7 @@ impl VirtualRelay {
 
     /// How long until a timer falls due, if one is set.
     pub fn next_timer(&self) -> Option<Duration> {
-        Some(self.0.next_timer()?.since(self.0.now.moment))
+        Some(self.0.next_timer()?.since(self.0.now.mono))
     }
 
     /// Lets time pass.
@@ -66,12 +66,12 @@ impl VirtualRelay {
 
     /// Tells its peers that it will stop after `time`.
     pub fn drain(&mut self, time: Duration) {
-        self.0.order(Order::Drain { until: self.0.now.moment + time });
+        self.0.submit(Request::Drain { until: self.0.now.mono + time });
     }
 
     /// Closes every session.
     pub fn stop(&mut self) {
-        self.0.order(Order::Stop);
+        self.0.submit(Request::Stop);
     }
 
     /// Makes `session` the one that is revoked.
@@ -81,7 +81,7 @@ impl VirtualRelay {
 
     /// From now on it gives cookies, and answers no presentation.
     pub fn stall_handshakes(&mut self) {
-        self.0.clerk_busy = true;
+        self.0.handshaker_busy = true;
     }
 
     /// From now on it answers PINGs, and forwards nothing.

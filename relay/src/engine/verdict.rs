@@ -40,7 +40,7 @@ reasons! {
     /// A HELLO over its address's allowance.
     SourceLimit = "source_limit",
     BadCookie = "bad_cookie",
-    /// A presentation whose lane was full.
+    /// A presentation whose queue was full.
     QueueFull = "queue_full",
     /// A presentation whose `attempt` did not grow.
     StaleAttempt = "stale_attempt",

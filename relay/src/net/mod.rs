@@ -18,7 +18,7 @@ use std::sync::Arc;
 pub(crate) use self::listen::{Features, Listeners};
 use self::outbox::Outbox;
 pub(crate) use self::prefetch::prefetch;
-use crate::engine::{Outlet, Path};
+use crate::engine::{PacketSink, Path};
 
 /// Reads in one batch.
 pub(crate) const BATCH: usize = 64;
@@ -57,11 +57,11 @@ pub(crate) struct Io {
     buffer: Box<[u8]>,
     reads: Vec<Read>,
     outbox: Outbox,
-    pub(crate) calls: Calls,
+    pub(crate) syscalls: Syscalls,
 }
 
 /// The system calls, in the best form available.
-pub(crate) struct Calls {
+pub(crate) struct Syscalls {
     sockets: Arc<[Socket]>,
     #[cfg(target_os = "linux")]
     batched: Option<linux::Batched>,
@@ -69,12 +69,12 @@ pub(crate) struct Calls {
 }
 
 /// A datagram's place in the receive buffer, from which it can be sent on.
-pub(crate) struct Place<'a> {
+pub(crate) struct PacketSlot<'a> {
     outbox: &'a mut Outbox,
     start: usize,
 }
 
-impl Outlet for Place<'_> {
+impl PacketSink for PacketSlot<'_> {
     #[inline(always)]
     fn send(self, to: &Path, len: usize) {
         self.outbox.push(to, self.start, len);
@@ -87,7 +87,7 @@ impl Io {
             buffer: vec![0; BATCH * SLOT].into(),
             reads: Vec::with_capacity(BATCH),
             outbox: Outbox::new(features.gso),
-            calls: Calls {
+            syscalls: Syscalls {
                 sockets,
                 #[cfg(target_os = "linux")]
                 batched: features.batching.then(linux::Batched::new),
@@ -100,28 +100,31 @@ impl Io {
     #[inline]
     pub(crate) fn receive(&mut self, socket: usize) -> impl Iterator<Item = &[u8]> {
         self.reads.clear();
-        self.calls.receive(socket, &mut self.buffer, &mut self.reads);
+        self.syscalls.receive(socket, &mut self.buffer, &mut self.reads);
         self.reads.iter().map(|read| &self.buffer[read.start..read.start + read.len])
     }
 
     /// Has `decide` judge every datagram that was received, and sends the results. Returns how
     /// many reads there were.
     #[inline]
-    pub(crate) fn relay(&mut self, mut decide: impl FnMut(&Path, &mut [u8], Place<'_>)) -> usize {
+    pub(crate) fn relay(
+        &mut self,
+        mut decide: impl FnMut(&Path, &mut [u8], PacketSlot<'_>),
+    ) -> usize {
         for read in &self.reads {
             let (mut start, end) = (read.start, read.start + read.len);
             if read.segment < read.len {
-                self.calls.counts.received_coalesced += read.len.div_ceil(read.segment) as u64;
+                self.syscalls.counts.received_coalesced += read.len.div_ceil(read.segment) as u64;
             }
             loop {
                 let next = end.min(start + read.segment);
                 decide(
                     &read.from,
                     &mut self.buffer[start..next],
-                    Place { outbox: &mut self.outbox, start },
+                    PacketSlot { outbox: &mut self.outbox, start },
                 );
                 if self.outbox.is_full() {
-                    self.calls.send(&mut self.outbox, &self.buffer);
+                    self.syscalls.send(&mut self.outbox, &self.buffer);
                 }
                 if next == end {
                     break;
@@ -129,18 +132,18 @@ impl Io {
                 start = next;
             }
         }
-        self.calls.send(&mut self.outbox, &self.buffer);
+        self.syscalls.send(&mut self.outbox, &self.buffer);
         self.reads.len()
     }
 
     /// Sends one datagram that did not come from the receive buffer.
     pub(crate) fn send(&mut self, to: &Path, datagram: &[u8]) {
         self.outbox.push(to, 0, datagram.len());
-        self.calls.send(&mut self.outbox, datagram);
+        self.syscalls.send(&mut self.outbox, datagram);
     }
 }
 
-impl Calls {
+impl Syscalls {
     fn receive(&mut self, index: usize, buffer: &mut [u8], reads: &mut Vec<Read>) {
         let socket = &self.sockets[index];
         #[cfg(target_os = "linux")]

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::*;
 
 const FAST: Features = Features { batching: true, gro: true, gso: true };
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 fn open(listen: &str, features: Features) -> (Listeners, Io) {
     let listeners = Listeners::open(&[listen.parse().unwrap()], 1, 1 << 20, features).unwrap();
@@ -17,7 +17,7 @@ fn open(listen: &str, features: Features) -> (Listeners, Io) {
 
 fn peer(address: &str) -> UdpSocket {
     let socket = UdpSocket::bind(address).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     socket
 }
 
@@ -38,7 +38,7 @@ fn relay(io: &mut Io, count: usize, mut route: impl FnMut(&Path, &[u8]) -> Optio
                 place.send(&to, datagram.len());
             }
         });
-        assert!(began.elapsed() < PATIENCE);
+        assert!(began.elapsed() < TIMEOUT);
     }
     assert_eq!(judged, count);
 }
@@ -70,7 +70,7 @@ fn every_mix_of_features_delivers_the_same_packets() {
             assert_eq!(&receive(&receivers[n % 2]).0, packet);
         }
         assert_eq!(
-            io.calls.counts.sent_coalesced > 0,
+            io.syscalls.counts.sent_coalesced > 0,
             batching && gso && cfg!(target_os = "linux")
         );
     }
@@ -88,7 +88,7 @@ fn a_send_that_fails_or_draws_an_icmp_error_costs_no_other_packet() {
             (0..6).for_each(|n| _ = sender.send_to(&[n], listeners.addresses[0]).unwrap());
             relay(&mut io, 6, |_, datagram| Some(routes[usize::from(datagram[0] % 3)]));
             assert_eq!([receive(&sender).0, receive(&sender).0], [[2], [5]]);
-            assert_eq!(io.calls.counts.send_failed, 2 * round);
+            assert_eq!(io.syscalls.counts.send_failed, 2 * round);
         }
     }
 }
@@ -136,7 +136,7 @@ mod on_linux {
             for segment in burst.chunks(100).filter(|segment| segment[0] != 4) {
                 assert_eq!(receive(&sender.udp).0, segment);
             }
-            assert_eq!(io.calls.counts.received_coalesced, if gro { 10 } else { 0 });
+            assert_eq!(io.syscalls.counts.received_coalesced, if gro { 10 } else { 0 });
         }
     }
 
@@ -164,7 +164,7 @@ mod on_linux {
         (0..8).for_each(|n| _ = sender.send_to(&[n; 500], listeners.addresses[0]).unwrap());
         relay(&mut io, 8, |from, _| Some(*from));
         (0..8).for_each(|n| assert_eq!(receive(&sender).0, [n; 500]));
-        let IoCounts { gso_fallbacks, sent_coalesced, send_failed, .. } = io.calls.counts;
+        let IoCounts { gso_fallbacks, sent_coalesced, send_failed, .. } = io.syscalls.counts;
         assert!(gso_fallbacks > 0 && sent_coalesced == 0 && send_failed == 0);
     }
 
@@ -198,7 +198,7 @@ mod on_linux {
             peer("127.0.0.1:0").send_to(&datagram, listeners.addresses[n as usize % 2]).unwrap();
             let socket = &listeners.workers[(n * 256 + n / 2) as usize % 3][n as usize % 2].udp;
             socket.set_nonblocking(false).unwrap();
-            socket.set_read_timeout(Some(PATIENCE)).unwrap();
+            socket.set_read_timeout(Some(TIMEOUT)).unwrap();
             assert_eq!(receive(socket).0, datagram);
         }
     }

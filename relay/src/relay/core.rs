@@ -7,8 +7,8 @@ use tokio::sync::{Mutex, watch};
 use wavry_protocol::RelayId;
 use wavry_service::monitor::Monitored;
 
-use crate::control::Standing;
-use crate::engine::{Order, Shared};
+use crate::control::HeartbeatState;
+use crate::engine::{Request, Shared};
 use crate::metrics::Metrics;
 use crate::net::Listeners;
 use crate::shard::Inbox;
@@ -23,7 +23,7 @@ pub(crate) struct Core {
     /// None if it has no master.
     pub(crate) master: Option<watch::Sender<MasterStatus>>,
     pub(super) updates: watch::Sender<Option<UpdateStatus>>,
-    pub(super) standing: watch::Sender<Standing>,
+    pub(super) heartbeat_state: watch::Sender<HeartbeatState>,
     pub(super) relay_id: RelayId,
     /// Whether it could check leases from the start, without hearing from a master.
     pub(super) had_keys: bool,
@@ -33,12 +33,12 @@ pub(crate) struct Core {
 }
 
 impl Core {
-    pub(crate) fn broadcast(&self, order: &Order) {
-        self.inboxes.iter().for_each(|inbox| inbox.order(order.clone()));
+    pub(crate) fn broadcast(&self, request: &Request) {
+        self.inboxes.iter().for_each(|inbox| inbox.submit(request.clone()));
     }
 
     pub(super) fn report(&self) -> Status {
-        let Standing { info, draining, .. } = self.standing.borrow().clone();
+        let HeartbeatState { info, draining, .. } = self.heartbeat_state.borrow().clone();
         let mut status = Status {
             relay_id: self.relay_id,
             version: info.version,

@@ -16,11 +16,11 @@ use wavry_protocol::api::RelayInfo;
 use wavry_service::monitor::{Monitor, Monitored};
 
 pub(crate) use self::core::Core;
-use crate::control::{Authority, MasterLink, Memory, Standing};
-use crate::engine::{Forwarder, Order, Registry, Shared};
+use crate::control::{Authority, HeartbeatState, MasterCache, MasterLink};
+use crate::engine::{Forwarder, Registry, Request, Shared};
 use crate::metrics::Metrics;
 use crate::net::{Features, Listeners};
-use crate::shard::{self, Clock, Surroundings};
+use crate::shard::{self, Clock, ShardContext};
 use crate::status::{MasterStatus, Status, UpdateStatus};
 use crate::{Identity, Settings};
 
@@ -31,7 +31,7 @@ pub struct Relay {
     settings: Settings,
     identity: Identity,
     core: Arc<Core>,
-    around: Surroundings,
+    context: ShardContext,
     threads: Vec<std::thread::JoinHandle<()>>,
     monitor: Monitor,
     _link: JoinSet<Infallible>,
@@ -43,12 +43,12 @@ impl Relay {
         let authority = Authority::of(&settings)?;
         let data_dir = settings.data_dir()?;
         let identity = Identity::open(&data_dir)?;
-        let memory_path = Memory::path(&data_dir);
+        let cache_path = MasterCache::path(&data_dir);
         let (trust, master) = match authority {
             Authority::Operator(trust) => (trust, None),
             Authority::Master { url, root_key, enroll_token } => {
-                let memory = Memory::open(&memory_path, root_key)?;
-                (memory.trust(), Some((Link::new(url)?, enroll_token, memory)))
+                let cache = MasterCache::open(&cache_path, root_key)?;
+                (cache.trust(), Some((Link::new(url)?, enroll_token, cache)))
             }
         };
         let buffer = settings.socket_buffer_kib as usize * 1024;
@@ -67,13 +67,13 @@ impl Relay {
                 watch::Sender::new(MasterStatus { url: url.to_string(), ..Default::default() })
             }),
             updates: watch::Sender::new(None),
-            standing: watch::Sender::new(Standing {
+            heartbeat_state: watch::Sender::new(HeartbeatState {
                 info: info(&settings, &identity, &listeners),
                 draining: false,
                 agreement: settings.accept_agreement.clone(),
             }),
             relay_id: identity.relay_id(),
-            had_keys: master.as_ref().is_none_or(|(.., memory)| memory.has_keys()),
+            had_keys: master.as_ref().is_none_or(|(.., cache)| cache.has_keys()),
             inboxes: std::iter::repeat_with(Arc::default).take(workers).collect(),
             listeners,
             scrape: Mutex::new(()),
@@ -81,30 +81,30 @@ impl Relay {
         let monitor = Monitor::start(settings.metrics_listen, core.clone()).await?;
 
         let mut tasks = JoinSet::new();
-        if let Some((link, enroll_token, memory)) = master {
-            let (identity, core, standing) =
-                (identity.clone(), core.clone(), core.standing.subscribe());
+        if let Some((link, enroll_token, cache)) = master {
+            let (identity, core, heartbeat_state) =
+                (identity.clone(), core.clone(), core.heartbeat_state.subscribe());
             tasks.spawn(
                 MasterLink {
                     link,
                     identity,
                     enroll_token,
-                    memory: memory.into(),
-                    memory_path,
-                    standing,
+                    cache: cache.into(),
+                    cache_path,
+                    heartbeat_state,
                     core,
                 }
                 .run(),
             );
         }
-        let around = Surroundings {
+        let context = ShardContext {
             clock: Clock::start(),
             features: core.listeners.features,
             metrics: core.metrics.clone(),
             failure: Arc::new(Notify::new()),
         };
         let mut relay =
-            Self { settings, identity, core, around, threads: Vec::new(), monitor, _link: tasks };
+            Self { settings, identity, core, context, threads: Vec::new(), monitor, _link: tasks };
         relay.spawn_shards(Arc::new(trust)).context("cannot start a worker")?;
         relay.announce();
         Ok(relay)
@@ -152,14 +152,14 @@ impl Relay {
 
     /// Waits for a fault that the relay cannot go on after.
     pub async fn failure(&self) -> anyhow::Error {
-        self.around.failure.notified().await;
+        self.context.failure.notified().await;
         anyhow!("one of the relay's threads has failed")
     }
 
     /// Returns once every one of its threads has taken a turn, and so never if one is stuck.
     pub async fn responsive(&self) {
-        let (pulse, dropped) = oneshot::channel::<Infallible>();
-        self.core.broadcast(&Order::Pulse(Arc::new(pulse)));
+        let (probe, dropped) = oneshot::channel::<Infallible>();
+        self.core.broadcast(&Request::LivenessProbe(Arc::new(probe)));
         let _ = dropped.await;
     }
 
@@ -177,12 +177,13 @@ impl Relay {
 
     /// Refuses new sessions, warns the peers, and waits until they have gone or time is up.
     pub async fn drain(&self) {
-        let (clock, patience) = (self.around.clock, Duration::from_secs(self.settings.drain_secs));
-        let until = clock.now() + patience;
-        self.core.broadcast(&Order::Drain { until });
+        let (clock, time_limit) =
+            (self.context.clock, Duration::from_secs(self.settings.drain_secs));
+        let until = clock.now() + time_limit;
+        self.core.broadcast(&Request::Drain { until });
         self.core.metrics.draining.set(1);
-        self.core.standing.send_modify(|standing| standing.draining = true);
-        info!(sessions = self.core.shared.sessions(), seconds = patience.as_secs(), "draining");
+        self.core.heartbeat_state.send_modify(|heartbeat_state| heartbeat_state.draining = true);
+        info!(sessions = self.core.shared.sessions(), seconds = time_limit.as_secs(), "draining");
         // The first pause also gives the master time to hear of it.
         loop {
             tokio::time::sleep(DRAIN_POLL).await;
@@ -226,14 +227,14 @@ impl Relay {
                 sockets.clone(),
                 (forwarder, registry),
                 inbox,
-                &self.around,
+                &self.context,
             )?);
         }
         Ok(())
     }
 
     fn announce(&self) {
-        let Features { batching, gro, gso } = self.around.features;
+        let Features { batching, gro, gso } = self.context.features;
         info!(relay_id = %self.identity.relay_id(), workers = self.core.inboxes.len(), batching, gro, gso, "relay started");
         for address in self.local_addrs() {
             info!(%address, "relay listening");
@@ -248,12 +249,12 @@ impl Relay {
         if settings.master.is_none()
             && let Authority::Operator(trust) = Authority::of(&settings)?
         {
-            self.core.broadcast(&Order::Trust(Arc::new(trust)));
+            self.core.broadcast(&Request::Trust(Arc::new(trust)));
         }
-        self.core.broadcast(&Order::Limits(settings.limits()));
-        self.core.standing.send_modify(|standing| {
-            standing.info = info(&settings, &self.identity, &self.core.listeners);
-            standing.agreement.clone_from(&settings.accept_agreement);
+        self.core.broadcast(&Request::Limits(settings.limits()));
+        self.core.heartbeat_state.send_modify(|heartbeat_state| {
+            heartbeat_state.info = info(&settings, &self.identity, &self.core.listeners);
+            heartbeat_state.agreement.clone_from(&settings.accept_agreement);
         });
         self.settings = settings;
         if !fixed.is_empty() {
@@ -265,7 +266,7 @@ impl Relay {
 
 impl Drop for Relay {
     fn drop(&mut self) {
-        self.core.broadcast(&Order::Stop);
+        self.core.broadcast(&Request::Stop);
     }
 }
 

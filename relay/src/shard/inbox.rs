@@ -1,13 +1,13 @@
-//! Where a clerk's work waits.
+//! Where a handshaker's work waits.
 
 use std::collections::VecDeque;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use crate::engine::{DropReason, Lanes, Order, Presented};
+use crate::engine::{DropReason, HandshakeQueue, Presented, Request};
 
 pub(super) enum Work {
-    Order(Order),
+    Request(Request),
     Presented(Presented),
 }
 
@@ -19,36 +19,36 @@ pub(crate) struct Inbox {
 
 #[derive(Default)]
 pub(super) struct Queues {
-    /// These need no bound of their own: the worker sends a few for each binding that the clerk
-    /// made, and a new snapshot of trust replaces one that still waits.
-    orders: VecDeque<Order>,
-    lanes: Lanes,
+    /// These need no bound of their own: the worker sends a few for each binding that the
+    /// handshaker made, and a new snapshot of trust replaces one that still waits.
+    requests: VecDeque<Request>,
+    handshakes: HandshakeQueue,
 }
 
 impl Inbox {
-    pub(crate) fn order(&self, order: Order) {
+    pub(crate) fn submit(&self, request: Request) {
         let mut queues = self.lock();
-        if matches!(order, Order::Trust(_)) {
-            queues.orders.retain(|waiting| !matches!(waiting, Order::Trust(_)));
+        if matches!(request, Request::Trust(_)) {
+            queues.requests.retain(|waiting| !matches!(waiting, Request::Trust(_)));
         }
-        queues.orders.push_back(order);
+        queues.requests.push_back(request);
         drop(queues);
         self.ready.notify_one();
     }
 
     pub(super) fn present(&self, presented: Presented) -> Result<(), DropReason> {
-        self.lock().lanes.push(presented)?;
+        self.lock().handshakes.push(presented)?;
         self.ready.notify_one();
         Ok(())
     }
 
-    /// Takes the most urgent work, waiting for it no longer than `patience`. It may return early.
-    pub(super) fn take(&self, patience: Option<Duration>) -> Option<Work> {
+    /// Takes the most urgent work, waiting for it no longer than `time_limit`. It may return early.
+    pub(super) fn take(&self, time_limit: Option<Duration>) -> Option<Work> {
         let mut queues = self.lock();
-        queues.pop().or_else(|| match patience {
-            Some(patience) => self
+        queues.pop().or_else(|| match time_limit {
+            Some(time_limit) => self
                 .ready
-                .wait_timeout(queues, patience)
+                .wait_timeout(queues, time_limit)
                 .unwrap_or_else(PoisonError::into_inner)
                 .0
                 .pop(),
@@ -63,6 +63,9 @@ impl Inbox {
 
 impl Queues {
     fn pop(&mut self) -> Option<Work> {
-        self.orders.pop_front().map(Work::Order).or_else(|| self.lanes.pop().map(Work::Presented))
+        self.requests
+            .pop_front()
+            .map(Work::Request)
+            .or_else(|| self.handshakes.pop().map(Work::Presented))
     }
 }

@@ -1,8 +1,8 @@
-//! One shard's two threads: a worker that forwards, and a clerk that checks leases.
+//! One shard's two threads: a worker that forwards, and a handshaker that checks leases.
 
-mod clerk;
+mod event_log;
+mod handshaker;
 mod inbox;
-mod journal;
 #[cfg(test)]
 mod tests;
 mod worker;
@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 
 pub(crate) use self::inbox::Inbox;
 use self::worker::Worker;
-use crate::engine::{Forwarder, Moment, Registry};
+use crate::engine::{Forwarder, MonoTime, Registry};
 use crate::metrics::Metrics;
 use crate::net::{Features, Socket};
 
@@ -29,14 +29,14 @@ impl Clock {
         Self(Instant::now())
     }
 
-    pub(crate) fn now(self) -> Moment {
-        Moment::START + self.0.elapsed()
+    pub(crate) fn now(self) -> MonoTime {
+        MonoTime::START + self.0.elapsed()
     }
 }
 
 /// What every shard is given.
 #[derive(Clone)]
-pub(crate) struct Surroundings {
+pub(crate) struct ShardContext {
     pub(crate) clock: Clock,
     pub(crate) features: Features,
     pub(crate) metrics: Arc<Metrics>,
@@ -50,28 +50,28 @@ pub(crate) fn spawn(
     sockets: Arc<[Socket]>,
     (forwarder, registry): (Forwarder, Registry),
     inbox: &Arc<Inbox>,
-    around: &Surroundings,
+    context: &ShardContext,
 ) -> io::Result<[JoinHandle<()>; 2]> {
     let (commands, receiver) = worker::channel()?;
-    let worker = named(format!("worker-{index}"), around, {
+    let worker = named(format!("worker-{index}"), context, {
         let inbox = inbox.clone();
-        move |around| Worker::new(index, sockets, forwarder, inbox, around).run(&receiver)
+        move |context| Worker::new(index, sockets, forwarder, inbox, context).run(&receiver)
     })?;
-    let clerk = named(format!("clerk-{index}"), around, {
+    let handshaker = named(format!("handshaker-{index}"), context, {
         let inbox = inbox.clone();
-        move |around| clerk::run(registry, &inbox, &commands, around)
+        move |context| handshaker::run(registry, &inbox, &commands, context)
     })?;
-    Ok([worker, clerk])
+    Ok([worker, handshaker])
 }
 
 fn named(
     name: String,
-    around: &Surroundings,
-    work: impl FnOnce(&Surroundings) + Send + 'static,
+    context: &ShardContext,
+    work: impl FnOnce(&ShardContext) + Send + 'static,
 ) -> io::Result<JoinHandle<()>> {
-    struct Alarm(Surroundings);
+    struct PanicGuard(ShardContext);
 
-    impl Drop for Alarm {
+    impl Drop for PanicGuard {
         fn drop(&mut self) {
             if thread::panicking() {
                 self.0.failure.notify_one();
@@ -79,6 +79,6 @@ fn named(
         }
     }
 
-    let around = around.clone();
-    thread::Builder::new().name(name).spawn(move || work(&Alarm(around).0))
+    let context = context.clone();
+    thread::Builder::new().name(name).spawn(move || work(&PanicGuard(context).0))
 }

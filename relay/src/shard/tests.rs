@@ -6,7 +6,7 @@ use std::time::Duration;
 use wavry_protocol::packet::Kind;
 
 use super::*;
-use crate::engine::tests::{Pair, Rig};
+use crate::engine::tests::{Harness, Pair};
 use crate::net::Listeners;
 
 #[test]
@@ -14,17 +14,17 @@ fn forwarding_allocates_nothing_and_does_not_take_the_shards_lock() {
     for fast in [true, false] {
         let [client, host] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
         host.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
-        let mut rig = Rig::new();
-        let mut pair = Pair::new(&rig, 1);
+        let mut relay = Harness::new();
+        let mut pair = Pair::new(&relay, 1);
         (pair.client.address, pair.host.address) =
             (client.local_addr().unwrap(), host.local_addr().unwrap());
-        let mut pair = pair.bind(&mut rig);
+        let mut pair = pair.bind(&mut relay);
 
         let features = Features { batching: fast, gro: fast, gso: fast };
         let listeners =
             Listeners::open(&["127.0.0.1:0".parse().unwrap()], 1, 1 << 20, features).unwrap();
         let metrics = Arc::new(Metrics::new(1).unwrap());
-        let around = Surroundings {
+        let context = ShardContext {
             clock: Clock::start(),
             features: listeners.features,
             metrics,
@@ -32,7 +32,7 @@ fn forwarding_allocates_nothing_and_does_not_take_the_shards_lock() {
         };
         let (inbox, sockets, (_sender, commands)) =
             (Arc::<Inbox>::default(), &listeners.workers[0], worker::channel().unwrap());
-        let mut worker = Worker::new(0, sockets.clone(), rig.forwarder, inbox.clone(), &around);
+        let mut worker = Worker::new(0, sockets.clone(), relay.forwarder, inbox.clone(), &context);
         let mut sources = worker::sources(sockets, &commands);
 
         // A worker that wanted this lock would never return.

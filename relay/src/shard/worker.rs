@@ -7,41 +7,41 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::{Clock, Inbox, Surroundings};
+use super::{Clock, Inbox, ShardContext};
 use crate::engine::{Command, Effect, Forwarder};
 use crate::metrics::WorkerMetrics;
 use crate::net::{BATCH, Io, Socket, prefetch};
 
-/// Commands that may wait before the clerk does.
+/// Commands that may wait before the handshaker does.
 const COMMANDS: usize = 256;
 
 pub(super) struct CommandSender {
     queue: SyncSender<Command>,
-    bell: UnixStream,
+    wakeup: UnixStream,
 }
 
 pub(super) struct CommandReceiver {
     queue: Receiver<Command>,
-    bell: UnixStream,
+    wakeup: UnixStream,
 }
 
 /// A queue whose receiver can wait for it and for sockets at once.
 pub(super) fn channel() -> io::Result<(CommandSender, CommandReceiver)> {
     let (sender, receiver) = mpsc::sync_channel(COMMANDS);
-    let (ring, hear) = UnixStream::pair()?;
-    ring.set_nonblocking(true)?;
-    hear.set_nonblocking(true)?;
+    let (writer, reader) = UnixStream::pair()?;
+    writer.set_nonblocking(true)?;
+    reader.set_nonblocking(true)?;
     Ok((
-        CommandSender { queue: sender, bell: ring },
-        CommandReceiver { queue: receiver, bell: hear },
+        CommandSender { queue: sender, wakeup: writer },
+        CommandReceiver { queue: receiver, wakeup: reader },
     ))
 }
 
 impl CommandSender {
     pub(super) fn send(&self, command: Command) {
-        // The first fails only if the worker has gone; the second, if the bell is ringing already.
+        // The first fails only if the worker has gone; the second, if a wake-up is pending already.
         let _ = self.queue.send(command);
-        let _ = (&self.bell).write(&[0]);
+        let _ = (&self.wakeup).write(&[0]);
     }
 }
 
@@ -60,20 +60,20 @@ impl Worker {
         sockets: Arc<[Socket]>,
         forwarder: Forwarder,
         inbox: Arc<Inbox>,
-        around: &Surroundings,
+        context: &ShardContext,
     ) -> Self {
-        let io = Io::new(sockets.clone(), around.features);
+        let io = Io::new(sockets.clone(), context.features);
         Self {
             sockets,
             io,
             forwarder,
             inbox,
-            clock: around.clock,
-            metrics: WorkerMetrics::new(around.metrics.clone(), index),
+            clock: context.clock,
+            metrics: WorkerMetrics::new(context.metrics.clone(), index),
         }
     }
 
-    /// Returns when it is told to stop, or its clerk has gone.
+    /// Returns when it is told to stop, or its handshaker has gone.
     pub(super) fn run(mut self, commands: &CommandReceiver) {
         let sockets = self.sockets.clone();
         let mut sources = sources(&sockets, commands);
@@ -82,9 +82,9 @@ impl Worker {
 
     /// Sleeps until there is something to do, does it, and says whether to go on.
     pub(super) fn turn(&mut self, sources: &mut [PollFd<'_>], commands: &CommandReceiver) -> bool {
-        let patience = self.forwarder.next_timer().map(|due| due.since(self.clock.now()));
-        let patience = patience.and_then(|patience| Timespec::try_from(patience).ok());
-        if poll(sources, patience.as_ref()).is_err() {
+        let time_limit = self.forwarder.next_timer().map(|due| due.since(self.clock.now()));
+        let time_limit = time_limit.and_then(|time_limit| Timespec::try_from(time_limit).ok());
+        if poll(sources, time_limit.as_ref()).is_err() {
             return true;
         }
         let mut go_on = true;
@@ -94,7 +94,7 @@ impl Worker {
             if index < self.sockets.len() {
                 self.forward(index);
             } else {
-                go_on = !matches!((&commands.bell).read(&mut [0; COMMANDS]), Ok(0));
+                go_on = !matches!((&commands.wakeup).read(&mut [0; COMMANDS]), Ok(0));
                 for command in commands.queue.try_iter().take(COMMANDS) {
                     go_on &= !matches!(command, Command::Stop);
                     self.forwarder.apply(self.clock.now(), command);
@@ -105,13 +105,13 @@ impl Worker {
         self.carry_out_effects();
         self.metrics.add(
             std::mem::take(&mut self.forwarder.counts),
-            std::mem::take(&mut self.io.calls.counts),
+            std::mem::take(&mut self.io.syscalls.counts),
         );
         go_on
     }
 
     /// Under load, more has come by the time that a batch is sent, and reading again is cheaper
-    /// than asking first. After a full batch's worth, the other sockets and the bell get a turn.
+    /// than asking first. After a full batch's worth, other sockets and commands get a turn.
     fn forward(&mut self, socket: usize) {
         let mut reads = 0;
         while reads < BATCH {
@@ -122,7 +122,7 @@ impl Worker {
                 .for_each(prefetch);
             self.forwarder.begin_batch(self.clock.now());
             let read =
-                self.io.relay(|from, datagram, place| self.forwarder.handle(from, datagram, place));
+                self.io.relay(|from, datagram, slot| self.forwarder.handle(from, datagram, slot));
             self.forwarder.end_batch();
             if read == 0 {
                 return;
@@ -135,7 +135,7 @@ impl Worker {
         for effect in self.forwarder.effects.drain(..) {
             match effect {
                 Effect::Send(to, datagram) => self.io.send(&to, &datagram),
-                Effect::Order(order) => self.inbox.order(order),
+                Effect::Request(request) => self.inbox.submit(request),
                 Effect::Present(presented) => {
                     if let Err(reason) = self.inbox.present(presented) {
                         self.forwarder.counts.dropped[reason as usize] += 1;
@@ -146,8 +146,8 @@ impl Worker {
     }
 }
 
-/// What a worker waits on: its sockets, then its bell.
+/// What a worker waits on: its sockets, then its wake-up socket.
 pub(super) fn sources<'a>(sockets: &'a [Socket], commands: &'a CommandReceiver) -> Vec<PollFd<'a>> {
     let sockets = sockets.iter().map(|socket| PollFd::new(&socket.udp, PollFlags::IN));
-    sockets.chain([PollFd::new(&commands.bell, PollFlags::IN)]).collect()
+    sockets.chain([PollFd::new(&commands.wakeup, PollFlags::IN)]).collect()
 }

@@ -15,9 +15,9 @@ const POLL: Duration = Duration::from_millis(10);
 const MAX_OUTPUT: u64 = 4096;
 
 /// Kills a child that is given up on, with its own children, so that its ports are free again.
-struct Leash(Child);
+struct KillOnDrop(Child);
 
-impl Drop for Leash {
+impl Drop for KillOnDrop {
     fn drop(&mut self) {
         if let Ok(None) = self.0.try_wait() {
             let _ = kill_process_group(Pid::from_child(&self.0), Signal::KILL);
@@ -27,15 +27,15 @@ impl Drop for Leash {
 }
 
 /// What `command` prints, if it succeeds in time. A failure quotes its standard error, if piped.
-pub(crate) async fn output(command: &mut Command, patience: Duration) -> Result<String> {
-    let deadline = Instant::now() + patience;
+pub(crate) async fn output(command: &mut Command, time_limit: Duration) -> Result<String> {
+    let deadline = Instant::now() + time_limit;
     systemd::conceal(command).stdin(Stdio::null()).stdout(Stdio::piped()).process_group(0);
-    let mut child = Leash(command.spawn().context("it cannot be run")?);
+    let mut child = KillOnDrop(command.spawn().context("it cannot be run")?);
     let status = loop {
         if let Some(status) = child.0.try_wait()? {
             break status;
         }
-        ensure!(Instant::now() < deadline, "it was killed after {} s", patience.as_secs());
+        ensure!(Instant::now() < deadline, "it was killed after {} s", time_limit.as_secs());
         sleep(POLL).await;
     };
     let complaint = child.0.stderr.take().map(written).unwrap_or_default();

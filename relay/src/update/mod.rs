@@ -2,8 +2,8 @@
 //! its place only once it has been ready on the real settings.
 
 mod child;
-mod proof;
 mod staged;
+mod trial;
 
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
@@ -22,11 +22,11 @@ use wavry_relay::{Relay, Settings};
 use wavry_service::files::Stored;
 use wavry_service::{logging, wall_clock};
 
-pub(crate) use self::proof::Proof;
 pub(crate) use self::staged::Staged;
+pub(crate) use self::trial::Readiness;
 
-const FIRST_LOOK_WITHIN: Duration = Duration::from_secs(60);
-const MANIFEST_PATIENCE: Duration = Duration::from_secs(30);
+const FIRST_CHECK_WITHIN: Duration = Duration::from_secs(60);
+const MANIFEST_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The newest release that the relay has stopped for. It stops for none up to that one again, so
 /// neither a bad release nor a server that alternates between two can keep it restarting.
@@ -54,7 +54,7 @@ pub(crate) struct Updater {
     history: History,
     history_path: PathBuf,
     interval: Duration,
-    patience: Duration,
+    time_limit: Duration,
     due: Instant,
     status: UpdateStatus,
 }
@@ -78,8 +78,8 @@ impl Updater {
             history: History::load(&history_path)?.unwrap_or_default(),
             history_path,
             interval,
-            patience: Duration::from_secs(settings.update_ready_secs),
-            due: Instant::now() + interval.min(FIRST_LOOK_WITHIN).mul_f64(fastrand::f64()),
+            time_limit: Duration::from_secs(settings.update_ready_secs),
+            due: Instant::now() + interval.min(FIRST_CHECK_WITHIN).mul_f64(fastrand::f64()),
             status: UpdateStatus::default(),
         }))
     }
@@ -89,7 +89,7 @@ impl Updater {
         loop {
             relay.show_updates(self.status.clone());
             sleep_until(self.due).await;
-            let outcome = self.look().await;
+            let outcome = self.check().await;
             // The jitter keeps a fleet from draining all at once.
             self.due = Instant::now() + self.interval.mul_f64(0.5 + fastrand::f64());
             self.status.checked_at = Some(wall_clock());
@@ -102,11 +102,14 @@ impl Updater {
     }
 
     /// Has the release prove itself, then puts it in place. The relay must have stopped.
-    pub(crate) async fn install(&mut self, staged: &Staged, proof: Proof) -> Result<()> {
+    pub(crate) async fn install(&mut self, staged: &Staged, readiness: Readiness) -> Result<()> {
         let outcome = async {
             // Written first, in case the trial takes this process down with it.
             self.record(staged, "its trial did not finish".into())?;
-            proof.demand(staged.path(), self.patience).await.context("it did not become ready")?;
+            readiness
+                .run_trial(staged.path(), self.time_limit)
+                .await
+                .context("it did not become ready")?;
             self.record(staged, "it was installed, and this binary was put back".into())?;
             staged.install()
         }
@@ -137,7 +140,7 @@ impl Updater {
         }
     }
 
-    async fn look(&mut self) -> Result<Option<Staged>> {
+    async fn check(&mut self) -> Result<Option<Staged>> {
         let release = self.manifest().await?;
         let unsupported = !release.supports(&self.running);
         if unsupported && !self.status.unsupported {
@@ -167,7 +170,7 @@ impl Updater {
 
     async fn manifest(&self) -> Result<Release> {
         let mut json = Vec::new();
-        let fetch = self.downloader.fetch("", MAX_MANIFEST, MANIFEST_PATIENCE, &mut json);
+        let fetch = self.downloader.fetch("", MAX_MANIFEST, MANIFEST_TIMEOUT, &mut json);
         fetch.await.context("cannot fetch the manifest")?;
         let manifest: SignedRelease =
             serde_json::from_slice(&json).context("the manifest cannot be read")?;

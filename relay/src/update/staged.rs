@@ -14,8 +14,8 @@ use wavry_protocol::release::{Release, Version};
 
 use super::child;
 
-const DOWNLOAD_PATIENCE: Duration = Duration::from_secs(15 * 60);
-const COMMAND_PATIENCE: Duration = Duration::from_secs(30);
+const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A binary that matches its manifest, runs, and takes the settings. Dropping it deletes it.
 pub(crate) struct Staged {
@@ -46,7 +46,7 @@ impl Staged {
         staged.check_no_downgrade().await?;
         let _ = fs::remove_file(&staged.path);
         let mut file = private.create_new(true).open(&staged.path).with_context(unwritable)?;
-        let fetch = from.fetch(&release.url, release.size, DOWNLOAD_PATIENCE, &mut file);
+        let fetch = from.fetch(&release.url, release.size, DOWNLOAD_TIMEOUT, &mut file);
         let size = fetch.await.context("cannot download the binary")?;
         ensure!(size == release.size, "the download was cut short at {size} of {}", release.size);
         let path = staged.path.clone();
@@ -57,7 +57,7 @@ impl Staged {
         ensure!(digest.await?? == release.sha256, "the binary's SHA-256 is not the manifest's");
         // Only now may it be run.
         fs::set_permissions(&staged.path, fs::metadata(binary)?.permissions())?;
-        staged.rehearse().await?;
+        staged.dry_run().await?;
         Ok(staged)
     }
 
@@ -107,7 +107,7 @@ impl Staged {
     async fn check_no_downgrade(&self) -> Result<()> {
         let mut version = Command::new(&self.binary);
         version.arg("--version").stderr(Stdio::piped());
-        let said = child::output(&mut version, COMMAND_PATIENCE)
+        let said = child::output(&mut version, COMMAND_TIMEOUT)
             .await
             .context("the installed binary's `--version`")?;
         let installed: Version = said
@@ -122,16 +122,16 @@ impl Staged {
     }
 
     /// Finds what can be found with no session disturbed.
-    async fn rehearse(&self) -> Result<()> {
+    async fn dry_run(&self) -> Result<()> {
         let [mut version, mut check] = [(); 2].map(|()| Command::new(&self.path));
         version.arg("--version").stderr(Stdio::piped());
-        let said = child::output(&mut version, COMMAND_PATIENCE).await.context("`--version`")?;
+        let said = child::output(&mut version, COMMAND_TIMEOUT).await.context("`--version`")?;
         ensure!(
             said == format!("wavry-relay {}", self.version),
             "the binary calls itself {said:?}, which is not the manifest's version"
         );
         check.args(std::env::args_os().skip(1)).arg("check").stderr(Stdio::piped());
-        child::output(&mut check, COMMAND_PATIENCE).await.context("it refuses the settings")?;
+        child::output(&mut check, COMMAND_TIMEOUT).await.context("it refuses the settings")?;
         Ok(())
     }
 }

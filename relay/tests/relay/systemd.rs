@@ -110,7 +110,7 @@ fn systemd_hears_of_the_start_each_reload_and_the_whole_drain() {
 fn the_watchdog_starves_while_any_one_thread_is_stuck() {
     let (relay, notices) =
         Notices::start(RelayProcess::prepare(&config("")).env("WAVRY_WORKERS", "2"));
-    for thread in ["worker-0", "worker-1", "clerk-1"] {
+    for thread in ["worker-0", "worker-1", "handshaker-1"] {
         notices.is_fed();
         with_thread_stopped(&relay, thread, || notices.starves());
     }

@@ -107,7 +107,7 @@ impl Binding {
                     if !self.health.has_refusals() && !self.is_answering_at(to) {
                         self.health.mark_unfit();
                     }
-                    self.start_over(now);
+                    self.restart_handshake(now);
                     return self.drive_handshake(now);
                 }
                 *refused = false;
@@ -145,7 +145,7 @@ impl Binding {
             self.begin_migration(now, old, to);
         }
         self.path = Some(Path::new(now, to, terms.tag_key, same_relay));
-        self.news = self.observed.map(|observed| ([to, observed], terms.hard));
+        self.accepted_terms = self.observed.map(|observed| ([to, observed], terms.hard));
         self.handshake = None;
         self.health.on_bound();
         self.bindings += 1;

@@ -2,7 +2,7 @@
 
 use wavry_protocol::packet::{CloseCode, RejectCode};
 
-/// Refusals in a row before the lease is doubted.
+/// Refusals in a row before the master is asked.
 const REFUSALS: u32 = 2;
 
 #[derive(Default)]

@@ -16,11 +16,11 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(50);
 /// How long the old binding outlasts the last packet through it.
 const LINGER: Duration = Duration::from_secs(1);
 /// After this long, the other end is evidently not following at once, and probes slow down.
-const PROMPT: Duration = Duration::from_secs(3);
+const FAST_PROBING: Duration = Duration::from_secs(3);
 const GIVE_UP: Duration = Duration::from_secs(60);
 
 impl Binding {
-    /// The way to the new relay, when a move is due a probe.
+    /// The way to the new relay, when a migration is due a probe.
     pub(in crate::session) fn probe(&mut self, now: Instant) -> Option<impl Carrier> {
         self.migration
             .as_mut()?
@@ -30,11 +30,11 @@ impl Binding {
 
     /// Begins to leave `old` for the relay at `to`.
     pub(super) fn begin_migration(&mut self, now: Instant, old: Option<Path>, to: SocketAddr) {
-        // A move that is overtaken by another still has its data on the first relay.
+        // A migration that is overtaken by another still has its data on the first relay.
         let unproved = self
             .migration
             .as_mut()
-            .is_some_and(|migration| migration.detour().is_some_and(|first| first.to != to));
+            .is_some_and(|migration| migration.old_path().is_some_and(|first| first.to != to));
         let first = self.migration.take().and_then(|migration| migration.old);
         let keep = if unproved { first } else { old };
         self.migration = Some(Migration::new(now, keep.filter(Path::is_answering)));
@@ -63,7 +63,7 @@ impl Migration {
     }
 
     /// The old path, while data should still take it.
-    pub(super) fn detour(&mut self) -> Option<&mut Path> {
+    pub(super) fn old_path(&mut self) -> Option<&mut Path> {
         self.old.as_mut().filter(|_| !self.proved)
     }
 
@@ -87,7 +87,8 @@ impl Migration {
     fn take_probe(&mut self, now: Instant) -> bool {
         let due = now >= self.next_probe;
         if due {
-            self.next_probe = now + PROBE_INTERVAL * if now < self.began + PROMPT { 1 } else { 10 };
+            self.next_probe =
+                now + PROBE_INTERVAL * if now < self.began + FAST_PROBING { 1 } else { 10 };
         }
         due
     }

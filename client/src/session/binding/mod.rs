@@ -1,8 +1,9 @@
 //! Getting bound at a relay, and staying bound.
 //!
 //! Two things run side by side. A [`Path`] is a binding that the relay has accepted; it carries
-//! data and is watched with PINGs. A [`BindState`] is the handshake for a new one. The old path is used
-//! until the new is accepted, so that neither a renewal nor a forged packet interrupts it.
+//! data and is watched with PINGs. A [`BindState`] is the handshake for a new one. The old
+//! path is used until the new is accepted, so that neither a renewal nor a forged packet
+//! interrupts it.
 
 mod handshake;
 mod health;
@@ -42,7 +43,7 @@ pub(super) struct Binding {
     /// This end's address in the last COOKIE. It is only a hint, for it could be forged.
     observed: Option<SocketAddr>,
     /// From the last accepted presentation: the relay's address and this end's, and the cap.
-    news: Option<([SocketAddr; 2], Kbps)>,
+    accepted_terms: Option<([SocketAddr; 2], Kbps)>,
     sized_pong: Option<usize>,
     pub(super) bindings: u64,
     jitter: fastrand::Rng,
@@ -61,7 +62,7 @@ impl Binding {
             sender: Sender::new(presenter.role, presenter.session),
             presenter,
             lease,
-            addresses: tidy(addresses),
+            addresses: normalise(addresses),
             path: None,
             handshake: Some(BindState::Hello(Retry::at(now))),
             migration: None,
@@ -70,7 +71,7 @@ impl Binding {
             established: false,
             answered: false,
             observed: None,
-            news: None,
+            accepted_terms: None,
             sized_pong: None,
             bindings: 0,
             jitter: fastrand::Rng::with_seed(seed),
@@ -87,12 +88,12 @@ impl Binding {
         (self.lease, self.presenter.relay_key) = (lease, relay_key);
         self.health.on_new_lease();
         if !addresses.is_empty() {
-            self.addresses = tidy(addresses);
+            self.addresses = normalise(addresses);
         }
-        self.start_over(now);
+        self.restart_handshake(now);
     }
 
-    pub(super) fn start_over(&mut self, now: Instant) {
+    pub(super) fn restart_handshake(&mut self, now: Instant) {
         self.handshake = Some(BindState::Hello(Retry::at(now)));
     }
 
@@ -131,8 +132,8 @@ impl Binding {
         &self.addresses
     }
 
-    pub(super) fn take_news(&mut self) -> Option<([SocketAddr; 2], Kbps)> {
-        self.news.take()
+    pub(super) fn take_accepted_terms(&mut self) -> Option<([SocketAddr; 2], Kbps)> {
+        self.accepted_terms.take()
     }
 
     /// Probes the path to the relay and back with a packet of `size` bytes.
@@ -185,7 +186,7 @@ impl Binding {
                 Due::Present(cookie) if self.addresses.contains(&to) => {
                     self.present(now, to, cookie)
                 }
-                Due::Present(_) | Due::Hello => self.start_over(now),
+                Due::Present(_) | Due::Hello => self.restart_handshake(now),
             }
             self.path.iter_mut().for_each(|path| self.sender.ping(now, path));
         }
@@ -198,8 +199,8 @@ impl Binding {
 
 impl Carrier for Binding {
     fn carry(&mut self, now: Instant, len: usize, fill: impl FnOnce(&mut [u8])) {
-        let detour = self.migration.as_mut().and_then(Migration::detour);
-        Via(&mut self.sender, detour.or(self.path.as_mut())).carry(now, len, fill);
+        let old_path = self.migration.as_mut().and_then(Migration::old_path);
+        Via(&mut self.sender, old_path.or(self.path.as_mut())).carry(now, len, fill);
     }
 }
 
@@ -210,6 +211,6 @@ pub(super) fn canonical(address: SocketAddr) -> SocketAddr {
     }
 }
 
-fn tidy(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
+fn normalise(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
     addresses.into_iter().take(MAX_ADDRESSES).map(canonical).collect()
 }

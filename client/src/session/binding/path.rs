@@ -89,11 +89,11 @@ impl Path {
         }
     }
 
-    pub(super) fn pinged(&mut self, now: Instant, number: u64) {
+    pub(super) fn on_ping_sent(&mut self, now: Instant, number: u64) {
         (self.ping, self.check_at) = (Some((number, now)), None);
     }
 
-    pub(super) fn ponged(&mut self, now: Instant, number: u64) {
+    pub(super) fn on_pong(&mut self, now: Instant, number: u64) {
         (self.heard, self.unanswered) = (now, 0);
         match self.ping.take() {
             Some((awaited, sent)) if awaited == number => {

@@ -45,7 +45,7 @@ impl Binding {
         match (kind, body) {
             (Kind::Pong, _) if body.len() > MIN_PING_BODY => self.sized_pong = Some(datagram.len()),
             (Kind::Pong, _) => {
-                path.ponged(now, body.first_chunk().copied().map_or(0, u64::from_be_bytes))
+                path.on_pong(now, body.first_chunk().copied().map_or(0, u64::from_be_bytes))
             }
             (Kind::Drain, &[a, b, c, d, ..]) => {
                 path.stops_at =

@@ -7,7 +7,7 @@ use wavry_protocol::{Role, SessionId};
 
 use super::path::Path;
 use crate::session::channel::Carrier;
-use crate::session::outbox::{Outbox, Solo};
+use crate::session::outbox::{Outbox, Unbatched};
 
 pub(in crate::session) struct Sender {
     role: Role,
@@ -28,7 +28,7 @@ impl Sender {
         self.send(now, path, Kind::Ping, MIN_PING_BODY, |body| {
             body[..8].copy_from_slice(&number.to_be_bytes())
         });
-        path.pinged(now, number);
+        path.on_ping_sent(now, number);
     }
 
     pub(super) fn sized_ping(&mut self, now: Instant, path: &mut Path, size: usize) {
@@ -53,8 +53,8 @@ impl Sender {
             return;
         }
         path.sent = now;
-        let solo = (kind == Kind::Ping).then_some(Solo::Plain);
-        if let Some(packet) = self.outbox.reserve(path.to, BODY_OFFSET + len, solo) {
+        let unbatched = (kind == Kind::Ping).then_some(Unbatched::Plain);
+        if let Some(packet) = self.outbox.reserve(path.to, BODY_OFFSET + len, unbatched) {
             fill(&mut packet[BODY_OFFSET..]);
             self.counter += 1;
             path.key.seal(&Header::from_peer(kind, self.role, self.session), self.counter, packet);

@@ -41,7 +41,7 @@ pub(in crate::session) struct Candidates {
 
 impl Control {
     /// Whether it is numbered apart from the rest, so that its loss does not count as any.
-    pub(super) fn is_aside(&self) -> bool {
+    pub(super) fn is_probe(&self) -> bool {
         matches!(self, Self::Probe(_) | Self::Proof(_))
     }
 

@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 
-use crate::session::Lane;
+use crate::session::TrafficClass;
 
 /// The datagram's number (4), the piece's index (1) and the number of pieces (1).
 const HEADER_LEN: usize = 6;
-/// A kind, and the longest message of any lane.
-const MAX_WHOLE: usize = 1 + Lane::Flow.limit();
+/// A kind, and the longest message of any traffic class.
+const MAX_WHOLE: usize = 1 + TrafficClass::Flow.limit();
 const MAX_PIECES: u8 = 64;
 /// Datagrams that may be partly here at once. The oldest makes way.
 const MAX_PARTIAL: usize = 64;

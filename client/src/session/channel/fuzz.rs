@@ -11,7 +11,7 @@ const EVENTS: usize = 200;
 #[derive(Arbitrary)]
 enum Event<'a> {
     Send {
-        lane: u8,
+        class: u8,
         len: u16,
     },
     /// Passes on all that this end has sent.
@@ -45,8 +45,8 @@ struct End {
     channel: Channel,
     sent: Vec<Vec<u8>>,
     inboxes: [Inbox; 3],
-    /// The lanes and lengths of messages that are on their way here, by their numbers.
-    expected: HashMap<u32, (Lane, usize)>,
+    /// The classes and lengths of messages that are on their way here, by their numbers.
+    expected: HashMap<u32, (TrafficClass, usize)>,
     peer_is_honest: bool,
     delivered: usize,
 }
@@ -74,13 +74,13 @@ impl End {
             &mut self.inboxes,
         );
         self.channel.arrivals();
-        for (lane, inbox) in Lane::ALL.into_iter().zip(&mut self.inboxes) {
+        for (class, inbox) in TrafficClass::ALL.into_iter().zip(&mut self.inboxes) {
             let Some(got) = inbox.pop() else { continue };
-            assert!(got.len() <= lane.limit());
+            assert!(got.len() <= class.limit());
             self.delivered += 1;
             if self.peer_is_honest {
                 let number = u32::from_be_bytes(*got.first_chunk().expect("a message was made up"));
-                assert_eq!(self.expected.remove(&number), Some((lane, got.len())));
+                assert_eq!(self.expected.remove(&number), Some((class, got.len())));
                 assert_eq!(got, message(number, got.len()));
             }
         }
@@ -115,11 +115,11 @@ pub(crate) fn run(input: &[u8]) -> usize {
         let [client, host] = &mut ends;
         let (from, to) = if is_host { (host, client) } else { (client, host) };
         match event {
-            Event::Send { lane, len } => {
-                let lane = Lane::ALL[usize::from(lane) % 3];
-                let len = (usize::from(len) >> (len % 8)).clamp(4, lane.limit());
-                to.expected.insert(step as u32, (lane, len));
-                from.channel.send(now, lane, [&[], &message(step as u32, len)], &mut from.sent);
+            Event::Send { class, len } => {
+                let class = TrafficClass::ALL[usize::from(class) % 3];
+                let len = (usize::from(len) >> (len % 8)).clamp(4, class.limit());
+                to.expected.insert(step as u32, (class, len));
+                from.channel.send(now, class, [&[], &message(step as u32, len)], &mut from.sent);
             }
             Event::Flush => from.sent.drain(..).for_each(|body| to.receive(now, &body)),
             Event::Deliver { index, at, flip } if !from.sent.is_empty() => {

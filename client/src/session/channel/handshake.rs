@@ -26,19 +26,19 @@ const AFTER_FAILURE: Duration = Duration::from_millis(500);
 pub(super) enum Step {
     Ignore,
     /// It proved a key that is not the other device's.
-    Stranger,
+    WrongKey,
     Send(Vec<u8>),
     /// The client has the epoch's keys, and this last message gives them to the host.
     Offer(u32, Box<StatelessTransportState>, Vec<u8>),
     /// The host has the epoch's keys.
     Switch(u32, Box<StatelessTransportState>),
     /// The client has not yet seen that the host has them.
-    Reassure,
+    Reconfirm,
 }
 
 enum State {
     /// The client, until the next handshake is due.
-    Resting(Instant),
+    Idle(Instant),
     SentFirst {
         noise: Box<HandshakeState>,
         message: Vec<u8>,
@@ -51,7 +51,7 @@ enum State {
     /// The host, with the last message of the last handshake.
     Answering {
         candidates: VecDeque<Candidate>,
-        finisher: Vec<u8>,
+        final_message: Vec<u8>,
     },
 }
 
@@ -84,8 +84,10 @@ impl Handshakes {
         peer_key: NoiseKey,
     ) -> Self {
         let state = match role {
-            Role::Client => State::Resting(now),
-            Role::Host => State::Answering { candidates: VecDeque::new(), finisher: Vec::new() },
+            Role::Client => State::Idle(now),
+            Role::Host => {
+                State::Answering { candidates: VecDeque::new(), final_message: Vec::new() }
+            }
         };
         Self { session, device_key, peer_key, epoch: 0, state }
     }
@@ -96,7 +98,7 @@ impl Handshakes {
 
     pub(super) fn next_timer(&self) -> Option<Instant> {
         match &self.state {
-            State::Resting(until) => Some(*until),
+            State::Idle(until) => Some(*until),
             State::SentFirst { retry, .. } | State::SentLast { retry, .. } => Some(retry.due),
             State::Answering { .. } => None,
         }
@@ -105,7 +107,7 @@ impl Handshakes {
     /// The message that the client is due to send, if any.
     pub(super) fn poll(&mut self, now: Instant) -> Option<Vec<u8>> {
         let begin = match &self.state {
-            State::Resting(until) => now >= *until,
+            State::Idle(until) => now >= *until,
             // Forged first messages may have crowded this handshake out at the host.
             State::SentLast { retry, .. } => {
                 self.epoch == 0 && retry.tries >= LAST_REPEATS && now >= retry.due
@@ -113,7 +115,7 @@ impl Handshakes {
             _ => false,
         };
         if begin {
-            self.state = State::Resting(now + AFTER_FAILURE);
+            self.state = State::Idle(now + AFTER_FAILURE);
             let mut noise = Box::new(self.start(Role::Client).ok()?);
             let message = write(&mut noise, 1, self.epoch).ok()?;
             self.state = State::SentFirst { noise, message, retry: Retry::at(now) };
@@ -139,15 +141,15 @@ impl Handshakes {
             _ => self.epoch == 0,
         };
         if waiting {
-            (self.state, self.epoch) = (State::Resting(now + EPOCH_LIFE), self.epoch + 1);
+            (self.state, self.epoch) = (State::Idle(now + EPOCH_LIFE), self.epoch + 1);
         }
         waiting
     }
 
     pub(super) fn receive(&mut self, now: Instant, message: &[u8]) -> Step {
         let step = match (&self.state, message.first()) {
-            (State::Answering { finisher, .. }, Some(3)) if finisher == message => {
-                Ok(Step::Reassure)
+            (State::Answering { final_message, .. }, Some(3)) if final_message == message => {
+                Ok(Step::Reconfirm)
             }
             _ if epoch(message) != Some(self.epoch) => Ok(Step::Ignore),
             (State::Answering { .. }, Some(1)) => self.first(message),
@@ -179,13 +181,13 @@ impl Handshakes {
             read(noise, message)?;
         }
         let State::SentFirst { mut noise, .. } =
-            std::mem::replace(&mut self.state, State::Resting(now + AFTER_FAILURE))
+            std::mem::replace(&mut self.state, State::Idle(now + AFTER_FAILURE))
         else {
             return Ok(Step::Ignore);
         };
         // Checked before message 3, which would show a stranger this device's key.
         if noise.get_remote_static() != Some(self.peer_key.as_bytes()) {
-            return Ok(Step::Stranger);
+            return Ok(Step::WrongKey);
         }
         let last = write(&mut noise, 3, self.epoch)?;
         let keys = Box::new(noise.into_stateless_transport_mode()?);
@@ -196,7 +198,7 @@ impl Handshakes {
     }
 
     fn third(&mut self, message: &[u8]) -> Result<Step, snow::Error> {
-        let State::Answering { candidates, finisher } = &mut self.state else {
+        let State::Answering { candidates, final_message } = &mut self.state else {
             return Ok(Step::Ignore);
         };
         let reader =
@@ -206,11 +208,11 @@ impl Handshakes {
             return Ok(Step::Ignore);
         };
         if noise.get_remote_static() != Some(self.peer_key.as_bytes()) {
-            return Ok(Step::Stranger);
+            return Ok(Step::WrongKey);
         }
         let keys = Box::new(noise.into_stateless_transport_mode()?);
         candidates.clear();
-        *finisher = message.to_vec();
+        *final_message = message.to_vec();
         self.epoch += 1;
         Ok(Step::Switch(self.epoch - 1, keys))
     }

@@ -10,8 +10,8 @@ pub(super) const SEALED: u8 = 0x80;
 /// The nonce in front, and Poly1305's tag behind.
 pub(super) const OVERHEAD: usize = 8 + 16;
 /// The bit of a nonce that marks a probe or its answer. Those are numbered apart.
-const ASIDE: u64 = 1 << 55;
-const COUNTER_MASK: u64 = ASIDE - 1;
+const PROBE_SPACE: u64 = 1 << 55;
+const COUNTER_MASK: u64 = PROBE_SPACE - 1;
 /// How long the old keys still open packets once the other end is known to use the new.
 const OVERLAP: Duration = Duration::from_secs(30);
 
@@ -35,7 +35,7 @@ pub(super) struct Keys {
     current: Option<Epoch>,
     previous: Option<Epoch>,
     previous_until: Option<Instant>,
-    /// The usual ones, then those for what is aside. They span all epochs.
+    /// The usual ones, then those for probes. They span all epochs.
     counters: [u64; 2],
     windows: [ReplayWindow; 2],
     opened: u64,
@@ -58,15 +58,15 @@ impl Keys {
     }
 
     /// `body` is [`OVERHEAD`] longer than `plaintext`.
-    pub(super) fn seal(&mut self, plaintext: &[u8], aside: bool, body: &mut [u8]) {
+    pub(super) fn seal(&mut self, plaintext: &[u8], is_probe: bool, body: &mut [u8]) {
         let (Some(epoch), Some((front, rest))) = (&self.current, body.split_first_chunk_mut())
         else {
             return;
         };
         // At a billion packets a second, 55 bits last a year and a key two minutes.
-        let counter = &mut self.counters[usize::from(aside)];
+        let counter = &mut self.counters[usize::from(is_probe)];
         *counter += 1;
-        let space = if aside { ASIDE } else { 0 };
+        let space = if is_probe { PROBE_SPACE } else { 0 };
         let nonce = u64::from(epoch.mark) << 56 | space | *counter & COUNTER_MASK;
         *front = nonce.to_be_bytes();
         // It fails only on sizes that no packet has, and then leaves zeros, which open as nothing.
@@ -85,11 +85,11 @@ impl Keys {
         let epochs = [&mut self.current, &mut self.next, &mut self.previous];
         let epoch = epochs.into_iter().flatten().find(|epoch| epoch.mark == front[0])?;
         let len = epoch.noise.read_message(nonce, sealed, plaintext).ok()?;
-        let aside = nonce & ASIDE != 0;
-        if !self.windows[usize::from(aside)].accept(nonce & COUNTER_MASK, WindowSize::MAX) {
+        let is_probe = nonce & PROBE_SPACE != 0;
+        if !self.windows[usize::from(is_probe)].accept(nonce & COUNTER_MASK, WindowSize::MAX) {
             return None;
         }
-        self.opened += u64::from(!aside);
+        self.opened += u64::from(!is_probe);
         let first_under_its_keys = !std::mem::replace(&mut epoch.proved, true);
         if first_under_its_keys {
             if self.next.as_ref().is_some_and(|next| next.proved) {

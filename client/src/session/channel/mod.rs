@@ -21,7 +21,7 @@ use self::fragments::Reassembly;
 use self::handshake::{Handshakes, Step};
 use self::keys::{Keys, SEALED};
 pub(super) use self::padding::Padding;
-use super::inbox::{Inbox, Lane};
+use super::inbox::{Inbox, TrafficClass};
 use super::mtu;
 
 /// What the seal and the kind add to a message that fits in a packet.
@@ -47,8 +47,8 @@ mod kind {
     pub(super) const PROOF: u8 = 10;
 }
 
-/// By [`Lane`].
-const LANE_KINDS: [u8; 3] = [kind::DATAGRAM, kind::STREAM, kind::FLOW];
+/// By [`TrafficClass`].
+const CLASS_KINDS: [u8; 3] = [kind::DATAGRAM, kind::STREAM, kind::FLOW];
 
 /// Whatever takes bodies to the other device: a relay, a direct path, or a test's queue.
 pub(super) trait Carrier {
@@ -63,16 +63,16 @@ pub(super) trait Carrier {
 
 /// What a body turned out to be.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Heard {
+pub(super) enum Received {
     /// Nothing that proves the other device is there.
     Nothing,
     Peer,
-    /// A message for one of the lanes, or a piece of one.
+    /// A message for one of the traffic classes, or a piece of one.
     Data,
     Control(Control),
     Close,
     /// A handshake that proved some other key.
-    Stranger,
+    WrongKey,
 }
 
 pub(super) struct Channel {
@@ -121,12 +121,12 @@ impl Channel {
     pub(super) fn send(
         &mut self,
         now: Instant,
-        lane: Lane,
+        class: TrafficClass,
         [header, payload]: [&[u8]; 2],
         carrier: &mut impl Carrier,
     ) {
         let (parts, room) =
-            ([&[LANE_KINDS[lane as usize]], header, payload], carrier.room() - OVERHEAD);
+            ([&[CLASS_KINDS[class as usize]], header, payload], carrier.room() - OVERHEAD);
         if header.len() + payload.len() <= room {
             return self.seal(now, &parts, carrier);
         }
@@ -145,7 +145,7 @@ impl Channel {
         carrier: &mut impl Carrier,
     ) {
         let mut bytes = message.encode();
-        if !message.is_aside() {
+        if !message.is_probe() {
             return self.seal(now, &[&bytes], carrier);
         }
         bytes.resize(bytes.len().max(size.saturating_sub(keys::OVERHEAD)), 0);
@@ -175,16 +175,16 @@ impl Channel {
         body: &[u8],
         carrier: &mut impl Carrier,
         inboxes: &mut [Inbox; 3],
-    ) -> Heard {
+    ) -> Received {
         if body.first().is_some_and(|first| first & SEALED == 0) {
             // Only the first handshake travels in the open, where anyone may forge it.
             return match handshake::epoch(body) {
-                Some(0) => self.shake(now, body, carrier),
-                _ => Heard::Nothing,
+                Some(0) => self.on_handshake(now, body, carrier),
+                _ => Received::Nothing,
             };
         }
         let Some(opened) = self.keys.open(now, body, &mut self.incoming) else {
-            return Heard::Nothing;
+            return Received::Nothing;
         };
         self.last_heard = now;
         if opened.first_under_its_keys && self.handshakes.confirm(now) {
@@ -197,19 +197,19 @@ impl Channel {
             }
             Some((kind::FRAGMENT, fragment)) => match self.reassembly.add(fragment).as_deref() {
                 Some([kind, message @ ..]) => deliver(*kind, message, inboxes),
-                _ => Heard::Data,
+                _ => Received::Data,
             },
             Some((kind::HANDSHAKE, message)) => {
                 let message = message.to_vec();
-                match self.shake(now, &message, carrier) {
-                    Heard::Stranger => Heard::Stranger,
-                    _ => Heard::Peer,
+                match self.on_handshake(now, &message, carrier) {
+                    Received::WrongKey => Received::WrongKey,
+                    _ => Received::Peer,
                 }
             }
-            Some((kind::CLOSE, _)) => Heard::Close,
+            Some((kind::CLOSE, _)) => Received::Close,
             other => other
                 .and_then(|(kind, rest)| Control::decode(kind, rest))
-                .map_or(Heard::Peer, Heard::Control),
+                .map_or(Received::Peer, Received::Control),
         }
     }
 
@@ -231,10 +231,15 @@ impl Channel {
         }
     }
 
-    fn shake(&mut self, now: Instant, message: &[u8], carrier: &mut impl Carrier) -> Heard {
+    fn on_handshake(
+        &mut self,
+        now: Instant,
+        message: &[u8],
+        carrier: &mut impl Carrier,
+    ) -> Received {
         match self.handshakes.receive(now, message) {
             Step::Ignore => {}
-            Step::Stranger => return Heard::Stranger,
+            Step::WrongKey => return Received::WrongKey,
             Step::Send(reply) => self.send_handshake(now, &reply, carrier),
             Step::Offer(epoch, noise, reply) => {
                 self.keys.expect(epoch, noise);
@@ -244,9 +249,9 @@ impl Channel {
                 self.keys.switch(epoch, noise);
                 self.keepalive(now, carrier);
             }
-            Step::Reassure => self.keepalive(now, carrier),
+            Step::Reconfirm => self.keepalive(now, carrier),
         }
-        Heard::Nothing
+        Received::Nothing
     }
 
     fn send_handshake(&mut self, now: Instant, message: &[u8], carrier: &mut impl Carrier) {
@@ -278,13 +283,13 @@ pub(super) fn is_sealed(packet: &[u8]) -> bool {
     packet.len() <= MAX_LEN && packet.first().is_some_and(|first| first & SEALED != 0)
 }
 
-fn deliver(kind: u8, message: &[u8], inboxes: &mut [Inbox; 3]) -> Heard {
-    let lane = Lane::ALL.into_iter().find(|&lane| LANE_KINDS[lane as usize] == kind);
-    if let Some(lane) = lane.filter(|lane| message.len() <= lane.limit()) {
-        inboxes[lane as usize].push(message);
-        if lane.counts_as_data(message.len()) {
-            return Heard::Data;
+fn deliver(kind: u8, message: &[u8], inboxes: &mut [Inbox; 3]) -> Received {
+    let class = TrafficClass::ALL.into_iter().find(|&class| CLASS_KINDS[class as usize] == kind);
+    if let Some(class) = class.filter(|class| message.len() <= class.limit()) {
+        inboxes[class as usize].push(message);
+        if class.counts_as_data(message.len()) {
+            return Received::Data;
         }
     }
-    Heard::Peer
+    Received::Peer
 }

@@ -6,7 +6,7 @@ struct End {
     channel: Channel,
     sent: Vec<Vec<u8>>,
     inboxes: [Inbox; 3],
-    heard: Vec<Heard>,
+    heard: Vec<Received>,
 }
 
 impl End {
@@ -28,25 +28,25 @@ impl End {
 
     fn bodies_for(&mut self, now: Instant, datagram: &[u8]) -> Vec<Vec<u8>> {
         let mut bodies = Vec::new();
-        self.channel.send(now, Lane::Datagram, [&[], datagram], &mut bodies);
+        self.channel.send(now, TrafficClass::Datagram, [&[], datagram], &mut bodies);
         bodies
     }
 }
 
-/// Passes bodies both ways until there are none. `meddle` may put others in front of each.
-fn converse(
+/// Passes bodies both ways until there are none. `inject` may put others in front of each.
+fn exchange(
     now: Instant,
     client: &mut End,
     host: &mut End,
-    meddle: impl Fn(&[u8]) -> Vec<Vec<u8>>,
+    inject: impl Fn(&[u8]) -> Vec<Vec<u8>>,
 ) {
     client.channel.run_timers(now, &mut client.sent);
     while !client.sent.is_empty() || !host.sent.is_empty() {
         for body in std::mem::take(&mut client.sent) {
-            meddle(&body).iter().chain([&body]).for_each(|body| host.receive(now, body));
+            inject(&body).iter().chain([&body]).for_each(|body| host.receive(now, body));
         }
         for body in std::mem::take(&mut host.sent) {
-            meddle(&body).iter().chain([&body]).for_each(|body| client.receive(now, body));
+            inject(&body).iter().chain([&body]).for_each(|body| client.receive(now, body));
         }
     }
 }
@@ -57,7 +57,7 @@ fn ends(now: Instant) -> (End, End) {
 
 fn open_pair(now: Instant) -> (End, End) {
     let (mut client, mut host) = ends(now);
-    converse(now, &mut client, &mut host, |_| vec![]);
+    exchange(now, &mut client, &mut host, |_| vec![]);
     assert_eq!((client.channel.handshakes(), host.channel.handshakes()), (1, 1));
     (client, host)
 }
@@ -111,8 +111,8 @@ fn a_replayed_altered_or_reflected_body_is_dropped() {
 fn the_client_refuses_a_host_with_another_key_and_does_not_reveal_its_own() {
     let now = Instant::now();
     let (mut client, mut host) = (ends(now).0, End::new(now, 0, Role::Host, 32, 8));
-    converse(now, &mut client, &mut host, |_| vec![]);
-    assert_eq!(client.heard, [Heard::Stranger]);
+    exchange(now, &mut client, &mut host, |_| vec![]);
+    assert_eq!(client.heard, [Received::WrongKey]);
     assert_eq!(host.heard.len(), 1);
 }
 
@@ -120,8 +120,8 @@ fn the_client_refuses_a_host_with_another_key_and_does_not_reveal_its_own() {
 fn the_host_refuses_a_client_with_another_key() {
     let now = Instant::now();
     let (mut client, mut host) = (End::new(now, 0, Role::Client, 32, 16), ends(now).1);
-    converse(now, &mut client, &mut host, |_| vec![]);
-    assert_eq!(host.heard.last(), Some(&Heard::Stranger));
+    exchange(now, &mut client, &mut host, |_| vec![]);
+    assert_eq!(host.heard.last(), Some(&Received::WrongKey));
     assert_eq!(host.channel.handshakes(), 0);
 }
 
@@ -129,7 +129,7 @@ fn the_host_refuses_a_client_with_another_key() {
 fn a_handshake_does_not_carry_over_to_another_session() {
     let now = Instant::now();
     let (mut client, mut host) = (ends(now).0, End::new(now, 1, Role::Host, 16, 8));
-    converse(now, &mut client, &mut host, |_| vec![]);
+    exchange(now, &mut client, &mut host, |_| vec![]);
     assert_eq!((client.channel.handshakes(), host.channel.handshakes()), (0, 0));
 }
 
@@ -142,7 +142,7 @@ fn spoiled_copies_do_not_wedge_the_handshake() {
         copy[index] ^= 1;
         copy
     };
-    converse(now, &mut client, &mut host, |body| {
+    exchange(now, &mut client, &mut host, |body| {
         vec![spoil(body, 9), spoil(body, body.len() - 1), body[..7].to_vec()]
     });
     assert_eq!((client.channel.handshakes(), host.channel.handshakes()), (1, 1));
@@ -153,11 +153,11 @@ fn a_handshake_that_forgeries_crowd_out_is_begun_again() {
     let mut now = Instant::now();
     let (mut client, mut host) = ends(now);
     let forgeries = || (1..=4).map(|n| [&[1, 0, 0, 0, 0][..], &[n; 32]].concat()).collect();
-    converse(now, &mut client, &mut host, |body| if body[0] == 3 { forgeries() } else { vec![] });
+    exchange(now, &mut client, &mut host, |body| if body[0] == 3 { forgeries() } else { vec![] });
     assert_eq!(host.channel.handshakes(), 0);
     for _ in 0..8 {
         now += Duration::from_secs(1);
-        converse(now, &mut client, &mut host, |_| vec![]);
+        exchange(now, &mut client, &mut host, |_| vec![]);
     }
     assert_eq!((client.channel.handshakes(), host.channel.handshakes()), (1, 1));
 }
@@ -177,7 +177,7 @@ fn old_keys_overlap_the_new_and_are_then_gone() {
     let (early, late) =
         (client.bodies_for(now, b"early").remove(0), client.bodies_for(now, b"late").remove(0));
     let now = now + EPOCH_LIFE;
-    converse(now, &mut client, &mut host, |_| vec![]);
+    exchange(now, &mut client, &mut host, |_| vec![]);
     assert_eq!((client.channel.handshakes(), host.channel.handshakes()), (2, 2));
     assert_eq!((early[0], client.bodies_for(now, b"")[0][0]), (0x80, 0x81));
 
@@ -250,15 +250,15 @@ fn padded_bodies_come_in_five_sizes_or_one_and_arrive_as_they_were() {
 fn lanes_are_kept_apart_and_each_to_its_limit() {
     let now = Instant::now();
     let (mut client, mut host) = open_pair(now);
-    for lane in Lane::ALL {
-        for len in [3, lane.limit(), lane.limit() + 1] {
+    for class in TrafficClass::ALL {
+        for len in [3, class.limit(), class.limit() + 1] {
             let mut bodies = Vec::new();
-            client.channel.send(now, lane, [&[1], &vec![2; len - 1]], &mut bodies);
+            client.channel.send(now, class, [&[1], &vec![2; len - 1]], &mut bodies);
             bodies.iter().for_each(|body| host.receive(now, body));
             let arrived = host.inboxes.each_mut().map(|inbox| inbox.pop().map(|it| it.len()));
             assert_eq!(
                 arrived,
-                Lane::ALL.map(|it| (it == lane && len <= lane.limit()).then_some(len))
+                TrafficClass::ALL.map(|it| (it == class && len <= class.limit()).then_some(len))
             );
         }
     }
@@ -275,6 +275,9 @@ fn a_lost_probe_is_not_counted_as_loss_and_a_replayed_one_is_dropped() {
     for body in [&probes[2], &probes[2], &client.bodies_for(now, b"data")[0]] {
         host.receive(now, body);
     }
-    assert_eq!(host.heard, [Heard::Control(Control::Probe(2)), Heard::Nothing, Heard::Data]);
+    assert_eq!(
+        host.heard,
+        [Received::Control(Control::Probe(2)), Received::Nothing, Received::Data]
+    );
     assert_eq!(host.channel.arrivals().1, 0);
 }

@@ -15,7 +15,7 @@ const TICK: Duration = Duration::from_millis(100);
 const SLOW_TICK: Duration = Duration::from_millis(700);
 
 /// Rounds of probes that one message pays for. The other end sends one at each tick.
-const ROUNDS_PER_WORD: u8 = 2;
+const ROUNDS_PER_MESSAGE: u8 = 2;
 
 pub(super) struct Attempt {
     pub(super) number: u32,
@@ -43,23 +43,23 @@ impl Attempt {
         }
     }
 
-    /// Takes in the other end's word. Says whether `usable` are new, and so must be primed for.
+    /// Takes in the other end's message. Says whether `usable` are new, and so must be primed for.
     pub(super) fn hear(
         &mut self,
         now: Instant,
-        word: &Candidates,
+        candidates: &Candidates,
         usable: Vec<SocketAddr>,
     ) -> bool {
-        let is_new = !word.addresses.is_empty() && word.attempt != self.primed;
-        let is_primed = word.primed == self.number;
+        let is_new = !candidates.addresses.is_empty() && candidates.attempt != self.primed;
+        let is_primed = candidates.primed == self.number;
         if is_new || (is_primed && !self.peer_is_primed) {
             self.next_tick = now;
         }
         if is_new {
-            (self.primed, self.theirs) = (word.attempt, usable);
+            (self.primed, self.theirs) = (candidates.attempt, usable);
         }
         self.peer_is_primed = is_primed || (self.peer_is_primed && !is_new);
-        (self.peer_has_found, self.rounds_left) = (word.found, ROUNDS_PER_WORD);
+        (self.peer_has_found, self.rounds_left) = (candidates.found, ROUNDS_PER_MESSAGE);
         is_new
     }
 

@@ -4,9 +4,9 @@
 //! so the other device cannot aim a stream at a stranger.
 
 mod attempt;
-mod proved;
 #[cfg(test)]
 mod tests;
+mod validated;
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
@@ -15,16 +15,16 @@ use std::time::{Duration, Instant};
 use wavry_protocol::random_bytes;
 
 use self::attempt::Attempt;
-use self::proved::Proved;
+use self::validated::ValidatedPath;
 use super::channel::{Candidates, Control, MAX_CANDIDATES};
-use super::outbox::Solo;
+use super::outbox::Unbatched;
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 /// A path that lasted this long was not part of a loop of failures.
 const STEADY: Duration = Duration::from_secs(30);
 /// The other end can cause probes no more often than this.
-const PROMPT_PAUSE: Duration = Duration::from_millis(50);
+const TRIGGERED_PROBE_GAP: Duration = Duration::from_millis(50);
 /// Each costs one of the ten presentations a minute that a relay allows.
 const NEW_PORTS_A_MINUTE: usize = 3;
 const MAX_UNANSWERED: usize = 128;
@@ -35,11 +35,11 @@ const PRIMING_HOPS: u8 = 2;
 
 /// Something for the session to seal and send.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Errand {
+pub(super) enum Outgoing {
     /// By whichever path is in use.
-    Tell(Candidates),
+    Announce(Candidates),
     /// Straight to an address, in a packet of at least `size` bytes.
-    Send { to: SocketAddr, message: Control, size: usize, solo: Solo },
+    Send { to: SocketAddr, message: Control, size: usize, unbatched: Unbatched },
 }
 
 struct Challenge {
@@ -57,19 +57,19 @@ pub(super) struct Direct {
     /// This end's address as the relay sees it, and those of its own interfaces.
     observed: Option<SocketAddr>,
     local: Vec<SocketAddr>,
-    path: Option<Proved>,
+    path: Option<ValidatedPath>,
     attempt: Option<Attempt>,
     attempts: u32,
     peer_attempts: u32,
     next_attempt: Instant,
     pause: Duration,
-    prompts_wait_until: Instant,
-    words_wait_until: Instant,
+    triggered_probes_wait_until: Instant,
+    candidates_wait_until: Instant,
     unanswered: VecDeque<Challenge>,
     /// When paths last failed, newest first, and whether to take a new port for it.
     failures: [Option<Instant>; NEW_PORTS_A_MINUTE],
     pub(super) wants_new_port: bool,
-    pub(super) errands: Vec<Errand>,
+    pub(super) outgoing: Vec<Outgoing>,
 }
 
 impl Direct {
@@ -85,12 +85,12 @@ impl Direct {
             peer_attempts: 0,
             next_attempt: now,
             pause: FIRST_PAUSE,
-            prompts_wait_until: now,
-            words_wait_until: now,
+            triggered_probes_wait_until: now,
+            candidates_wait_until: now,
             unanswered: VecDeque::new(),
             failures: Default::default(),
             wants_new_port: false,
-            errands: Vec::new(),
+            outgoing: Vec::new(),
         }
     }
 
@@ -113,18 +113,18 @@ impl Direct {
     pub(super) fn abandon(&mut self, now: Instant) {
         self.path = None;
         self.unanswered.clear();
-        self.look_again(now);
+        self.restart_search(now);
     }
 
     pub(super) fn set_observed(&mut self, now: Instant, observed: SocketAddr) {
         self.observed = Some(observed);
-        self.look_again(now);
+        self.restart_search(now);
     }
 
     pub(super) fn set_local(&mut self, now: Instant, local: Vec<SocketAddr>) {
         if self.local != local {
             self.local = local;
-            self.look_again(now);
+            self.restart_search(now);
         }
     }
 
@@ -132,18 +132,23 @@ impl Direct {
     pub(super) fn heard(&mut self, now: Instant, from: SocketAddr) {
         if let Some(path) = self.path.as_mut().filter(|path| path.to == from) {
             path.heard = now;
-        } else if now >= self.prompts_wait_until && self.may_probe(from) {
-            self.prompts_wait_until = now + PROMPT_PAUSE;
-            self.probe(now, from, 0, Solo::Plain);
+        } else if now >= self.triggered_probes_wait_until && self.may_probe(from) {
+            self.triggered_probes_wait_until = now + TRIGGERED_PROBE_GAP;
+            self.probe(now, from, 0, Unbatched::Plain);
         }
     }
 
-    pub(super) fn probed(&mut self, from: SocketAddr, nonce: u64) {
+    pub(super) fn on_probe(&mut self, from: SocketAddr, nonce: u64) {
         let message = Control::Proof(nonce);
-        self.errands.push(Errand::Send { to: from, message, size: 0, solo: Solo::Plain });
+        self.outgoing.push(Outgoing::Send {
+            to: from,
+            message,
+            size: 0,
+            unbatched: Unbatched::Plain,
+        });
     }
 
-    pub(super) fn proved(&mut self, now: Instant, from: SocketAddr, nonce: u64) {
+    pub(super) fn on_proof(&mut self, now: Instant, from: SocketAddr, nonce: u64) {
         let index = self.unanswered.iter().position(|it| it.nonce == nonce && it.to == from);
         let Some(Challenge { sent, size, .. }) = index.and_then(|at| self.unanswered.remove(at))
         else {
@@ -154,29 +159,30 @@ impl Direct {
             Some(path) if path.to == from => path.answered(now, rtt, size),
             // The first address to answer is the nearest, and stays while it is heard from.
             Some(path) if path.heard >= sent => {}
-            _ => self.path = Some(Proved::new(now, from, rtt)),
+            _ => self.path = Some(ValidatedPath::new(now, from, rtt)),
         }
     }
 
-    pub(super) fn told(&mut self, now: Instant, word: &Candidates) {
-        let is_new = word.attempt > self.peer_attempts;
+    pub(super) fn on_candidates(&mut self, now: Instant, candidates: &Candidates) {
+        let is_new = candidates.attempt > self.peer_attempts;
         if !self.permitted
-            || word.attempt < self.peer_attempts
-            || (is_new && now < self.words_wait_until)
+            || candidates.attempt < self.peer_attempts
+            || (is_new && now < self.candidates_wait_until)
         {
             return;
         }
         if is_new {
-            (self.peer_attempts, self.words_wait_until) = (word.attempt, now + PROMPT_PAUSE);
+            (self.peer_attempts, self.candidates_wait_until) =
+                (candidates.attempt, now + TRIGGERED_PROBE_GAP);
             match &mut self.attempt {
                 Some(attempt) => attempt.ends = now + attempt::LIFE,
                 // Two ends that both have a path would answer each other for ever.
-                None if word.found && self.path.is_some() => {}
+                None if candidates.found && self.path.is_some() => {}
                 None => self.begin(now),
             }
         }
         let mut usable: Vec<_> =
-            word.addresses.iter().copied().filter(|&to| self.may_probe(to)).collect();
+            candidates.addresses.iter().copied().filter(|&to| self.may_probe(to)).collect();
         usable.sort_unstable();
         usable.dedup();
         let usable = (usable.chunk_by(|a, b| machine_of(a) == machine_of(b)))
@@ -189,9 +195,9 @@ impl Direct {
         if !was_willing {
             attempt.next_tick = now;
         }
-        if attempt.hear(now, word, usable) {
+        if attempt.hear(now, candidates, usable) {
             for to in attempt.theirs.clone() {
-                self.probe(now, to, 0, Solo::Hops(PRIMING_HOPS));
+                self.probe(now, to, 0, Unbatched::Hops(PRIMING_HOPS));
             }
         }
     }
@@ -222,13 +228,13 @@ impl Direct {
         if let Some(path) = &mut self.path {
             let (to, mut sizes) = (path.to, path.mtu.poll(now, Some(path.rtt), busy));
             sizes.extend(path.take_probe(now, busy).then_some(0));
-            sizes.into_iter().for_each(|size| self.probe(now, to, size, Solo::Plain));
+            sizes.into_iter().for_each(|size| self.probe(now, to, size, Unbatched::Plain));
         }
         self.attempt.take_if(|attempt| now >= attempt.ends);
         if self.path.is_none() && self.attempt.is_none() && now >= self.next_attempt {
             self.begin(now);
         }
-        self.pursue(now);
+        self.drive_attempt(now);
     }
 
     fn begin(&mut self, now: Instant) {
@@ -238,7 +244,7 @@ impl Direct {
         self.pause = (self.pause * 3).min(LONGEST_PAUSE);
     }
 
-    fn pursue(&mut self, now: Instant) {
+    fn drive_attempt(&mut self, now: Instant) {
         let Some(attempt) = &mut self.attempt else {
             return;
         };
@@ -249,23 +255,27 @@ impl Direct {
         addresses.extend(self.observed.filter(|observed| !addresses.contains(observed)));
         addresses.retain(|_| self.peer_is_willing);
         let (found, primed) = (self.path.is_some(), attempt.primed);
-        let word = Candidates { attempt: attempt.number, primed, found, addresses };
-        self.errands.push(Errand::Tell(word));
+        let candidates = Candidates { attempt: attempt.number, primed, found, addresses };
+        self.outgoing.push(Outgoing::Announce(candidates));
         if found && attempt.peer_has_found {
             self.attempt = None;
         } else if attempt.take_round() {
-            attempt.theirs.clone().into_iter().for_each(|to| self.probe(now, to, 0, Solo::Plain));
+            attempt
+                .theirs
+                .clone()
+                .into_iter()
+                .for_each(|to| self.probe(now, to, 0, Unbatched::Plain));
         }
     }
 
-    fn probe(&mut self, now: Instant, to: SocketAddr, size: usize, solo: Solo) {
+    fn probe(&mut self, now: Instant, to: SocketAddr, size: usize, unbatched: Unbatched) {
         let nonce = u64::from_be_bytes(random_bytes());
         self.unanswered.truncate(MAX_UNANSWERED - 1);
         self.unanswered.push_front(Challenge { nonce, to, sent: now, size });
-        self.errands.push(Errand::Send { to, message: Control::Probe(nonce), size, solo });
+        self.outgoing.push(Outgoing::Send { to, message: Control::Probe(nonce), size, unbatched });
     }
 
-    fn look_again(&mut self, now: Instant) {
+    fn restart_search(&mut self, now: Instant) {
         (self.attempt, self.next_attempt, self.pause) = (None, now, FIRST_PAUSE);
     }
 

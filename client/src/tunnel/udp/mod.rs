@@ -1,10 +1,10 @@
 //! Carrying datagrams. One task serves all of a session's flows, in batches.
 
-mod bell;
 mod socket;
 mod sources;
 mod table;
 mod targets;
+mod waker;
 
 use std::convert::Infallible;
 use std::io;
@@ -13,11 +13,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::task::JoinError;
 
-use self::bell::Bells;
 use self::socket::Batch;
 pub(super) use self::socket::Socket;
 pub(super) use self::sources::Sources;
 pub(super) use self::targets::Targets;
+use self::waker::ReadyQueue;
 use super::wire::Flow;
 use crate::Error;
 use crate::pipe::Pipe;
@@ -31,9 +31,9 @@ pub(super) trait End {
     /// Names a socket.
     type Key: Copy + Send + Sync + 'static;
 
-    fn bells(&mut self) -> &mut Bells<Self::Key>;
+    fn ready_queue(&mut self) -> &mut ReadyQueue<Self::Key>;
 
-    /// Reads a socket whose bell has rung into `batch`, and appends each datagram's flow to `flows`.
+    /// Reads a socket that is ready into `batch`, and appends each datagram's flow to `flows`.
     fn read(&mut self, now: Instant, key: Self::Key, batch: &mut Batch, flows: &mut Vec<Flow>);
 
     /// Passes on datagrams of one flow.
@@ -49,7 +49,7 @@ pub(super) async fn carry(pipe: Pipe, mut end: impl End) -> Result<Infallible, E
     let mut sweep = tokio::time::interval(SWEEP);
     loop {
         tokio::select! {
-            key = end.bells().rung() => {
+            key = end.ready_queue().ready() => {
                 flows.clear();
                 end.read(Instant::now(), key, &mut batch, &mut flows);
                 let mut outgoing = [[&[][..]; 2]; socket::READS];

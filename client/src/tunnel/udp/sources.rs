@@ -5,16 +5,16 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::bell::Bell;
 use super::table::Table;
-use super::{Batch, Bells, End, Flow, Socket};
+use super::waker::KeyedWaker;
+use super::{Batch, End, Flow, ReadyQueue, Socket};
 
 /// A local port's place in the list, and the address that sent to it.
 type Source = (usize, SocketAddr);
 
 pub(in crate::tunnel) struct Sources {
     ports: Vec<Port>,
-    bells: Bells<usize>,
+    ready_queue: ReadyQueue<usize>,
     sources: Table<Source>,
     flows: HashMap<Source, Flow>,
     last_number: u16,
@@ -23,20 +23,20 @@ pub(in crate::tunnel) struct Sources {
 struct Port {
     socket: Arc<Socket>,
     remote: u16,
-    bell: Bell<usize>,
+    keyed_waker: KeyedWaker<usize>,
 }
 
 impl Sources {
     /// Takes each local socket with the host's port that it leads to.
     pub(in crate::tunnel) fn new(sockets: Vec<(Arc<Socket>, u16)>) -> Self {
-        let bells = Bells::new();
+        let ready_queue = ReadyQueue::new();
         let ports = sockets.into_iter().enumerate().map(|(index, (socket, remote))| {
-            let bell = bells.bell(index);
-            bell.waker.wake_by_ref();
-            Port { socket, remote, bell }
+            let keyed_waker = ready_queue.keyed_waker(index);
+            keyed_waker.waker.wake_by_ref();
+            Port { socket, remote, keyed_waker }
         });
         let ports = ports.collect();
-        Self { ports, bells, sources: Table::new(), flows: HashMap::new(), last_number: 0 }
+        Self { ports, ready_queue, sources: Table::new(), flows: HashMap::new(), last_number: 0 }
     }
 
     fn flow_of(&mut self, now: Instant, source: Source) -> Flow {
@@ -63,14 +63,14 @@ impl Sources {
 impl End for Sources {
     type Key = usize;
 
-    fn bells(&mut self) -> &mut Bells<usize> {
-        &mut self.bells
+    fn ready_queue(&mut self) -> &mut ReadyQueue<usize> {
+        &mut self.ready_queue
     }
 
     fn read(&mut self, now: Instant, index: usize, batch: &mut Batch, flows: &mut Vec<Flow>) {
-        let Port { socket, bell, .. } = &self.ports[index];
+        let Port { socket, keyed_waker, .. } = &self.ports[index];
         let _ = socket.read(batch);
-        socket.watch(&bell.waker);
+        socket.watch(&keyed_waker.waker);
         let mut last = None;
         for (from, _) in batch.datagrams() {
             let flow = match last {

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::bell::Bell;
 use super::table::Table;
-use super::{Batch, Bells, End, Flow, Socket};
+use super::waker::KeyedWaker;
+use super::{Batch, End, Flow, ReadyQueue, Socket};
 use crate::tunnel::{LOOPBACKS, Ports, Protocol};
 
 /// A flow, and a place in [`LOOPBACKS`].
@@ -15,7 +15,7 @@ type Key = (Flow, usize);
 
 pub(in crate::tunnel) struct Targets {
     offered: Arc<Ports>,
-    bells: Bells<Key>,
+    ready_queue: ReadyQueue<Key>,
     targets: Table<Target>,
 }
 
@@ -23,33 +23,33 @@ pub(in crate::tunnel) struct Targets {
 struct Target {
     /// One for each loopback address that has been tried. They are kept, so that a program that
     /// restarts finds the flow at the same port.
-    sockets: [Option<(Socket, Bell<Key>)>; LOOPBACKS.len()],
+    sockets: [Option<(Socket, KeyedWaker<Key>)>; LOOPBACKS.len()],
     /// The address at which the program was last found.
     found: Option<usize>,
 }
 
 impl Targets {
     pub(in crate::tunnel) fn new(offered: Arc<Ports>) -> Self {
-        Self { offered, bells: Bells::new(), targets: Table::new() }
+        Self { offered, ready_queue: ReadyQueue::new(), targets: Table::new() }
     }
 }
 
 impl End for Targets {
     type Key = Key;
 
-    fn bells(&mut self) -> &mut Bells<Key> {
-        &mut self.bells
+    fn ready_queue(&mut self) -> &mut ReadyQueue<Key> {
+        &mut self.ready_queue
     }
 
     fn read(&mut self, now: Instant, (flow, at): Key, batch: &mut Batch, flows: &mut Vec<Flow>) {
         let Some(Target { sockets, found }) = self.targets.touch(now, flow) else {
             return;
         };
-        if let Some((socket, bell)) = &sockets[at] {
+        if let Some((socket, keyed_waker)) = &sockets[at] {
             if socket.read(batch).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused) {
                 *found = None;
             }
-            socket.watch(&bell.waker);
+            socket.watch(&keyed_waker.waker);
             flows.extend(batch.datagrams().map(|_| flow));
         }
     }
@@ -62,7 +62,7 @@ impl End for Targets {
             return;
         };
         // With no descriptor to be had, an idle flow's will serve for the next datagram.
-        if target.write(flow, datagrams, batch, &self.bells).is_err() {
+        if target.write(flow, datagrams, batch, &self.ready_queue).is_err() {
             self.targets.evict();
         }
     }
@@ -79,7 +79,7 @@ impl Target {
         flow: Flow,
         datagrams: &[&[u8]],
         batch: &mut Batch,
-        bells: &Bells<Key>,
+        ready_queue: &ReadyQueue<Key>,
     ) -> io::Result<()> {
         let address = |at: usize| SocketAddr::new(LOOPBACKS[at], flow.port());
         if let Some(at) = self.found
@@ -94,9 +94,9 @@ impl Target {
                 Some(opened) => opened,
                 None => match Socket::connect(address(at)) {
                     Ok(socket) => {
-                        let bell = bells.bell((flow, at));
-                        socket.watch(&bell.waker);
-                        slot.insert((socket, bell))
+                        let keyed_waker = ready_queue.keyed_waker((flow, at));
+                        socket.watch(&keyed_waker.waker);
+                        slot.insert((socket, keyed_waker))
                     }
                     Err(error) if at == 0 => return Err(error),
                     Err(_) => break,
@@ -136,10 +136,13 @@ mod tests {
                 targets.targets.evict();
             }
         }
-        let mut rung = 0;
-        while tokio::time::timeout(Duration::from_millis(50), targets.bells.rung()).await.is_ok() {
-            rung += 1;
+        let mut ready = 0;
+        while tokio::time::timeout(Duration::from_millis(50), targets.ready_queue.ready())
+            .await
+            .is_ok()
+        {
+            ready += 1;
         }
-        assert!((1..=100).contains(&rung), "{rung}");
+        assert!((1..=100).contains(&ready), "{ready}");
     }
 }

@@ -9,8 +9,8 @@ use wavry_protocol::{Role, SessionId};
 use super::Forwarder;
 use super::session::{Peer, Session};
 use crate::engine::messages::Bind;
-use crate::engine::moment::SECOND;
-use crate::engine::{Command, Effect, Moment};
+use crate::engine::time::SECOND;
+use crate::engine::{Command, Effect, MonoTime};
 
 const IDLE: Duration = Duration::from_secs(60);
 const SECOND_PEER_WAIT: Duration = Duration::from_secs(30);
@@ -21,7 +21,7 @@ const LINGER: Duration = Duration::from_secs(30);
 const TIMERS_PER_TURN: usize = 64;
 
 impl Forwarder {
-    pub(crate) fn apply(&mut self, now: Moment, command: Command) {
+    pub(crate) fn apply(&mut self, now: MonoTime, command: Command) {
         self.now = now;
         match command {
             Command::Bind(bind) => self.bind(*bind),
@@ -40,7 +40,7 @@ impl Forwarder {
                     self.timers.push(Reverse((now, session.id)));
                 }
             }
-            Command::Pulse(pulse) => drop(pulse),
+            Command::LivenessProbe(probe) => drop(probe),
             Command::Stop => {
                 for (_, mut session) in self.sessions.drain() {
                     for role in Role::BOTH {
@@ -52,11 +52,11 @@ impl Forwarder {
     }
 
     /// When [`Self::run_timers`] next has work, if it ever does.
-    pub(crate) fn next_timer(&self) -> Option<Moment> {
+    pub(crate) fn next_timer(&self) -> Option<MonoTime> {
         self.timers.peek().map(|Reverse((due, _))| *due)
     }
 
-    pub(crate) fn run_timers(&mut self, now: Moment) {
+    pub(crate) fn run_timers(&mut self, now: MonoTime) {
         self.now = now;
         for _ in 0..TIMERS_PER_TURN {
             let Some(&Reverse((due, id))) =
@@ -67,7 +67,7 @@ impl Forwarder {
             self.timers.pop();
             if let Some(session) = self.sessions.get_mut(&id).filter(|session| session.timer == due)
             {
-                session.timer = Moment::NEVER;
+                session.timer = MonoTime::NEVER;
                 self.review(id);
             }
         }
@@ -80,9 +80,9 @@ impl Forwarder {
             .entry(id)
             .or_insert_with(|| Box::new(Session::new(id, bind.allowance, now)));
         if bind.paired {
-            session.lonely_until = Moment::NEVER;
+            session.second_peer_deadline = MonoTime::NEVER;
         } else if session.is_empty() {
-            session.lonely_until = now + SECOND_PEER_WAIT;
+            session.second_peer_deadline = now + SECOND_PEER_WAIT;
         }
         (session.allowance, session.revoked) = (bind.allowance, false);
         let slot = &mut session.peers[bind.role.index()];
@@ -112,7 +112,7 @@ impl Forwarder {
             else {
                 continue;
             };
-            let idle = (peer.heard + IDLE).min(session.lonely_until);
+            let idle = (peer.heard + IDLE).min(session.second_peer_deadline);
             if *now >= deadline {
                 let why = if session.revoked { CloseCode::Revoked } else { CloseCode::Expired };
                 session.close(role, why, effects);

@@ -2,7 +2,7 @@
 
 mod lifecycle;
 mod session;
-mod strangers;
+mod unauthenticated;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -12,12 +12,12 @@ use wavry_protocol::SessionId;
 use wavry_protocol::packet::{CloseCode, Content, HEADER_LEN, Header, Kind, Packet};
 
 use self::session::Session;
-use self::strangers::LimitedSources;
+use self::unauthenticated::LimitedSources;
 use super::budget::RelayCredit;
-use super::{Counts, DropReason, Effect, Limits, Moment, Note, Order, Path, Shared};
+use super::{Counts, DropReason, Effect, Event, Limits, MonoTime, Path, Request, Shared};
 
 /// Where the datagram in hand can be sent: the sockets' outbox, or a test's list.
-pub(crate) trait Outlet {
+pub(crate) trait PacketSink {
     /// Sends its first `len` bytes. An answer is written over its request, so none can be longer
     /// than what was received.
     fn send(self, to: &Path, len: usize);
@@ -30,9 +30,9 @@ pub(crate) struct Forwarder {
     sessions: foldhash::HashMap<SessionId, Box<Session>>,
     /// When to look at each session next. Packets never touch it: a timer that fires early is
     /// simply set again.
-    timers: BinaryHeap<Reverse<(Moment, SessionId)>>,
-    draining_until: Option<Moment>,
-    now: Moment,
+    timers: BinaryHeap<Reverse<(MonoTime, SessionId)>>,
+    draining_until: Option<MonoTime>,
+    now: MonoTime,
     credit: RelayCredit,
     tokens_at_start: i64,
     limited: LimitedSources,
@@ -49,7 +49,7 @@ impl Forwarder {
             sessions: Default::default(),
             timers: BinaryHeap::new(),
             draining_until: None,
-            now: Moment::START,
+            now: MonoTime::START,
             credit: RelayCredit::default(),
             tokens_at_start: 0,
             limited: LimitedSources::default(),
@@ -59,7 +59,7 @@ impl Forwarder {
     }
 
     /// Sets the time for the packets that follow, and draws on the relay's cap.
-    pub(crate) fn begin_batch(&mut self, now: Moment) {
+    pub(crate) fn begin_batch(&mut self, now: MonoTime) {
         self.now = now;
         self.credit = self.shared.credit(now, &self.limits);
         self.tokens_at_start = self.credit.tokens;
@@ -81,7 +81,7 @@ impl Forwarder {
 
     /// Decides what becomes of one datagram.
     #[inline]
-    pub(crate) fn handle(&mut self, from: &Path, datagram: &mut [u8], outlet: impl Outlet) {
+    pub(crate) fn handle(&mut self, from: &Path, datagram: &mut [u8], sink: impl PacketSink) {
         let Ok(Packet { header: header @ Header { from_relay: false, .. }, content }) =
             Packet::parse(datagram)
         else {
@@ -90,7 +90,7 @@ impl Forwarder {
         let len = datagram.len();
         let earns_cookie = match content {
             Content::Tagged { seq, .. } => match self.tagged(from, &header, seq, datagram) {
-                Ok(Some(to)) => return outlet.send(to, len),
+                Ok(Some(to)) => return sink.send(to, len),
                 Ok(None) => false,
                 Err(reason) => self.dropped(reason, from, len),
             },
@@ -99,7 +99,7 @@ impl Forwarder {
             _ => return self.count(DropReason::Malformed),
         };
         if earns_cookie {
-            self.answer_with_cookie(from, &header, datagram, outlet);
+            self.answer_with_cookie(from, &header, datagram, sink);
         }
     }
 
@@ -141,7 +141,7 @@ impl Forwarder {
             }
         }
         if session.budget.is_over(allowance.soft) && !std::mem::replace(&mut session.warned, true) {
-            self.effects.push(Effect::Order(Order::Note(Note::OverSoftCap(header.session))));
+            self.effects.push(Effect::Request(Request::Event(Event::OverSoftCap(header.session))));
         }
         if header.kind == Kind::Ping {
             sender.seal(&Header::to_peer(Kind::Pong, role, header.session), datagram);

@@ -5,7 +5,7 @@ use wavry_protocol::{ReplayWindow, Role, SessionId, TagKey};
 
 use crate::engine::budget::Budget;
 use crate::engine::messages::Allowance;
-use crate::engine::{Effect, Moment, Order, Path};
+use crate::engine::{Effect, MonoTime, Path, Request};
 
 pub(super) struct Session {
     pub(super) id: SessionId,
@@ -19,28 +19,28 @@ pub(super) struct Session {
     /// Whether it was a revocation that brought the deadline forward.
     pub(super) revoked: bool,
     /// When to give up on a second peer that has not come.
-    pub(super) lonely_until: Moment,
-    pub(super) next_drain_notice: Moment,
+    pub(super) second_peer_deadline: MonoTime,
+    pub(super) next_drain_notice: MonoTime,
     /// The one entry in the timer heap that is not stale.
-    pub(super) timer: Moment,
+    pub(super) timer: MonoTime,
 }
 
 pub(super) struct Peer {
     /// `None` while unbound.
     pub(super) path: Option<Path>,
     pub(super) key: TagKey,
-    pub(super) heard: Moment,
+    pub(super) heard: MonoTime,
     pub(super) window: ReplayWindow,
     /// The number of the last packet that the relay made for this peer.
     counter: u64,
     pub(super) attempt: u64,
-    /// When an offending address may next use the first lane for this peer: any address, and
+    /// When a penalised address may next have top priority for this peer: any address, and
     /// the bound one.
-    pub(super) next_favour: [Moment; 2],
+    pub(super) next_promotion: [MonoTime; 2],
 }
 
 impl Session {
-    pub(super) fn new(id: SessionId, allowance: Allowance, now: Moment) -> Self {
+    pub(super) fn new(id: SessionId, allowance: Allowance, now: MonoTime) -> Self {
         Self {
             id,
             allowance,
@@ -49,9 +49,9 @@ impl Session {
             bytes: 0,
             warned: false,
             revoked: false,
-            lonely_until: Moment::NEVER,
+            second_peer_deadline: MonoTime::NEVER,
             next_drain_notice: now,
-            timer: Moment::NEVER,
+            timer: MonoTime::NEVER,
         }
     }
 
@@ -88,7 +88,7 @@ impl Session {
             && peer.path.take().is_some()
         {
             let (attempt, bytes) = (peer.attempt, std::mem::take(&mut self.bytes));
-            effects.push(Effect::Order(Order::Unbound {
+            effects.push(Effect::Request(Request::Unbound {
                 session: self.id,
                 role,
                 attempt,
@@ -104,11 +104,11 @@ impl Peer {
         Self {
             path: None,
             key,
-            heard: Moment::START,
+            heard: MonoTime::START,
             window: ReplayWindow::default(),
             counter: 0,
             attempt: 0,
-            next_favour: [Moment::START; 2],
+            next_promotion: [MonoTime::START; 2],
         }
     }
 

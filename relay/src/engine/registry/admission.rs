@@ -10,10 +10,10 @@ use wavry_protocol::{Kid, TagKey};
 
 use super::Registry;
 use super::record::{Binding, Peer, Record};
-use crate::engine::lanes::Lane;
+use crate::engine::handshake_queue::Priority;
 use crate::engine::messages::{Allowance, Bind};
-use crate::engine::moment::Tally;
-use crate::engine::{Command, DropReason, Moment, Note, Now, Presented};
+use crate::engine::time::MinuteCounter;
+use crate::engine::{Command, DropReason, Event, MonoTime, Now, Presented};
 
 /// How long a replaced lease can still bring in a peer that the relay does not hold.
 const REPLACED_GRACE: Duration = Duration::from_secs(30);
@@ -49,49 +49,49 @@ impl From<LeaseError> for Refusal {
 }
 
 impl Registry {
-    /// Answers a presentation. If its address turned offender while it waited, it comes back to
-    /// be queued in the slow lane instead.
+    /// Answers a presentation. If its address was penalised while it waited, it comes back to
+    /// be queued at the lowest priority instead.
     pub(crate) fn serve(&mut self, now: Now, presented: Presented) -> Option<Presented> {
-        self.run_timers(now.moment);
+        self.run_timers(now.mono);
         let Presented { from, header, cookie, .. } = presented;
-        let offending = self.shared.offenders.is_offending(now.moment, &from, &self.limits);
-        if presented.lane == Lane::New
-            && self.shared.offenders.is_slowed(now.moment, &from, &self.limits)
+        let penalised = self.shared.penalty_box.is_penalised(now.mono, &from, &self.limits);
+        if presented.priority == Priority::New
+            && self.shared.penalty_box.is_slowed(now.mono, &from, &self.limits)
         {
-            return Some(Presented { lane: Lane::Slow, ..presented });
+            return Some(Presented { priority: Priority::Slow, ..presented });
         }
 
         let record = self.records.get(&header.session).filter(|record| !record.revoked);
         let binding =
             record.and_then(|record| record.peers[header.role.index()].as_ref()?.binding.as_ref());
         let binding =
-            binding.filter(|binding| binding.address == self.shared.mark(from.identity()));
-        if let Some(binding) =
-            binding.filter(|binding| binding.datagram == self.shared.mark(&presented.datagram))
+            binding.filter(|binding| binding.address == self.shared.fingerprint(from.identity()));
+        if let Some(binding) = binding
+            .filter(|binding| binding.datagram == self.shared.fingerprint(&presented.datagram))
         {
             let front = Header::to_peer(Kind::LeaseAck, header.role, header.session).encode();
             self.command(Command::Send(from, [&front[..], &binding.ack_body].concat()));
             return None;
         }
-        let hide_cause = offending && binding.is_none();
+        let hide_cause = penalised && binding.is_none();
 
         let outcome = self.admit(now, &presented);
         if outcome.is_err() {
-            self.shared.offenders.record_fruitless(now.moment, &from);
+            self.shared.penalty_box.record_failure(now.mono, &from);
         }
         match outcome {
-            Ok(()) => self.note(Note::Accepted),
-            Err(Refusal::Stale) => self.note(Note::Dropped(DropReason::StaleAttempt)),
+            Ok(()) => self.emit(Event::Accepted),
+            Err(Refusal::Stale) => self.emit(Event::Dropped(DropReason::StaleAttempt)),
             Err(Reject(cause, why)) => {
                 if cause == RejectCode::Invalid
-                    && self.shared.offenders.record(now.moment, &from, &self.limits)
+                    && self.shared.penalty_box.record(now.mono, &from, &self.limits)
                 {
-                    self.note(Note::SubnetBlocked {
-                        source: self.shared.door.pseudonym(now.moment, from.subnet()),
+                    self.emit(Event::SubnetBlocked {
+                        source: self.shared.validator.pseudonym(now.mono, from.subnet()),
                     });
                 }
                 let told = if hide_cause { RejectCode::RateLimited } else { cause };
-                self.note(Note::Refused { cause, told, why });
+                self.emit(Event::Refused { cause, told, why });
                 self.command(Command::Send(
                     from,
                     packet::reject(header.role, header.session, cookie, told).to_vec(),
@@ -104,7 +104,7 @@ impl Registry {
     fn admit(&mut self, now: Now, presented: &Presented) -> Result<(), Refusal> {
         let Presented { from, header, .. } = presented;
         if !self.records.contains_key(&header.session)
-            && self.shared.offenders.is_blocked(now.moment, from)
+            && self.shared.penalty_box.is_blocked(now.mono, from)
         {
             return Err(Reject(RejectCode::RateLimited, "its subnet is blocked"));
         }
@@ -125,7 +125,7 @@ impl Registry {
             && let Some(held) = self.shared.held.take(self.limits.max_held())
         {
             let record = Record::new(
-                self.shared.mark(lease.peers),
+                self.shared.fingerprint(lease.peers),
                 kid.clone(),
                 allowance(now, lease, self.limits.skew),
                 held,
@@ -169,9 +169,9 @@ impl Registry {
         header: &Header,
         lease: &Lease,
         attempt: u64,
-    ) -> Result<Tally, Refusal> {
+    ) -> Result<MinuteCounter, Refusal> {
         let record = self.records.get(&header.session);
-        if record.is_some_and(|record| record.keys != self.shared.mark(lease.peers)) {
+        if record.is_some_and(|record| record.keys != self.shared.fingerprint(lease.peers)) {
             return Err(invalid("its peers differ from the live session's"));
         }
         let peer = record.and_then(|record| record.peers[header.role.index()].as_ref());
@@ -187,13 +187,13 @@ impl Registry {
             return Err(Reject(RejectCode::Revoked, "it was revoked"));
         }
         let replaced = record.and_then(|record| record.replaced_at(lease));
-        if peer.is_none() && replaced.is_some_and(|at| now.moment.since(at) > REPLACED_GRACE) {
+        if peer.is_none() && replaced.is_some_and(|at| now.mono.since(at) > REPLACED_GRACE) {
             return Err(Reject(RejectCode::Revoked, "it was replaced"));
         }
-        let renewal =
-            replaced.is_none() && peer.is_some_and(|peer| peer.jti != self.shared.mark(lease.jti));
+        let renewal = replaced.is_none()
+            && peer.is_some_and(|peer| peer.jti != self.shared.fingerprint(lease.jti));
         let mut presentations = peer.map(|peer| peer.presentations).unwrap_or_default();
-        if !renewal && presentations.add(now.moment) > self.limits.peer_presentations {
+        if !renewal && presentations.add(now.mono) > self.limits.peer_presentations {
             return Err(Reject(RejectCode::RateLimited, "its peer has presented too often"));
         }
         Ok(presentations)
@@ -206,13 +206,13 @@ impl Registry {
         presented: &Presented,
         opened: Opened,
         (lease, kid): (Lease, Arc<Kid>),
-        presentations: Tally,
+        presentations: MinuteCounter,
     ) -> Result<(), Refusal> {
         let Self { shared, limits, .. } = self;
         let Header { session: id, role, .. } = presented.header;
         let full = || Reject(RejectCode::Full, "the relay is at capacity");
         let existing = self.records.get(&id);
-        let seat = match existing.is_some_and(|record| record.active.is_some()) {
+        let permit = match existing.is_some_and(|record| record.active.is_some()) {
             true => None,
             false if self.draining => {
                 return Err(Reject(RejectCode::Full, "the relay is draining"));
@@ -236,20 +236,20 @@ impl Registry {
         let unanswerable = || invalid("it cannot be answered");
         let ack = opened.accept(&terms).map_err(|_| unanswerable())?;
         let binding = Some(Binding {
-            address: shared.mark(presented.from.identity()),
-            datagram: shared.mark(&presented.datagram),
+            address: shared.fingerprint(presented.from.identity()),
+            datagram: shared.fingerprint(&presented.datagram),
             ack_body: ack[HEADER_LEN..].try_into().map_err(|_| unanswerable())?,
         });
         let fresh = match existing {
             Some(_) => None,
             None => Some(Record::new(
-                shared.mark(lease.peers),
+                shared.fingerprint(lease.peers),
                 kid.clone(),
                 allowance,
                 shared.held.take(limits.max_held()).ok_or_else(full)?,
             )),
         };
-        let (jti, owner) = (shared.mark(lease.jti), shared.mark(id));
+        let (jti, owner) = (shared.fingerprint(lease.jti), shared.fingerprint(id));
         if *shared.jtis.entry(jti).or_insert(owner) != owner {
             return Err(invalid("its jti was seen with another session"));
         }
@@ -261,15 +261,15 @@ impl Registry {
             (record.allowance, record.kid, record.keep_until) =
                 (allowance, kid, allowance.deadline);
         }
-        record.adopt(now.moment, &lease, shared);
+        record.adopt(now.mono, &lease, shared);
         let (path, key) = (presented.from, terms.tag_key);
 
         record.peers[role.index()] =
             Some(Peer { key: key.clone(), attempt, jti, presentations, binding });
         let paired = record.peers.iter().all(Option::is_some);
-        if let Some(seat) = seat {
-            record.active = Some((seat, now.moment));
-            self.note(Note::Started(id));
+        if let Some(permit) = permit {
+            record.active = Some((permit, now.mono));
+            self.emit(Event::Started(id));
         }
         self.command(Command::Bind(Box::new(Bind {
             session: id,
@@ -286,6 +286,6 @@ impl Registry {
 }
 
 fn allowance(now: Now, lease: &Lease, skew: Duration) -> Allowance {
-    let deadline: Moment = now.moment + (lease.exp + skew).since(now.wall);
+    let deadline: MonoTime = now.mono + (lease.exp + skew).since(now.wall);
     Allowance { deadline, window: lease.seq_window, soft: lease.soft_kbps, hard: lease.hard_kbps }
 }

@@ -11,7 +11,7 @@ use wavry_protocol::packet::CloseCode;
 use wavry_protocol::{NoiseSecret, RelayId, Role, SessionId};
 
 use self::record::Record;
-use super::{Command, Limits, Moment, Note, Order, Output, Shared, Trust};
+use super::{Command, Event, Limits, MonoTime, Output, Request, Shared, Trust};
 
 pub(crate) struct Registry {
     relay_id: RelayId,
@@ -22,7 +22,7 @@ pub(crate) struct Registry {
     draining: bool,
     records: HashMap<SessionId, Box<Record>>,
     /// The sessions with nobody bound, by when each is forgotten.
-    vacant: BTreeSet<(Moment, SessionId)>,
+    vacant: BTreeSet<(MonoTime, SessionId)>,
     pub(crate) outputs: Vec<Output>,
 }
 
@@ -47,46 +47,46 @@ impl Registry {
         }
     }
 
-    pub(crate) fn obey(&mut self, now: Moment, order: Order) {
-        match order {
-            Order::Unbound { session, role, attempt, why, bytes } => {
+    pub(crate) fn handle(&mut self, now: MonoTime, request: Request) {
+        match request {
+            Request::Unbound { session, role, attempt, why, bytes } => {
                 self.unbound(now, session, role, attempt, why, bytes)
             }
-            Order::Note(note) => self.note(note),
-            Order::Trust(trust) => {
+            Request::Event(event) => self.emit(event),
+            Request::Trust(trust) => {
                 self.trust = trust;
                 self.enforce_revocations(now);
             }
-            Order::Limits(limits) => {
+            Request::Limits(limits) => {
                 self.limits = limits;
                 self.command(Command::Limits(limits));
             }
-            Order::Drain { until } => {
+            Request::Drain { until } => {
                 self.draining = true;
                 self.command(Command::Drain { until });
             }
-            Order::Pulse(pulse) => self.command(Command::Pulse(pulse)),
-            Order::Stop => self.command(Command::Stop),
+            Request::LivenessProbe(probe) => self.command(Command::LivenessProbe(probe)),
+            Request::Stop => self.command(Command::Stop),
         }
     }
 
     /// When [`Self::run_timers`] next has work, if it ever does.
-    pub(crate) fn next_timer(&self) -> Option<Moment> {
+    pub(crate) fn next_timer(&self) -> Option<MonoTime> {
         self.vacant.first().map(|(due, _)| *due)
     }
 
-    pub(crate) fn run_timers(&mut self, now: Moment) {
+    pub(crate) fn run_timers(&mut self, now: MonoTime) {
         while let Some(&(due, id)) = self.vacant.first().filter(|(due, _)| *due <= now) {
             self.vacant.remove(&(due, id));
             for lease in self.records.remove(&id).iter().flat_map(|record| &record.leases) {
-                self.shared.jtis.remove(&self.shared.mark(lease.jti));
+                self.shared.jtis.remove(&self.shared.fingerprint(lease.jti));
             }
         }
     }
 
     fn unbound(
         &mut self,
-        now: Moment,
+        now: MonoTime,
         id: SessionId,
         role: Role,
         attempt: u64,
@@ -103,15 +103,15 @@ impl Registry {
             peer.binding = None;
         }
         if record.peers.iter().flatten().all(|peer| peer.binding.is_none())
-            && let Some((_seat, since)) = record.active.take()
+            && let Some((_permit, since)) = record.active.take()
         {
             self.vacant.insert((record.keep_until, id));
             let bytes = std::mem::take(&mut record.bytes);
-            self.note(Note::Ended { session: id, why, lasted: now.since(since), bytes });
+            self.emit(Event::Ended { session: id, why, lasted: now.since(since), bytes });
         }
     }
 
-    fn enforce_revocations(&mut self, now: Moment) {
+    fn enforce_revocations(&mut self, now: MonoTime) {
         let trust = self.trust.clone();
         let (mut sessions, mut forged) = (Vec::new(), Vec::new());
         for (&id, record) in self.records.iter().filter(|(_, record)| !record.revoked) {
@@ -141,7 +141,7 @@ impl Registry {
         }
     }
 
-    fn keep_until(&mut self, id: SessionId, until: Moment) {
+    fn keep_until(&mut self, id: SessionId, until: MonoTime) {
         if let Some(record) = self.records.get_mut(&id) {
             if self.vacant.remove(&(record.keep_until, id)) {
                 self.vacant.insert((until, id));
@@ -154,7 +154,7 @@ impl Registry {
         self.outputs.push(Output::Command(command));
     }
 
-    fn note(&mut self, note: Note) {
-        self.outputs.push(Output::Note(note));
+    fn emit(&mut self, event: Event) {
+        self.outputs.push(Output::Event(event));
     }
 }

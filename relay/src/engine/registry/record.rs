@@ -7,9 +7,9 @@ use wavry_protocol::lease::Lease;
 use wavry_protocol::{Jti, Kid, TagKey, Timestamp};
 
 use crate::engine::messages::Allowance;
-use crate::engine::moment::Tally;
-use crate::engine::shared::{Mark, Seat};
-use crate::engine::{Moment, Shared};
+use crate::engine::shared::{Fingerprint, Permit};
+use crate::engine::time::MinuteCounter;
+use crate::engine::{MonoTime, Shared};
 
 /// Leases remembered for one session: two hours' worth.
 const MAX_LEASES: usize = 32;
@@ -18,7 +18,7 @@ const ACK_BODY_LEN: usize = 32 + 28 + 16;
 
 pub(super) struct Record {
     /// The peers' keys, as its leases name them.
-    pub(super) keys: Mark,
+    pub(super) keys: Fingerprint,
     pub(super) peers: [Option<Peer>; 2],
     /// In order of `exp`. The last governs.
     pub(super) leases: SmallVec<[Seen; 1]>,
@@ -27,38 +27,43 @@ pub(super) struct Record {
     pub(super) allowance: Allowance,
     pub(super) revoked: bool,
     /// While a peer is bound: its place among the relay's sessions, and since when.
-    pub(super) active: Option<(Seat, Moment)>,
+    pub(super) active: Option<(Permit, MonoTime)>,
     /// When to forget it, if nobody is bound by then.
-    pub(super) keep_until: Moment,
+    pub(super) keep_until: MonoTime,
     pub(super) bytes: u64,
-    _held: Seat,
+    _held: Permit,
 }
 
 pub(super) struct Seen {
     pub(super) jti: Jti,
     exp: Timestamp,
-    at: Moment,
+    at: MonoTime,
 }
 
 pub(super) struct Peer {
     pub(super) key: TagKey,
     pub(super) attempt: u64,
     /// The last lease that it presented.
-    pub(super) jti: Mark,
-    pub(super) presentations: Tally,
+    pub(super) jti: Fingerprint,
+    pub(super) presentations: MinuteCounter,
     pub(super) binding: Option<Binding>,
 }
 
 /// The presentation that bound a peer, kept to answer its repeats.
 pub(super) struct Binding {
-    pub(super) address: Mark,
-    pub(super) datagram: Mark,
+    pub(super) address: Fingerprint,
+    pub(super) datagram: Fingerprint,
     pub(super) ack_body: [u8; ACK_BODY_LEN],
 }
 
 impl Record {
     /// A record that [`Self::adopt`] has yet to be called on.
-    pub(super) fn new(keys: Mark, kid: Arc<Kid>, allowance: Allowance, held: Seat) -> Self {
+    pub(super) fn new(
+        keys: Fingerprint,
+        kid: Arc<Kid>,
+        allowance: Allowance,
+        held: Permit,
+    ) -> Self {
         Self {
             keys,
             peers: [None, None],
@@ -74,7 +79,7 @@ impl Record {
     }
 
     /// When the relay first saw a lease that outlasts this one, if it has.
-    pub(super) fn replaced_at(&self, lease: &Lease) -> Option<Moment> {
+    pub(super) fn replaced_at(&self, lease: &Lease) -> Option<MonoTime> {
         let later = self.position(lease).map_or_else(|gap| gap, |known| known + 1);
         self.leases[later..].iter().map(|seen| seen.at).min()
     }
@@ -91,13 +96,13 @@ impl Record {
 
     /// Remembers `lease`. Expired ones stay, since revoking any of them revokes the session, and
     /// the first stays for good, since it is the one that an operator is likeliest to have.
-    pub(super) fn adopt(&mut self, now: Moment, lease: &Lease, shared: &Shared) {
+    pub(super) fn adopt(&mut self, now: MonoTime, lease: &Lease, shared: &Shared) {
         if let Err(gap) = self.position(lease) {
             self.leases.reserve_exact(1);
             self.leases.insert(gap, Seen { jti: lease.jti, exp: lease.exp, at: now });
         }
         if self.leases.len() > MAX_LEASES {
-            shared.jtis.remove(&shared.mark(self.leases.remove(1).jti));
+            shared.jtis.remove(&shared.fingerprint(self.leases.remove(1).jti));
         }
     }
 

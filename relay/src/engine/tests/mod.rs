@@ -4,7 +4,7 @@ mod admission;
 mod bandwidth;
 mod forwarding;
 mod lifecycle;
-mod strangers;
+mod unauthenticated;
 
-use super::rig;
-pub(crate) use super::rig::{Pair, Rig};
+use super::harness;
+pub(crate) use super::harness::{Harness, Pair};

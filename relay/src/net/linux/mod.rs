@@ -1,6 +1,6 @@
 //! `recvmmsg` and `sendmmsg`, with GRO, GSO and a choice of source address.
 
-mod envelope;
+mod metadata;
 pub(super) mod options;
 
 use std::io;
@@ -9,7 +9,7 @@ use std::ptr::null_mut;
 
 use libc::{iovec, mmsghdr};
 
-use self::envelope::Envelope;
+use self::metadata::Metadata;
 use super::outbox::{Group, MAX_RUNS, Outbox};
 use super::{BATCH, IoCounts, Read, SLOT, Socket};
 
@@ -18,7 +18,7 @@ use super::{BATCH, IoCounts, Read, SLOT, Socket};
 pub(super) struct Batched {
     headers: Box<[mmsghdr]>,
     pieces: Box<[iovec]>,
-    envelopes: Box<[Envelope]>,
+    metadata: Box<[Metadata]>,
     /// For each message of a send, its group's position in the outbox.
     groups: Vec<usize>,
 }
@@ -29,7 +29,7 @@ impl Batched {
         Self {
             headers: vec![blank_header(); MAX_RUNS].into(),
             pieces: vec![piece(&[]); MAX_RUNS].into(),
-            envelopes: vec![Envelope::new(); MAX_RUNS].into(),
+            metadata: vec![Metadata::new(); MAX_RUNS].into(),
             groups: Vec::with_capacity(MAX_RUNS),
         }
     }
@@ -41,15 +41,15 @@ impl Batched {
         buffer: &mut [u8],
         reads: &mut Vec<Read>,
     ) {
-        let arguments = self.headers.iter_mut().zip(&mut self.pieces).zip(&mut self.envelopes);
+        let arguments = self.headers.iter_mut().zip(&mut self.pieces).zip(&mut self.metadata);
         let mut offered = 0;
-        for (((header, piece), envelope), slot) in arguments.zip(buffer.chunks_exact_mut(SLOT)) {
+        for (((header, piece), metadata), slot) in arguments.zip(buffer.chunks_exact_mut(SLOT)) {
             *piece = iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: slot.len() };
             (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (piece, 1);
-            envelope.offer(&mut header.msg_hdr);
+            metadata.offer(&mut header.msg_hdr);
             offered += 1;
         }
-        // SAFETY: the first `offered` headers point at their own iovec, envelope and slot, with
+        // SAFETY: the first `offered` headers point at their own iovec, metadata and slot, with
         // true lengths, and all of those are borrowed mutably until the call returns.
         let count = unsafe {
             libc::recvmmsg(
@@ -61,10 +61,10 @@ impl Batched {
             )
         };
         let filled =
-            self.headers.iter().zip(&self.envelopes).take(usize::try_from(count).unwrap_or(0));
-        reads.extend(filled.enumerate().map(|(n, (header, envelope))| {
+            self.headers.iter().zip(&self.metadata).take(usize::try_from(count).unwrap_or(0));
+        reads.extend(filled.enumerate().map(|(n, (header, metadata))| {
             let len = header.msg_len as usize;
-            let (from, segment) = envelope.read(&header.msg_hdr, index);
+            let (from, segment) = metadata.read(&header.msg_hdr, index);
             Read { from, start: n * SLOT, len, segment: segment.unwrap_or(len) }
         }));
     }
@@ -116,8 +116,8 @@ impl Batched {
             .iter()
             .enumerate()
             .filter(|(_, group)| usize::from(group.to.socket) == index);
-        for ((position, group), (header, envelope)) in
-            groups.zip(self.headers.iter_mut().zip(&mut self.envelopes))
+        for ((position, group), (header, metadata)) in
+            groups.zip(self.headers.iter_mut().zip(&mut self.metadata))
         {
             let mut count = 0;
             for bytes in outbox.pieces(group, buffer) {
@@ -128,7 +128,7 @@ impl Batched {
             free = rest;
             (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (pieces.as_mut_ptr(), count as _);
             let segment = (group.packets > 1).then_some(group.segment as u16);
-            envelope.address(&mut header.msg_hdr, &group.to, socket.ipv6, segment);
+            metadata.address(&mut header.msg_hdr, &group.to, socket.ipv6, segment);
             self.groups.push(position);
         }
     }
@@ -138,12 +138,12 @@ impl Batched {
 /// device cannot checksum. Returns how many packets failed even so.
 #[cold]
 fn send_singly(socket: &Socket, outbox: &Outbox, group: &Group, buffer: &[u8]) -> u64 {
-    let (mut header, mut envelope) = ([blank_header()], Envelope::new());
-    envelope.address(&mut header[0].msg_hdr, &group.to, socket.ipv6, None);
+    let (mut header, mut metadata) = ([blank_header()], Metadata::new());
+    metadata.address(&mut header[0].msg_hdr, &group.to, socket.ipv6, None);
     let failures = outbox.packets(group, buffer).filter(|packet| {
         let mut piece = piece(packet);
         (header[0].msg_hdr.msg_iov, header[0].msg_hdr.msg_iovlen) = (&raw mut piece, 1);
-        // SAFETY: the header points at `envelope`, `piece` and `packet`, all alive and unchanged.
+        // SAFETY: the header points at `metadata`, `piece` and `packet`, all alive and unchanged.
         unsafe { send_messages(socket, &mut header) }.is_err()
     });
     failures.count() as u64

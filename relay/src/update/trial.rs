@@ -18,14 +18,14 @@ const MAX_TRIAL: Duration = Duration::from_secs(600);
 
 /// How far a release must get to count as ready.
 #[derive(Clone, Copy)]
-pub(crate) enum Proof {
+pub(crate) enum Readiness {
     /// It has read its files, bound its sockets and started its workers.
     Serving,
     /// The master has accepted it, too.
     Registered,
 }
 
-impl Proof {
+impl Readiness {
     /// As far as `relay` has got: a master that is away is not the new release's fault.
     pub(crate) fn to_match(relay: &Relay) -> Self {
         match relay.status().master {
@@ -37,10 +37,10 @@ impl Proof {
     }
 
     /// Runs `binary` with this process's arguments, as a trial.
-    pub(super) async fn demand(self, binary: &Path, patience: Duration) -> Result<()> {
+    pub(super) async fn run_trial(self, binary: &Path, time_limit: Duration) -> Result<()> {
         let mut command = Command::new(binary);
         command.args(std::env::args_os().skip(1)).env(VARIABLE, self.name());
-        let said = child::output(&mut command, patience).await?;
+        let said = child::output(&mut command, time_limit).await?;
         ensure!(said.lines().any(|line| line == READY), "it stopped without saying so");
         Ok(())
     }
@@ -51,7 +51,7 @@ impl Proof {
         Some(if asked == Self::Serving.name() { Self::Serving } else { Self::Registered })
     }
 
-    pub(crate) async fn give(self, relay: Relay, signals: &mut Signals) -> Result<()> {
+    pub(crate) async fn report(self, relay: Relay, signals: &mut Signals) -> Result<()> {
         if let Self::Registered = self {
             tokio::select! {
                 () = relay.registered() => {}

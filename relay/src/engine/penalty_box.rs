@@ -6,51 +6,51 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use dashmap::DashMap;
 
-use super::moment::{SECOND, Tally};
-use super::{Limits, Moment, Path};
+use super::time::{MinuteCounter, SECOND};
+use super::{Limits, MonoTime, Path};
 
-/// Entries in each table. While one is full of live entries, new offenders go uncounted.
+/// Entries in each table. While one is full of live entries, new addresses go uncounted.
 pub(super) const MAX_ENTRIES: usize = 65_536;
-const FRUITLESS_FACTOR: u32 = 10;
+const FAILURE_FACTOR: u32 = 10;
 
 #[derive(Default, Clone, Copy)]
 struct Record {
-    invalid: Tally,
+    invalid: MinuteCounter,
     /// Presentations that took public-key work and bound nobody, whatever the reason.
-    fruitless: Tally,
-    blocked_until: Moment,
+    failed: MinuteCounter,
+    blocked_until: MonoTime,
 }
 
 #[derive(Default)]
-pub(super) struct Offenders {
+pub(super) struct PenaltyBox {
     sources: Table,
     subnets: Table,
 }
 
-impl Offenders {
+impl PenaltyBox {
     /// Whether this address has used up its invalid presentations for the minute.
-    pub(super) fn is_offending(&self, now: Moment, from: &Path, limits: &Limits) -> bool {
+    pub(super) fn is_penalised(&self, now: MonoTime, from: &Path, limits: &Limits) -> bool {
         self.sources.get(from.source()).invalid.count(now) >= limits.source_invalid
     }
 
-    /// Whether this address belongs in the slow lane. A genuine lease that is stale or expired
+    /// Whether this address gets the lowest priority. A genuine lease that is stale or expired
     /// costs as much to refuse as a forged one, so those count too, if more leniently.
-    pub(super) fn is_slowed(&self, now: Moment, from: &Path, limits: &Limits) -> bool {
+    pub(super) fn is_slowed(&self, now: MonoTime, from: &Path, limits: &Limits) -> bool {
         let record = self.sources.get(from.source());
         record.invalid.count(now) >= limits.source_invalid
-            || record.fruitless.count(now) >= limits.source_invalid.saturating_mul(FRUITLESS_FACTOR)
+            || record.failed.count(now) >= limits.source_invalid.saturating_mul(FAILURE_FACTOR)
     }
 
-    pub(super) fn record_fruitless(&self, now: Moment, from: &Path) {
-        self.sources.update(now, from.source(), |source| source.fruitless.add(now));
+    pub(super) fn record_failure(&self, now: MonoTime, from: &Path) {
+        self.sources.update(now, from.source(), |source| source.failed.add(now));
     }
 
-    pub(super) fn is_blocked(&self, now: Moment, from: &Path) -> bool {
+    pub(super) fn is_blocked(&self, now: MonoTime, from: &Path) -> bool {
         now < self.subnets.get(from.subnet()).blocked_until
     }
 
     /// Counts an invalid presentation, and says whether that has blocked its subnet.
-    pub(super) fn record(&self, now: Moment, from: &Path, limits: &Limits) -> bool {
+    pub(super) fn record(&self, now: MonoTime, from: &Path, limits: &Limits) -> bool {
         let count = self.sources.update(now, from.source(), |source| source.invalid.add(now));
         if count.is_none_or(|count| count > limits.source_invalid) {
             return false;
@@ -80,7 +80,7 @@ impl Table {
 
     fn update<T>(
         &self,
-        now: Moment,
+        now: MonoTime,
         key: u128,
         change: impl FnOnce(&mut Record) -> T,
     ) -> Option<T> {
@@ -88,7 +88,7 @@ impl Table {
             if now.0 >= self.next_sweep.load(Relaxed) {
                 self.next_sweep.store((now + 10 * SECOND).0, Relaxed);
                 self.records.retain(|_, record| {
-                    record.invalid.count(now).max(record.fruitless.count(now)) > 0
+                    record.invalid.count(now).max(record.failed.count(now)) > 0
                         || now < record.blocked_until
                 });
             }
@@ -106,18 +106,18 @@ mod tests {
 
     use super::*;
     use crate::Settings;
-    use crate::engine::moment::MINUTE;
+    use crate::engine::time::MINUTE;
 
     #[test]
     fn tables_stop_at_their_bound_and_empty_with_time() {
-        let (offenders, limits) = (Offenders::default(), Settings::default().limits());
+        let (penalty_box, limits) = (PenaltyBox::default(), Settings::default().limits());
         let from = |n: u32| Path::new((Ipv4Addr::from_bits(n << 8), 1).into(), 0);
         for n in 0..MAX_ENTRIES as u32 + 100 {
-            offenders.record(Moment::START, &from(n), &limits);
+            penalty_box.record(MonoTime::START, &from(n), &limits);
         }
-        assert_eq!(offenders.sources.records.len(), MAX_ENTRIES);
-        assert_eq!(offenders.subnets.records.len(), MAX_ENTRIES);
-        offenders.record(Moment::START + MINUTE, &from(1 << 20), &limits);
-        assert_eq!(offenders.sources.records.len(), 1);
+        assert_eq!(penalty_box.sources.records.len(), MAX_ENTRIES);
+        assert_eq!(penalty_box.subnets.records.len(), MAX_ENTRIES);
+        penalty_box.record(MonoTime::START + MINUTE, &from(1 << 20), &limits);
+        assert_eq!(penalty_box.sources.records.len(), 1);
     }
 }

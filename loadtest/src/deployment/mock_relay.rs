@@ -10,12 +10,12 @@ use wavry_protocol::{NoiseSecret, Secret, SigningKey};
 
 use super::Master;
 
-pub(crate) struct StandIn {
+pub(crate) struct MockRelay {
     token: Secret,
     report: Heartbeat,
 }
 
-impl StandIn {
+impl MockRelay {
     /// Each `n` has a subnet of its own.
     pub(crate) async fn enrol(master: &Master, n: usize) -> Result<Self> {
         let info = info(n);

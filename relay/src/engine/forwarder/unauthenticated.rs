@@ -4,20 +4,20 @@ use std::time::Duration;
 
 use wavry_protocol::packet::{self, COOKIE_LEN, Cookie, Header};
 
-use super::{Forwarder, Outlet};
-use crate::engine::door::Knock;
-use crate::engine::lanes::Lane;
-use crate::engine::moment::MINUTE;
-use crate::engine::{DropReason, Effect, Moment, Note, Order, Path, Presented};
+use super::{Forwarder, PacketSink};
+use crate::engine::address_validator::PacketClass;
+use crate::engine::handshake_queue::Priority;
+use crate::engine::time::MINUTE;
+use crate::engine::{DropReason, Effect, Event, MonoTime, Path, Presented, Request};
 
-/// How often an offending address may present in the first lane, for each peer that is held.
-const FAVOUR_INTERVAL: Duration = Duration::from_millis(100);
+/// How often a penalised address may present at top priority, for each peer that is held.
+const PROMOTION_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Packets over their address's allowance, reported at most once a minute.
 #[derive(Default)]
 pub(super) struct LimitedSources {
     packets: u64,
-    next_report: Moment,
+    next_report: MonoTime,
 }
 
 /// The first three each say whether the packet has earned a COOKIE.
@@ -28,13 +28,13 @@ impl Forwarder {
         self.count(reason);
         matches!(reason, UnknownSession | UnboundAddress | Expired | Revoked)
             && len >= COOKIE_LEN
-            && self.admits(from, Knock::Other, len)
-            && self.shared.door.admits_stray(self.now, &self.limits)
+            && self.admits(from, PacketClass::Other, len)
+            && self.shared.validator.admits_stray(self.now, &self.limits)
     }
 
     #[inline(never)]
     pub(super) fn hello(&mut self, from: &Path, header: &Header, len: usize) -> bool {
-        let admitted = self.is_bound(from, header) || self.admits(from, Knock::Hello, len);
+        let admitted = self.is_bound(from, header) || self.admits(from, PacketClass::Hello, len);
         if !admitted {
             self.count(DropReason::SourceLimit);
         }
@@ -53,13 +53,14 @@ impl Forwarder {
             self.count(DropReason::Misdirected);
             return false;
         }
-        if !self.shared.door.honours(self.now, from, header, &cookie) {
+        if !self.shared.validator.verify_cookie(self.now, from, header, &cookie) {
             self.count(DropReason::BadCookie);
-            return self.is_bound(from, header) || self.admits(from, Knock::Other, datagram.len());
+            return self.is_bound(from, header)
+                || self.admits(from, PacketClass::Other, datagram.len());
         }
-        let (lane, datagram) = (self.lane(from, header), datagram.to_vec());
+        let (priority, datagram) = (self.priority(from, header), datagram.to_vec());
         self.effects.push(Effect::Present(Presented {
-            lane,
+            priority,
             from: *from,
             header: *header,
             cookie,
@@ -74,38 +75,38 @@ impl Forwarder {
         from: &Path,
         header: &Header,
         datagram: &mut [u8],
-        outlet: impl Outlet,
+        sink: impl PacketSink,
     ) {
         if let Some(answer) = datagram.first_chunk_mut() {
-            let cookie = self.shared.door.cookie(self.now, from, header);
+            let cookie = self.shared.validator.cookie(self.now, from, header);
             *answer = packet::cookie(header.role, header.session, cookie, from.peer(false));
             self.counts.cookies += 1;
-            outlet.send(from, COOKIE_LEN);
+            sink.send(from, COOKIE_LEN);
         }
     }
 
-    /// An offending address may be a carrier's NAT, so its peers keep the first lane. They get it
+    /// A penalised address may be a carrier's NAT, so its peers keep top priority. They get it
     /// only so often, or one session's id would let a flood in ahead of everyone.
-    fn lane(&mut self, from: &Path, header: &Header) -> Lane {
+    fn priority(&mut self, from: &Path, header: &Header) -> Priority {
         let now = self.now;
         let session = self
             .sessions
             .get_mut(&header.session)
             .filter(|session| now < session.allowance.deadline);
-        if !self.shared.offenders.is_slowed(now, from, &self.limits) {
-            return if session.is_some() { Lane::Held } else { Lane::New };
+        if !self.shared.penalty_box.is_slowed(now, from, &self.limits) {
+            return if session.is_some() { Priority::Held } else { Priority::New };
         }
         let Some(peer) = session.and_then(|session| session.peers[header.role.index()].as_mut())
         else {
-            return Lane::Slow;
+            return Priority::Slow;
         };
-        let next_favour = &mut peer.next_favour
+        let next_promotion = &mut peer.next_promotion
             [usize::from(peer.path.is_some_and(|path| path.is_same_peer(from)))];
-        if now < *next_favour {
-            return Lane::Slow;
+        if now < *next_promotion {
+            return Priority::Slow;
         }
-        *next_favour = now + FAVOUR_INTERVAL;
-        Lane::Held
+        *next_promotion = now + PROMOTION_INTERVAL;
+        Priority::Held
     }
 
     fn is_bound(&self, from: &Path, header: &Header) -> bool {
@@ -113,18 +114,18 @@ impl Forwarder {
         path.is_some_and(|path| path.is_same_peer(from))
     }
 
-    fn admits(&mut self, from: &Path, knock: Knock, len: usize) -> bool {
-        let door = &self.shared.door;
-        if door.admits(self.now, from, knock, len, &self.limits) {
+    fn admits(&mut self, from: &Path, class: PacketClass, len: usize) -> bool {
+        let validator = &self.shared.validator;
+        if validator.admits(self.now, from, class, len, &self.limits) {
             return true;
         }
         self.limited.packets += 1;
         if self.now >= self.limited.next_report {
-            let note = Note::SourceLimited {
-                source: door.pseudonym(self.now, from.source()),
+            let event = Event::SourceLimited {
+                source: validator.pseudonym(self.now, from.source()),
                 packets: self.limited.packets,
             };
-            self.effects.push(Effect::Order(Order::Note(note)));
+            self.effects.push(Effect::Request(Request::Event(event)));
             self.limited = LimitedSources { packets: 0, next_report: self.now + MINUTE };
         }
         false

@@ -4,27 +4,27 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::channel::{Control, Echo, Padding};
-use super::direct::Errand;
+use super::direct::Outgoing;
 use super::{Session, mtu};
 
 /// How long after the last data a session still watches its path closely.
 pub(super) const BUSY_FOR: Duration = Duration::from_secs(3);
 
 impl Session {
-    pub(super) fn upkeep_timer(&self) -> Option<Instant> {
+    pub(super) fn maintenance_timer(&self) -> Option<Instant> {
         if !self.has_opened() {
             return None;
         }
         let echo = self.echoes.next_timer(&self.own_echo()).unwrap_or(self.began);
-        let speech = self.cover.iter().map(|cover| cover.next_timer()).fold(echo, Instant::min);
+        let next_send = self.cover.iter().map(|cover| cover.next_timer()).fold(echo, Instant::min);
         let expiry = self.paths.direct.is_permitted().then(|| self.renewal.expires());
-        [self.paths.has_any().then_some(speech), expiry, self.paths.next_timer(self.watches())]
+        [self.paths.has_any().then_some(next_send), expiry, self.paths.next_timer(self.is_busy())]
             .into_iter()
             .flatten()
             .min()
     }
 
-    pub(super) fn upkeep(&mut self, now: Instant) {
+    pub(super) fn maintain(&mut self, now: Instant) {
         if !self.has_opened() {
             return;
         }
@@ -33,8 +33,8 @@ impl Session {
         // No relay stands on a direct path, so each end holds it to the lease.
         let is_leased = now < self.renewal.expires() && !self.paths.relay.health.is_revoked();
         self.paths.direct.permit(now, is_leased && !self.options.relay_only);
-        self.paths.run_timers(now, self.watches());
-        self.run_errands(now);
+        self.paths.run_timers(now, self.is_busy());
+        self.send_direct_control(now);
         if !self.paths.has_any() {
             return;
         }
@@ -48,25 +48,30 @@ impl Session {
     }
 
     /// `from` is the address that it came straight from, if it did.
-    pub(super) fn obey(&mut self, now: Instant, from: Option<SocketAddr>, message: Control) {
+    pub(super) fn on_control(&mut self, now: Instant, from: Option<SocketAddr>, message: Control) {
         match (message, from) {
-            (Control::Echo(echo), _) => self.echoed(now, echo),
-            (Control::Candidates(word), _) => self.paths.direct.told(now, &word),
-            (Control::Probe(nonce), Some(from)) => self.paths.direct.probed(from, nonce),
-            (Control::Proof(nonce), Some(from)) => self.paths.direct.proved(now, from, nonce),
+            (Control::Echo(echo), _) => self.on_echo(now, echo),
+            (Control::Candidates(candidates), _) => {
+                self.paths.direct.on_candidates(now, &candidates)
+            }
+            (Control::Probe(nonce), Some(from)) => self.paths.direct.on_probe(from, nonce),
+            (Control::Proof(nonce), Some(from)) => self.paths.direct.on_proof(now, from, nonce),
             (Control::Probe(_) | Control::Proof(_), None) => {}
         }
     }
 
-    pub(super) fn run_errands(&mut self, now: Instant) {
-        for errand in std::mem::take(&mut self.paths.direct.errands) {
-            match errand {
-                Errand::Tell(word) => {
-                    self.channel.control(now, &Control::Candidates(word), 0, &mut self.paths)
+    pub(super) fn send_direct_control(&mut self, now: Instant) {
+        for outgoing in std::mem::take(&mut self.paths.direct.outgoing) {
+            match outgoing {
+                Outgoing::Announce(candidates) => {
+                    self.channel.control(now, &Control::Candidates(candidates), 0, &mut self.paths)
                 }
-                Errand::Send { to, message, size, solo } => {
-                    self.channel.control(now, &message, size, &mut self.paths.straight(to, solo))
-                }
+                Outgoing::Send { to, message, size, unbatched } => self.channel.control(
+                    now,
+                    &message,
+                    size,
+                    &mut self.paths.direct_to(to, unbatched),
+                ),
             }
         }
     }
@@ -79,7 +84,7 @@ impl Session {
         }
     }
 
-    fn echoed(&mut self, now: Instant, echo: Echo) {
+    fn on_echo(&mut self, now: Instant, echo: Echo) {
         self.paths.peer_leg = usize::from(echo.leg).max(mtu::BASE);
         let asked = if echo.pad { Padding::Classes } else { Padding::Off };
         self.channel.padding = self.own_padding().max(asked);
@@ -105,7 +110,7 @@ impl Session {
         }
     }
 
-    fn watches(&self) -> bool {
+    fn is_busy(&self) -> bool {
         self.own_echo().busy || self.peer_busy_until.is_some()
     }
 }

@@ -2,45 +2,45 @@
 
 use wavry_service::wall_clock;
 
+use super::event_log::EventLog;
 use super::inbox::Work;
-use super::journal::Journal;
 use super::worker::CommandSender;
-use super::{Inbox, Surroundings};
-use crate::engine::{Note, Now, Order, Output, Registry};
+use super::{Inbox, ShardContext};
+use crate::engine::{Event, Now, Output, Registry, Request};
 
-/// Returns once it has passed on an order to stop.
+/// Returns once it has passed on a request to stop.
 pub(super) fn run(
     mut registry: Registry,
     inbox: &Inbox,
     commands: &CommandSender,
-    around: &Surroundings,
+    context: &ShardContext,
 ) {
     yield_to_workers();
-    let (clock, mut journal) = (around.clock, Journal::default());
+    let (clock, mut log) = (context.clock, EventLog::default());
     let mut stopping = false;
     while !stopping {
         let work = inbox.take(registry.next_timer().map(|due| due.since(clock.now())));
         let now = clock.now();
         match work {
             None => registry.run_timers(now),
-            Some(Work::Order(order)) => {
-                stopping = matches!(order, Order::Stop);
-                registry.obey(now, order);
+            Some(Work::Request(request)) => {
+                stopping = matches!(request, Request::Stop);
+                registry.handle(now, request);
             }
             Some(Work::Presented(presented)) => {
                 if let Some(demoted) =
-                    registry.serve(Now { moment: now, wall: wall_clock() }, presented)
+                    registry.serve(Now { mono: now, wall: wall_clock() }, presented)
                     && let Err(reason) = inbox.present(demoted)
                 {
-                    around.metrics.note(&Note::Dropped(reason));
+                    context.metrics.record(&Event::Dropped(reason));
                 }
             }
         }
-        // Notes go first, so that a peer who has its answer finds it in the metrics too.
+        // Events go first, so that a peer who has its answer finds it in the metrics too.
         for output in &registry.outputs {
-            if let Output::Note(note) = output {
-                around.metrics.note(note);
-                journal.write(now, note);
+            if let Output::Event(event) = output {
+                context.metrics.record(event);
+                log.write(now, event);
             }
         }
         for output in registry.outputs.drain(..) {

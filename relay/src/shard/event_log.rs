@@ -6,37 +6,37 @@ use std::time::Duration;
 use tracing::{info, warn};
 use wavry_protocol::SessionId;
 
-use crate::engine::{Moment, Note};
+use crate::engine::{Event, MonoTime};
 
 const QUIET: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub(super) struct Journal {
-    /// For each kind of line that strangers can cause: when it may next be written, and how many
-    /// have been held back. The kinds are a fixed set.
-    repeats: HashMap<&'static str, (Moment, u64)>,
+pub(super) struct EventLog {
+    /// For each kind of line that unauthenticated senders can cause: when it may next be written,
+    /// and how many have been held back. The kinds are a fixed set.
+    repeats: HashMap<&'static str, (MonoTime, u64)>,
 }
 
-impl Journal {
-    pub(super) fn write(&mut self, now: Moment, note: &Note) {
-        match *note {
-            Note::Accepted | Note::Dropped(_) => {}
-            Note::Started(session) => info!(session = %short(session), "session started"),
-            Note::Ended { session, why, lasted, bytes } => {
+impl EventLog {
+    pub(super) fn write(&mut self, now: MonoTime, event: &Event) {
+        match *event {
+            Event::Accepted | Event::Dropped(_) => {}
+            Event::Started(session) => info!(session = %short(session), "session started"),
+            Event::Ended { session, why, lasted, bytes } => {
                 info!(session = %short(session), reason = ?why, seconds = lasted.as_secs(), bytes, "session ended");
             }
-            Note::OverSoftCap(session) => {
+            Event::OverSoftCap(session) => {
                 warn!(session = %short(session), "session is over its soft cap")
             }
-            Note::SourceLimited { source, packets } => {
+            Event::SourceLimited { source, packets } => {
                 warn!(source = %format_args!("{source:08x}"), packets, "unbound traffic is over its address's limit");
             }
-            Note::Refused { cause, why, .. } => {
+            Event::Refused { cause, why, .. } => {
                 if let Some(count) = self.due(now, why) {
                     warn!(reason = ?cause, count, "lease refused: {why}");
                 }
             }
-            Note::SubnetBlocked { source } => {
+            Event::SubnetBlocked { source } => {
                 if let Some(count) = self.due(now, "subnet blocked") {
                     warn!(source = %format_args!("{source:08x}"), count, "subnet blocked for invalid leases");
                 }
@@ -45,7 +45,7 @@ impl Journal {
     }
 
     /// Counts an event. If its kind is due a line, returns how many that line stands for.
-    fn due(&mut self, now: Moment, kind: &'static str) -> Option<u64> {
+    fn due(&mut self, now: MonoTime, kind: &'static str) -> Option<u64> {
         let (next, count) = self.repeats.entry(kind).or_default();
         *count += 1;
         (now >= *next).then(|| {

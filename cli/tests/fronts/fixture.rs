@@ -16,12 +16,12 @@ pub(crate) const MASTER: u16 = 17443;
 pub(crate) const RELAY_METRICS: u16 = 19744;
 pub(crate) const PASSWORD: &str = "correct horse";
 
-pub(crate) struct Stage {
+pub(crate) struct Fixture {
     pub(crate) folder: TempDir,
     pub(crate) ip: Ipv4Addr,
 }
 
-impl Stage {
+impl Fixture {
     pub(crate) fn new() -> Self {
         static COUNT: AtomicU8 = AtomicU8::new(0);
         let [.., high, low] = std::process::id().to_be_bytes();

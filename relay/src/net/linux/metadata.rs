@@ -54,17 +54,17 @@ fn put<T: Plain>(bytes: &mut [u8], at: usize, value: T) -> usize {
 
 #[derive(Clone, Copy)]
 #[repr(C, align(8))]
-pub(super) struct Envelope {
+pub(super) struct Metadata {
     control: [u8; CONTROL_LEN],
     name: [u8; size_of::<sockaddr_in6>()],
 }
 
-impl Envelope {
+impl Metadata {
     pub(super) fn new() -> Self {
         Self { control: [0; _], name: [0; _] }
     }
 
-    /// Points `header` at this envelope, for the kernel to fill.
+    /// Points `header` at this metadata, for the kernel to fill.
     #[inline]
     pub(super) fn offer(&mut self, header: &mut msghdr) {
         self.attach(header, self.name.len(), CONTROL_LEN);

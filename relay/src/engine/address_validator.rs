@@ -10,8 +10,8 @@ use subtle::ConstantTimeEq;
 use wavry_protocol::packet::{Cookie, Header};
 use wavry_protocol::random_bytes;
 
-use super::moment::MINUTE;
-use super::{Limits, Moment, Path};
+use super::time::MINUTE;
+use super::{Limits, MonoTime, Path};
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -22,21 +22,21 @@ const METERS: usize = 16_384;
 
 /// HELLOs have an allowance apart, so that other junk cannot keep an address from binding.
 #[derive(Clone, Copy)]
-pub(super) enum Knock {
+pub(super) enum PacketClass {
     Hello,
     Other,
 }
 
-pub(super) struct Door {
+pub(super) struct AddressValidator {
     cookie_key: SipHasher24,
     pseudonym_key: SipHasher24,
     hasher: foldhash::quality::RandomState,
-    /// For each kind of knock, the sources' meters and then the subnets'.
+    /// For each class of packet, the sources' meters and then the subnets'.
     meters: [[Box<[Meter]>; 2]; 2],
     stray_cookies: Meter,
 }
 
-impl Door {
+impl AddressValidator {
     pub(super) fn new() -> Self {
         let table = || std::iter::repeat_with(Meter::default).take(METERS).collect();
         Self {
@@ -48,14 +48,14 @@ impl Door {
         }
     }
 
-    pub(super) fn cookie(&self, now: Moment, from: &Path, header: &Header) -> Cookie {
+    pub(super) fn cookie(&self, now: MonoTime, from: &Path, header: &Header) -> Cookie {
         self.cookie_in(now.periods(MINUTE), from, header)
     }
 
     /// Whether `cookie` was given for this address, session and role, this minute or the last.
-    pub(super) fn honours(
+    pub(super) fn verify_cookie(
         &self,
-        now: Moment,
+        now: MonoTime,
         from: &Path,
         header: &Header,
         cookie: &Cookie,
@@ -80,15 +80,15 @@ impl Door {
     /// Charges a packet of `len` bytes to its source and subnet.
     pub(super) fn admits(
         &self,
-        now: Moment,
+        now: MonoTime,
         from: &Path,
-        knock: Knock,
+        class: PacketClass,
         len: usize,
         limits: &Limits,
     ) -> bool {
         let cost = (NANOS_PER_SECOND / u64::from(limits.source_packets))
             .max(NANOS_PER_SECOND * len as u64 / u64::from(limits.source_bytes));
-        let [sources, subnets] = &self.meters[knock as usize];
+        let [sources, subnets] = &self.meters[class as usize];
         let slot = |key: u128| self.hasher.hash_one(key) as usize % METERS;
         // In this order, one address cannot use up its subnet's allowance.
         sources[slot(from.source())].take(now, cost)
@@ -96,12 +96,12 @@ impl Door {
     }
 
     /// Charges a COOKIE that answers a tagged packet to the whole relay's allowance.
-    pub(super) fn admits_stray(&self, now: Moment, limits: &Limits) -> bool {
+    pub(super) fn admits_stray(&self, now: MonoTime, limits: &Limits) -> bool {
         self.stray_cookies.take(now, NANOS_PER_SECOND / u64::from(limits.cookies))
     }
 
     /// Stands for an address in the log. It changes every day and at every start.
-    pub(super) fn pseudonym(&self, now: Moment, source: u128) -> u32 {
+    pub(super) fn pseudonym(&self, now: MonoTime, source: u128) -> u32 {
         let mut hasher = self.pseudonym_key;
         hasher.write_u64(now.periods(DAY));
         hasher.write_u128(source);
@@ -114,7 +114,7 @@ impl Door {
 struct Meter(AtomicU64);
 
 impl Meter {
-    fn take(&self, now: Moment, cost_nanos: u64) -> bool {
+    fn take(&self, now: MonoTime, cost_nanos: u64) -> bool {
         let charge = |full: u64| {
             Some(full.max(now.0) + cost_nanos).filter(|&full| full <= now.0 + NANOS_PER_SECOND)
         };

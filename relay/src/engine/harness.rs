@@ -30,27 +30,27 @@ pub(super) fn at(text: &str) -> SocketAddr {
     text.parse().unwrap()
 }
 
-impl Outlet for &mut Option<(SocketAddr, usize)> {
+impl PacketSink for &mut Option<(SocketAddr, usize)> {
     fn send(self, to: &Path, len: usize) {
         *self = Some((to.peer(false), len));
     }
 }
 
-pub(crate) struct Rig {
+pub(crate) struct Harness {
     pub(super) now: Now,
     pub(super) shared: Arc<Shared>,
     pub(crate) forwarder: Forwarder,
     pub(super) registry: Registry,
-    pub(super) lanes: Lanes,
-    /// While set, presentations wait in their lanes.
-    pub(super) clerk_busy: bool,
+    pub(super) handshakes: HandshakeQueue,
+    /// While set, presentations wait in their queues.
+    pub(super) handshaker_busy: bool,
     /// While set, FORWARD packets vanish.
     pub(super) black_hole: bool,
     pub(super) sent: Vec<(SocketAddr, Vec<u8>)>,
-    pub(super) notes: Vec<Note>,
+    pub(super) events: Vec<Event>,
 }
 
-impl Rig {
+impl Harness {
     pub(crate) fn new() -> Self {
         Self::with(|_| {})
     }
@@ -61,15 +61,15 @@ impl Rig {
         let (shared, limits) = (Arc::new(Shared::new(1)), settings.limits());
         let trust = Arc::new(Trust::in_keys(&[issuer().public_key()], Revoked::default()));
         Self {
-            now: Now { moment: Moment::START, wall: Timestamp::from_millis(1_900_000_000_000) },
+            now: Now { mono: MonoTime::START, wall: Timestamp::from_millis(1_900_000_000_000) },
             forwarder: Forwarder::new(0, shared.clone(), limits),
             registry: Registry::new(RELAY_ID, noise_secret(), shared.clone(), limits, trust),
             shared,
-            lanes: Lanes::default(),
-            clerk_busy: false,
+            handshakes: HandshakeQueue::default(),
+            handshaker_busy: false,
             black_hole: false,
             sent: Vec::new(),
-            notes: Vec::new(),
+            events: Vec::new(),
         }
     }
 
@@ -80,7 +80,7 @@ impl Rig {
         datagram: &[u8],
     ) -> Vec<(SocketAddr, Vec<u8>)> {
         let (mut datagram, before) = (datagram.to_vec(), self.sent.len());
-        self.forwarder.begin_batch(self.now.moment);
+        self.forwarder.begin_batch(self.now.mono);
         let mut outgoing = None;
         self.forwarder.handle(&Path::new(from, 0), &mut datagram, &mut outgoing);
         outgoing.take_if(|_| self.black_hole && datagram[2] == Kind::Forward as u8);
@@ -97,43 +97,43 @@ impl Rig {
         answers.pop().map(|(_, answer)| answer)
     }
 
-    pub(super) fn order(&mut self, order: Order) {
-        self.registry.obey(self.now.moment, order);
+    pub(super) fn submit(&mut self, request: Request) {
+        self.registry.handle(self.now.mono, request);
         self.settle();
     }
 
     pub(super) fn revoke(&mut self, fill: impl FnOnce(&mut Revoked)) {
         let mut revoked = Revoked::default();
         fill(&mut revoked);
-        self.order(Order::Trust(Arc::new(Trust::in_keys(&[issuer().public_key()], revoked))));
+        self.submit(Request::Trust(Arc::new(Trust::in_keys(&[issuer().public_key()], revoked))));
     }
 
-    pub(super) fn next_timer(&self) -> Option<Moment> {
+    pub(super) fn next_timer(&self) -> Option<MonoTime> {
         self.forwarder.next_timer().into_iter().chain(self.registry.next_timer()).min()
     }
 
     /// Lets time pass, waking only when a timer asks to.
     pub(super) fn advance(&mut self, time: Duration) {
-        let (start, end) = (self.now, self.now.moment + time);
+        let (start, end) = (self.now, self.now.mono + time);
         loop {
             let due = self.next_timer().filter(|due| *due <= end);
-            let moment = due.unwrap_or(end).max(self.now.moment);
-            let elapsed = |moment: Moment| {
-                Duration::from_millis(moment.since(Moment::START).as_millis() as u64)
+            let mono = due.unwrap_or(end).max(self.now.mono);
+            let elapsed = |mono: MonoTime| {
+                Duration::from_millis(mono.since(MonoTime::START).as_millis() as u64)
             };
-            self.now = Now { moment, wall: start.wall + (elapsed(moment) - elapsed(start.moment)) };
+            self.now = Now { mono, wall: start.wall + (elapsed(mono) - elapsed(start.mono)) };
             if due.is_none() {
                 return;
             }
-            self.forwarder.run_timers(moment);
-            self.registry.run_timers(moment);
+            self.forwarder.run_timers(mono);
+            self.registry.run_timers(mono);
             self.settle();
         }
     }
 
     pub(super) fn dropped(&self, reason: DropReason) -> u64 {
         self.forwarder.counts.dropped[reason as usize]
-            + self.notes.iter().filter(|note| **note == Note::Dropped(reason)).count() as u64
+            + self.events.iter().filter(|event| **event == Event::Dropped(reason)).count() as u64
     }
 
     /// Passes messages between the halves until there are none.
@@ -142,12 +142,14 @@ impl Rig {
             for effect in std::mem::take(&mut self.forwarder.effects) {
                 match effect {
                     Effect::Send(to, datagram) => self.sent.push((to.peer(false), datagram)),
-                    Effect::Order(order) => self.registry.obey(self.now.moment, order),
+                    Effect::Request(request) => self.registry.handle(self.now.mono, request),
                     Effect::Present(presented) => self.enqueue(presented),
                 }
             }
             if self.registry.outputs.is_empty() {
-                let Some(presented) = (!self.clerk_busy).then(|| self.lanes.pop()).flatten() else {
+                let Some(presented) =
+                    (!self.handshaker_busy).then(|| self.handshakes.pop()).flatten()
+                else {
                     return;
                 };
                 if let Some(demoted) = self.registry.serve(self.now, presented) {
@@ -156,16 +158,16 @@ impl Rig {
             }
             for output in std::mem::take(&mut self.registry.outputs) {
                 match output {
-                    Output::Command(command) => self.forwarder.apply(self.now.moment, command),
-                    Output::Note(note) => self.notes.push(note),
+                    Output::Command(command) => self.forwarder.apply(self.now.mono, command),
+                    Output::Event(event) => self.events.push(event),
                 }
             }
         }
     }
 
     fn enqueue(&mut self, presented: Presented) {
-        if let Err(reason) = self.lanes.push(presented) {
-            self.notes.push(Note::Dropped(reason));
+        if let Err(reason) = self.handshakes.push(presented) {
+            self.events.push(Event::Dropped(reason));
         }
     }
 }
@@ -184,25 +186,25 @@ impl Peer {
         packet::hello(self.presenter.role, self.presenter.session)
     }
 
-    pub(super) fn cookie(&self, rig: &mut Rig) -> Cookie {
-        match Packet::parse(&rig.answer(self.address, &self.hello()).unwrap()).unwrap().content {
+    pub(super) fn cookie(&self, relay: &mut Harness) -> Cookie {
+        match Packet::parse(&relay.answer(self.address, &self.hello()).unwrap()).unwrap().content {
             Content::Cookie { cookie, .. } => cookie,
             other => panic!("{other:?}"),
         }
     }
 
-    pub(super) fn presentation(&mut self, rig: &mut Rig, token: &str) -> Presentation {
+    pub(super) fn presentation(&mut self, relay: &mut Harness, token: &str) -> Presentation {
         self.attempt += 1;
-        self.presenter.present(self.cookie(rig), self.attempt, token).unwrap()
+        self.presenter.present(self.cookie(relay), self.attempt, token).unwrap()
     }
 
     pub(super) fn present_token(
         &mut self,
-        rig: &mut Rig,
+        relay: &mut Harness,
         token: &str,
     ) -> Result<Terms, RejectCode> {
-        let mut presentation = self.presentation(rig, token);
-        let answer = rig.answer(self.address, presentation.datagram()).expect("an answer");
+        let mut presentation = self.presentation(relay, token);
+        let answer = relay.answer(self.address, presentation.datagram()).expect("an answer");
         if let Content::Reject { cookie, code } = Packet::parse(&answer).unwrap().content {
             assert_eq!(cookie, presentation.cookie());
             return Err(code);
@@ -212,8 +214,12 @@ impl Peer {
         Ok(terms)
     }
 
-    pub(super) fn present(&mut self, rig: &mut Rig, lease: &Lease) -> Result<Terms, RejectCode> {
-        self.present_token(rig, &lease.sign(&issuer()))
+    pub(super) fn present(
+        &mut self,
+        relay: &mut Harness,
+        lease: &Lease,
+    ) -> Result<Terms, RejectCode> {
+        self.present_token(relay, &lease.sign(&issuer()))
     }
 
     pub(crate) fn packet(&mut self, kind: Kind, body: &[u8]) -> Vec<u8> {
@@ -227,21 +233,23 @@ impl Peer {
 
     pub(super) fn send(
         &mut self,
-        rig: &mut Rig,
+        relay: &mut Harness,
         kind: Kind,
         body: &[u8],
     ) -> Vec<(SocketAddr, Vec<u8>)> {
-        rig.receive(self.address, &self.packet(kind, body))
+        relay.receive(self.address, &self.packet(kind, body))
     }
 
     /// Sends a FORWARD of `len` bytes in all, and says whether it was passed on.
-    pub(super) fn forward(&mut self, rig: &mut Rig, len: usize) -> bool {
-        self.send(rig, Kind::Forward, &vec![0; len - 36]).iter().any(|(to, _)| *to != self.address)
+    pub(super) fn forward(&mut self, relay: &mut Harness, len: usize) -> bool {
+        self.send(relay, Kind::Forward, &vec![0; len - 36])
+            .iter()
+            .any(|(to, _)| *to != self.address)
     }
 
     /// Takes the relay's own packets for this peer, as type and body, checking their tags.
-    pub(super) fn notices(&self, rig: &mut Rig) -> Vec<(Kind, Vec<u8>)> {
-        let mine = rig.sent.extract_if(.., |(to, _)| *to == self.address);
+    pub(super) fn notices(&self, relay: &mut Harness) -> Vec<(Kind, Vec<u8>)> {
+        let mine = relay.sent.extract_if(.., |(to, _)| *to == self.address);
         mine.map(|(_, datagram)| {
             let header = Packet::parse(&datagram).unwrap().header;
             assert!(self.key.verifies(&datagram));
@@ -263,7 +271,7 @@ pub(crate) struct Pair {
 
 impl Pair {
     /// Two peers on documentation addresses of their own, with a lease not yet presented.
-    pub(crate) fn new(rig: &Rig, number: u16) -> Self {
+    pub(crate) fn new(relay: &Harness, number: u16) -> Self {
         let session = SessionId::random();
         let [client, host] = Role::BOTH.map(|role| Peer {
             address: at(&format!("[2001:db8:{number:x}:{}::1]:5000", role.index())),
@@ -278,29 +286,29 @@ impl Pair {
             key: TagKey::generate(),
         });
         let peers = [&client, &host].map(|peer| peer.presenter.session_key.public_key());
-        Self { lease: Lease::new(session, RELAY_ID, peers, rig.now.wall), client, host }
+        Self { lease: Lease::new(session, RELAY_ID, peers, relay.now.wall), client, host }
     }
 
-    pub(crate) fn bind(mut self, rig: &mut Rig) -> Self {
-        self.client.present(rig, &self.lease).unwrap();
-        self.host.present(rig, &self.lease).unwrap();
+    pub(crate) fn bind(mut self, relay: &mut Harness) -> Self {
+        self.client.present(relay, &self.lease).unwrap();
+        self.host.present(relay, &self.lease).unwrap();
         self
     }
 
-    pub(super) fn bound(rig: &mut Rig, number: u16) -> Self {
-        Self::new(rig, number).bind(rig)
+    pub(super) fn bound(relay: &mut Harness, number: u16) -> Self {
+        Self::new(relay, number).bind(relay)
     }
 
-    pub(super) fn renewal(&self, rig: &Rig) -> Lease {
-        Lease::new(self.lease.session_id, RELAY_ID, self.lease.peers, rig.now.wall)
+    pub(super) fn renewal(&self, relay: &Harness) -> Lease {
+        Lease::new(self.lease.session_id, RELAY_ID, self.lease.peers, relay.now.wall)
     }
 
     /// Lets time pass while both peers keep their bindings alive.
-    pub(super) fn idle(&mut self, rig: &mut Rig, seconds: u64) {
+    pub(super) fn idle(&mut self, relay: &mut Harness, seconds: u64) {
         for _ in 0..seconds {
-            rig.advance(secs(1));
-            self.client.send(rig, Kind::Ping, &[0; 28]);
-            self.host.send(rig, Kind::Ping, &[0; 28]);
+            relay.advance(secs(1));
+            self.client.send(relay, Kind::Ping, &[0; 28]);
+            self.host.send(relay, Kind::Ping, &[0; 28]);
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::relays::Programs;
 use crate::sys;
 
 #[derive(Args)]
-pub(crate) struct Rig {
+pub(crate) struct Setup {
     /// How many times to take each measurement
     #[arg(long, default_value_t = 5, value_name = "N")]
     #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=100))]
@@ -32,7 +32,7 @@ pub(crate) struct Rig {
     pub(crate) json: bool,
 }
 
-impl Rig {
+impl Setup {
     /// Pins this thread to the load's core, and warns of what would spoil the figures.
     pub(crate) fn prepare(&self) -> Result<Machine> {
         let machine = self.prepare_unpinned()?;

@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 use crate::session::mtu::Mtu;
 
 const WHILE_BUSY: Duration = Duration::from_millis(200);
-/// Far inside any NAT's patience.
+/// Far inside any NAT's timeout.
 const WHILE_IDLE: Duration = Duration::from_secs(2);
 /// With two round trips, how long a probe and its repeats may go unanswered.
-const PATIENCE: Duration = Duration::from_millis(700);
+const TIMEOUT: Duration = Duration::from_millis(700);
 
-pub(super) struct Proved {
+pub(super) struct ValidatedPath {
     pub(super) to: SocketAddr,
     pub(super) mtu: Mtu,
     pub(super) since: Instant,
@@ -22,7 +22,7 @@ pub(super) struct Proved {
     unanswered_since: Option<Instant>,
 }
 
-impl Proved {
+impl ValidatedPath {
     pub(super) fn new(now: Instant, to: SocketAddr, rtt: Duration) -> Self {
         let mtu = Mtu::new(now, to.is_ipv6());
         Self { to, mtu, since: now, heard: now, rtt, probed: now, unanswered_since: None }
@@ -59,6 +59,6 @@ impl Proved {
     }
 
     fn fails_at(&self) -> Option<Instant> {
-        self.unanswered_since.map(|since| since + PATIENCE + 2 * self.rtt)
+        self.unanswered_since.map(|since| since + TIMEOUT + 2 * self.rtt)
     }
 }

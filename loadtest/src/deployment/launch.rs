@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use crate::sys;
 
 #[derive(Default)]
-pub(crate) struct Placing<'a> {
+pub(crate) struct Launch<'a> {
     pub(crate) core: Option<usize>,
     pub(crate) flags: Vec<&'a str>,
     pub(crate) memory_mb: Option<u64>,
@@ -19,7 +19,7 @@ pub(crate) struct Placing<'a> {
     pub(crate) probing: bool,
 }
 
-impl Placing<'_> {
+impl Launch<'_> {
     pub(super) fn apply(&self, command: &mut Command) {
         let listen = if self.restarts { lasting_address() } else { ([127, 0, 0, 1], 0).into() };
         command

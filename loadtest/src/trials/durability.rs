@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use wavry_protocol::{SessionId, UserId};
 
-use crate::deployment::{Device, Master, StandIn};
+use crate::deployment::{Device, Master, MockRelay};
 
 #[derive(Default)]
 pub(super) struct Accounts {
@@ -43,7 +43,8 @@ impl Accounts {
 
     pub(super) async fn check(&self, master: &Master) -> Result<()> {
         for id in &self.made {
-            let user = master.look(&format!("users/{id}")).await.context("an account is lost")?;
+            let user =
+                master.admin_get(&format!("users/{id}")).await.context("an account is lost")?;
             ensure!(user["banned"] == true || !self.banned.contains(id), "a ban is lost");
         }
         Ok(())
@@ -59,7 +60,7 @@ impl Revoked {
         }
     }
 
-    pub(super) async fn check(&self, master: &Master, relay: &StandIn) -> Result<()> {
+    pub(super) async fn check(&self, master: &Master, relay: &MockRelay) -> Result<()> {
         let listed = relay.call(&master.link).await?.sessions;
         let listed: BTreeSet<_> = listed.iter().map(|revoked| revoked.session_id).collect();
         ensure!(self.0.iter().all(|id| listed.contains(id)), "a revocation is lost");
@@ -79,7 +80,7 @@ impl Keys {
     }
 
     pub(super) async fn check(&mut self, master: &Master) -> Result<()> {
-        let held = facts(&master.look("keys").await?);
+        let held = facts(&master.admin_get("keys").await?);
         let lost: Vec<_> = self.seen.difference(&held).collect();
         ensure!(lost.is_empty(), "keys are lost: {lost:?}");
         self.seen = held;

@@ -17,7 +17,7 @@ const MAX_SESSIONS: usize = 300_000;
 const MAX_KIDS: usize = 4096;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Memory {
+pub(crate) struct MasterCache {
     root_key: Option<PublicKey>,
     keys: Option<KeyDocument>,
     /// Each with the end of its last lease.
@@ -25,11 +25,11 @@ pub(crate) struct Memory {
     revoked_kids: BTreeSet<Kid>,
 }
 
-impl Stored for Memory {
+impl Stored for MasterCache {
     const VERSION: u32 = 1;
 }
 
-impl Memory {
+impl MasterCache {
     pub(crate) fn path(data_dir: &Path) -> PathBuf {
         data_dir.join("master.json")
     }
@@ -38,11 +38,11 @@ impl Memory {
     pub(crate) fn open(path: &Path, root_key: Option<PublicKey>) -> Result<Self> {
         let saved =
             Self::load(path)?.filter(|saved| root_key.is_none() || root_key == saved.root_key);
-        let memory = saved.unwrap_or(Self { root_key, ..Self::default() });
-        if let Some(keys) = &memory.keys {
-            memory.verify(keys).with_context(|| format!("{} is damaged", path.display()))?;
+        let cache = saved.unwrap_or(Self { root_key, ..Self::default() });
+        if let Some(keys) = &cache.keys {
+            cache.verify(keys).with_context(|| format!("{} is damaged", path.display()))?;
         }
-        Ok(memory)
+        Ok(cache)
     }
 
     pub(crate) fn root_key(&self) -> Option<PublicKey> {
@@ -62,7 +62,7 @@ impl Memory {
         self.keys.as_ref().map(|keys| Trust::in_document(keys, revoked)).unwrap_or_default()
     }
 
-    /// Takes in a key document, pinning its root key if none is yet. Says whether it is news.
+    /// Takes in a key document, pinning its root key if none is yet. Says whether it is new.
     pub(super) fn learn_keys(&mut self, document: KeyDocument) -> Result<bool, KeyDocumentError> {
         self.root_key = Some(self.verify(&document)?);
         // Two documents with one serial could be swapped back and forth, so the first stays.
@@ -116,42 +116,42 @@ mod tests {
     fn the_first_root_key_is_pinned_and_serials_never_go_back() {
         let (root, other) = (SigningKey::generate(), SigningKey::generate());
         let folder = tempfile::tempdir().unwrap();
-        let path = Memory::path(folder.path());
-        let mut memory = Memory::open(&path, None).unwrap();
-        assert_eq!(memory.learn_keys(KeyDocument::sign(5, vec![], &root)), Ok(true));
-        memory.save(&path).unwrap();
+        let path = MasterCache::path(folder.path());
+        let mut cache = MasterCache::open(&path, None).unwrap();
+        assert_eq!(cache.learn_keys(KeyDocument::sign(5, vec![], &root)), Ok(true));
+        cache.save(&path).unwrap();
 
-        let mut memory = Memory::open(&path, None).unwrap();
+        let mut cache = MasterCache::open(&path, None).unwrap();
         assert_eq!(
-            memory.learn_keys(KeyDocument::sign(6, vec![], &other)),
+            cache.learn_keys(KeyDocument::sign(6, vec![], &other)),
             Err(KeyDocumentError::BadSignature)
         );
         assert_eq!(
-            memory.learn_keys(KeyDocument::sign(4, vec![], &root)),
+            cache.learn_keys(KeyDocument::sign(4, vec![], &root)),
             Err(KeyDocumentError::Rollback { offered: 4, held: 5 })
         );
-        assert_eq!(memory.learn_keys(KeyDocument::sign(5, vec![], &root)), Ok(false));
+        assert_eq!(cache.learn_keys(KeyDocument::sign(5, vec![], &root)), Ok(false));
 
-        let mut memory = Memory::open(&path, Some(other.public_key())).unwrap();
-        assert!(!memory.has_keys());
+        let mut cache = MasterCache::open(&path, Some(other.public_key())).unwrap();
+        assert!(!cache.has_keys());
         assert_eq!(
-            memory.learn_keys(KeyDocument::sign(9, vec![], &root)),
+            cache.learn_keys(KeyDocument::sign(9, vec![], &root)),
             Err(KeyDocumentError::BadSignature)
         );
-        assert_eq!(memory.learn_keys(KeyDocument::sign(1, vec![], &other)), Ok(true));
+        assert_eq!(cache.learn_keys(KeyDocument::sign(1, vec![], &other)), Ok(true));
     }
 
     #[test]
     fn a_revocation_is_kept_until_no_lease_can_outlast_it() {
         let (exp, session_id) = (Timestamp::from_millis(1_000_000), SessionId::random());
-        let mut memory = Memory::default();
+        let mut cache = MasterCache::default();
         let revoked =
             Revocations { sessions: vec![RevokedSession { session_id, exp }], kids: vec![] };
-        assert!(memory.learn_revocations(revoked.clone(), exp));
-        assert!(!memory.learn_revocations(revoked, exp));
-        memory.learn_revocations(Revocations::default(), exp + MAX_SKEW - Duration::from_millis(1));
-        assert!(memory.revoked_sessions.contains_key(&session_id));
-        memory.learn_revocations(Revocations::default(), exp + MAX_SKEW);
-        assert!(memory.revoked_sessions.is_empty());
+        assert!(cache.learn_revocations(revoked.clone(), exp));
+        assert!(!cache.learn_revocations(revoked, exp));
+        cache.learn_revocations(Revocations::default(), exp + MAX_SKEW - Duration::from_millis(1));
+        assert!(cache.revoked_sessions.contains_key(&session_id));
+        cache.learn_revocations(Revocations::default(), exp + MAX_SKEW);
+        assert!(cache.revoked_sessions.is_empty());
     }
 }

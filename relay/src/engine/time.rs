@@ -10,9 +10,9 @@ pub(super) const MINUTE: Duration = Duration::from_secs(60);
 
 /// Monotonic nanoseconds since the relay started.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Moment(pub(super) u64);
+pub(crate) struct MonoTime(pub(super) u64);
 
-impl Moment {
+impl MonoTime {
     pub(crate) const START: Self = Self(0);
     pub(super) const NEVER: Self = Self(u64::MAX);
 
@@ -26,7 +26,7 @@ impl Moment {
     }
 }
 
-impl Add<Duration> for Moment {
+impl Add<Duration> for MonoTime {
     type Output = Self;
 
     #[inline]
@@ -38,24 +38,24 @@ impl Add<Duration> for Moment {
 /// Both clocks. The wall clock judges a lease once; its deadline is then monotonic.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Now {
-    pub(crate) moment: Moment,
+    pub(crate) mono: MonoTime,
     pub(crate) wall: Timestamp,
 }
 
 /// Counts events in the minute that began with the first of them.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Tally {
-    ends: Moment,
+pub(super) struct MinuteCounter {
+    ends: MonoTime,
     count: u32,
 }
 
-impl Tally {
-    pub(super) fn count(&self, now: Moment) -> u32 {
+impl MinuteCounter {
+    pub(super) fn count(&self, now: MonoTime) -> u32 {
         if now < self.ends { self.count } else { 0 }
     }
 
     /// Counts one more, and returns the total.
-    pub(super) fn add(&mut self, now: Moment) -> u32 {
+    pub(super) fn add(&mut self, now: MonoTime) -> u32 {
         if now >= self.ends {
             *self = Self { ends: now + MINUTE, count: 0 };
         }

@@ -10,15 +10,15 @@ use super::{DropReason, Path};
 
 /// In the order that they are served.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Lane {
+pub(super) enum Priority {
     /// For a session that the relay holds.
     Held,
     New,
-    /// From an address with too many invalid or fruitless presentations.
+    /// From an address with too many invalid or failed presentations.
     Slow,
 }
 
-impl Lane {
+impl Priority {
     fn capacity(self) -> usize {
         match self {
             Self::Held | Self::New => 1024,
@@ -33,7 +33,7 @@ impl Lane {
 
 /// A LEASE_PRESENT with a good cookie.
 pub(crate) struct Presented {
-    pub(super) lane: Lane,
+    pub(super) priority: Priority,
     pub(super) from: Path,
     pub(super) header: Header,
     pub(super) cookie: Cookie,
@@ -47,55 +47,57 @@ impl Presented {
 }
 
 #[derive(Default)]
-pub(crate) struct Lanes {
-    queues: [Queue; 3],
+pub(crate) struct HandshakeQueue {
+    queues: [FairQueue; 3],
     turns: u64,
 }
 
-impl Lanes {
+impl HandshakeQueue {
     /// An error means that one presentation was dropped: this, or one that made way for it.
     pub(crate) fn push(&mut self, presented: Presented) -> Result<(), DropReason> {
-        self.queues[presented.lane as usize].push(presented)
+        self.queues[presented.priority as usize].push(presented)
     }
 
-    /// Takes from the first lane that has work, except that each later lane gets one turn in
-    /// sixteen, so that a full lane cannot starve those behind it.
+    /// Takes from the first queue that has work, except that each later queue gets one turn in
+    /// sixteen, so that a full queue cannot starve those behind it.
     pub(crate) fn pop(&mut self) -> Option<Presented> {
-        let favoured = match self.turns % 16 {
-            14 => Lane::New,
-            15 => Lane::Slow,
-            _ => Lane::Held,
+        let preferred = match self.turns % 16 {
+            14 => Priority::New,
+            15 => Priority::Slow,
+            _ => Priority::Held,
         };
-        let presented = self.queues[favoured as usize]
+        let presented = self.queues[preferred as usize]
             .pop()
-            .or_else(|| self.queues.iter_mut().find_map(Queue::pop))?;
+            .or_else(|| self.queues.iter_mut().find_map(FairQueue::pop))?;
         let is_idle = self.queues.iter().all(|queue| queue.len == 0);
         self.turns = if is_idle { 0 } else { self.turns + 1 };
         Some(presented)
     }
 }
 
-/// One lane. Sources take turns, so a newcomer waits for one presentation from each of the others.
+/// One priority's queue. Sources take turns, so a newcomer waits for one presentation from each of
+/// the others.
 #[derive(Default)]
-struct Queue {
-    rota: VecDeque<u128>,
+struct FairQueue {
+    round_robin: VecDeque<u128>,
     by_source: HashMap<u128, VecDeque<Presented>>,
     by_socket: HashMap<(Ipv6Addr, u16), usize>,
     len: usize,
 }
 
-impl Queue {
+impl FairQueue {
     fn push(&mut self, presented: Presented) -> Result<(), DropReason> {
-        let (lane, source, socket) = (presented.lane, presented.from.source(), presented.socket());
+        let (priority, source, socket) =
+            (presented.priority, presented.from.source(), presented.socket());
         let waiting = self.by_source.get(&source).map_or(0, VecDeque::len);
-        let has_its_share = waiting >= lane.capacity() / 2
-            || self.by_socket.get(&socket).is_some_and(|&count| count >= lane.per_socket());
-        let is_full = self.len >= lane.capacity();
-        if has_its_share || is_full && (waiting > 0 || !self.make_way()) {
+        let has_its_share = waiting >= priority.capacity() / 2
+            || self.by_socket.get(&socket).is_some_and(|&count| count >= priority.per_socket());
+        let is_full = self.len >= priority.capacity();
+        if has_its_share || is_full && (waiting > 0 || !self.evict()) {
             return Err(DropReason::QueueFull);
         }
         if waiting == 0 {
-            self.rota.push_back(source);
+            self.round_robin.push_back(source);
         }
         self.by_source.entry(source).or_default().push_back(presented);
         *self.by_socket.entry(socket).or_default() += 1;
@@ -104,22 +106,22 @@ impl Queue {
     }
 
     fn pop(&mut self) -> Option<Presented> {
-        let source = self.rota.pop_front()?;
+        let source = self.round_robin.pop_front()?;
         let own = self.by_source.get_mut(&source)?;
         let presented = own.pop_front()?;
         if own.is_empty() {
             self.by_source.remove(&source);
         } else {
-            self.rota.push_back(source);
+            self.round_robin.push_back(source);
         }
         self.release(&presented);
         Some(presented)
     }
 
     /// Drops the latest presentation of the source that has most, unless each has only one.
-    /// Each search admits a new source, and sources leave only as fast as the clerk serves them.
-    fn make_way(&mut self) -> bool {
-        if self.len == self.rota.len() {
+    /// Each search admits a new source, and sources leave only as fast as they are served.
+    fn evict(&mut self) -> bool {
+        if self.len == self.round_robin.len() {
             return false;
         }
         let greediest = self.by_source.values_mut().max_by_key(|own| own.len());
