@@ -7,31 +7,10 @@ use wavry_link::{Link, MasterUrl, Request};
 use wavry_protocol::api::{self, Grant, LeaseRequest, Profile, Registered};
 use wavry_protocol::{Jti, NoiseKey, NoiseSecret, RelayId, Secret, UserId};
 
-use crate::account::Account;
+use crate::account::{Account, check_key};
 use crate::home::SavedAccount;
 use crate::signalling::Signalling;
-use crate::trust::check_key;
-use crate::{Connection, Device, Error, Home, Listener, Options, login};
-
-/// What a person types to log in.
-#[derive(Debug, Clone)]
-pub struct Credentials {
-    pub(crate) email: String,
-    pub(crate) password: Secret,
-    pub(crate) totp_code: Option<Secret>,
-}
-
-impl Credentials {
-    /// An email address and a password.
-    pub fn new(email: &str, password: impl Into<Secret>) -> Self {
-        Self { email: email.to_owned(), password: password.into(), totp_code: None }
-    }
-
-    /// Adds the second factor's code, for when logging in fails with `totp_required`.
-    pub fn with_totp_code(self, code: impl Into<Secret>) -> Self {
-        Self { totp_code: Some(code.into()), ..self }
-    }
-}
+use crate::{Connection, Credentials, Device, Error, Home, Listener, Options, login};
 
 /// A device's login at a master. Clones share it. It needs a tokio runtime.
 #[derive(Clone)]
@@ -86,6 +65,28 @@ impl Client {
         let login = login::by_key(&link, &device, &saved).await?;
         home.save_login(&login)?;
         Ok(Self::new(Account::new(link, device, Some(home), saved, Some(login))))
+    }
+
+    /// As [`Client::login_with_key`], at a master that may have moved to `master`. Programs that
+    /// use `home` follow it there.
+    ///
+    /// A new URL must have the old one's pin. Otherwise nothing is sent to it, and the error is
+    /// [`Error::NotLoggedIn`].
+    pub async fn login_with_key_at(master: &MasterUrl, home: Home) -> Result<Self, Error> {
+        let _lock = home.lock_login().await?;
+        let (device, saved) = home.identity()?;
+        let has_moved = saved.master != *master;
+        if has_moved && (master.pin().is_none() || master.pin() != saved.master.pin()) {
+            return Err(Error::NotLoggedIn);
+        }
+        let (link, saved) =
+            (Link::new(master.clone())?, SavedAccount { master: master.clone(), ..saved });
+        let login = login::by_key(&link, &device, &saved).await?;
+        if has_moved {
+            home.save_account(&saved)?;
+        }
+        home.save_login(&login)?;
+        Self::open(home)
     }
 
     /// Takes up the login saved in `home`. Whenever that is over or lost, the device logs in again

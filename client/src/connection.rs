@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::task::JoinHandle;
 use wavry_protocol::api::{Grant, Peer};
-use wavry_protocol::{Jti, NoiseSecret, RelayId, Role, SessionId};
+use wavry_protocol::{Jti, NoiseSecret, RelayId, SessionId};
 
 use crate::account::Account;
 use crate::driver::{self, Driver, Parties};
@@ -15,7 +15,7 @@ use crate::pipe::Pipe;
 use crate::session::{Session, Stats, TrafficClass};
 use crate::signalling::Route;
 use crate::streams::Streams;
-use crate::{Ending, Error, Options};
+use crate::{Ending, Error, Options, Stream};
 
 /// How long closing waits for the master to hear of it.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -26,7 +26,6 @@ pub struct Connection {
     driver: Arc<Driver>,
     datagrams: Pipe,
     session_id: SessionId,
-    role: Role,
     peer: Peer,
     lease_task: JoinHandle<()>,
     pub(crate) streams: Streams,
@@ -54,15 +53,9 @@ impl Connection {
         ));
         let datagrams = Pipe { driver: driver.clone(), class: TrafficClass::Datagram };
         let Grant { session_id, role, peer, .. } = grant;
-        let connection = Self {
-            driver,
-            datagrams,
-            session_id,
-            role,
-            peer,
-            lease_task,
-            streams: Streams::default(),
-        };
+        let streams =
+            Streams::new(Pipe { driver: driver.clone(), class: TrafficClass::Stream }, role);
+        let connection = Self { driver, datagrams, session_id, peer, lease_task, streams };
         connection.driver.opened().await?;
         Ok(connection)
     }
@@ -89,6 +82,19 @@ impl Connection {
     /// Waits as [`Connection::recv`] does, then appends all that has arrived. Returns how many.
     pub async fn recv_batch(&self, datagrams: &mut Vec<Bytes>) -> Result<usize, Error> {
         self.datagrams.recv(datagrams, usize::MAX).await
+    }
+
+    /// Opens a reliable stream, which the other end gets from [`Connection::accept_stream`].
+    ///
+    /// It waits until the other end has called either of the two, and while this end has 1,024
+    /// streams open.
+    pub async fn open_stream(&self) -> Result<Stream, Error> {
+        self.streams.open().await
+    }
+
+    /// Waits for a stream that the other end has opened. Cancelling it loses nothing.
+    pub async fn accept_stream(&self) -> Result<Stream, Error> {
+        self.streams.accept().await
     }
 
     /// Waits for the session to end.
@@ -136,10 +142,6 @@ impl Connection {
     /// go on, and data stops when the lease runs out.
     pub fn renewal_error(&self) -> Option<Error> {
         self.driver.renewal_error().clone().map(Error::from)
-    }
-
-    pub(crate) fn role(&self) -> Role {
-        self.role
     }
 
     pub(crate) fn pipe(&self, class: TrafficClass) -> Pipe {

@@ -5,7 +5,7 @@ use std::io;
 use wavry_link::LinkError;
 use wavry_protocol::packet::RejectCode;
 
-use crate::session::MAX_DATAGRAM;
+use crate::limits::MAX_DATAGRAM;
 use crate::{Distrust, RingError};
 
 /// A call failed.

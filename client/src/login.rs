@@ -3,13 +3,33 @@
 use std::time::Duration;
 
 use wavry_link::{Link, LinkError};
-use wavry_protocol::LoginId;
 use wavry_protocol::api::{self, Challenge, Deployment, KeyLogin, Refresh, Tokens};
 use wavry_protocol::signing::{Proof, Scope, key_login_message};
+use wavry_protocol::{LoginId, Secret};
 use wavry_service::wall_clock;
 
 use crate::home::{SavedAccount, SavedLogin};
-use crate::{Credentials, Device, Error};
+use crate::{Device, Error};
+
+/// What a person types to log in.
+#[derive(Debug, Clone)]
+pub struct Credentials {
+    pub(crate) email: String,
+    pub(crate) password: Secret,
+    totp_code: Option<Secret>,
+}
+
+impl Credentials {
+    /// An email address and a password.
+    pub fn new(email: &str, password: impl Into<Secret>) -> Self {
+        Self { email: email.to_owned(), password: password.into(), totp_code: None }
+    }
+
+    /// Adds the second factor's code, for when logging in fails with `totp_required`.
+    pub fn with_totp_code(self, code: impl Into<Secret>) -> Self {
+        Self { totp_code: Some(code.into()), ..self }
+    }
+}
 
 pub(crate) async fn deployment(link: &Link) -> Result<Deployment, LinkError> {
     link.get("/v1/auth/deployment").send().await

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use wavry_protocol::api::Problem;
 
-use crate::TlsFault;
-use crate::examine::tls_fault;
+use crate::tls::{TlsFault, tls_fault};
 
 /// A request to the master failed.
 #[derive(Debug, Clone, thiserror::Error)]

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use wavry_protocol::Secret;
 use wavry_protocol::signing::{Call, Proof};
 
-use crate::{LinkError, MasterUrl, Socket, tls};
+use crate::{LinkError, MasterUrl, tls};
 
 pub(crate) const USER_AGENT: &str = concat!("wavry/", env!("CARGO_PKG_VERSION"));
 /// Room for a revocation list of 300,000 sessions.
@@ -66,34 +66,6 @@ impl Link {
     /// Begins a DELETE.
     pub fn delete(&self, path: &str) -> Request {
         self.request(Method::DELETE, path)
-    }
-
-    /// Opens a WebSocket with a bearer token.
-    pub async fn socket(&self, path: &str, token: &Secret) -> Result<Socket, LinkError> {
-        Socket::open(self, path, token, None, || None).await
-    }
-
-    /// Opens a WebSocket with a bearer token and the signature that `sign` makes.
-    pub async fn signed_socket(
-        &self,
-        path: &str,
-        token: &Secret,
-        sign: impl FnOnce(Call<'_>) -> Proof,
-    ) -> Result<Socket, LinkError> {
-        let proof = sign(Call { method: "GET", target: path, body: &[] });
-        Socket::open(self, path, token, Some(proof), || None).await
-    }
-
-    /// As [`Link::signed_socket`], but it may sign and try once more, to tell a proxy that breaks
-    /// WebSockets from a passing fault.
-    pub async fn signed_socket_with_retry(
-        &self,
-        path: &str,
-        token: &Secret,
-        sign: impl Fn(Call<'_>) -> Proof,
-    ) -> Result<Socket, LinkError> {
-        let sign = move || Some(sign(Call { method: "GET", target: path, body: &[] }));
-        Socket::open(self, path, token, sign(), sign).await
     }
 
     fn request(&self, method: Method, path: &str) -> Request {

@@ -17,7 +17,7 @@ use tokio_tungstenite::{
 };
 use wavry_protocol::Secret;
 use wavry_protocol::api::Problem;
-use wavry_protocol::signing::Proof;
+use wavry_protocol::signing::{Call, Proof};
 
 use crate::error::{UPGRADE_BLOCKED, UPGRADE_DROPPED};
 use crate::http::{CONNECT_TIMEOUT, MAX_ANSWER, USER_AGENT};
@@ -33,10 +33,40 @@ pub struct Socket {
     heard: Instant,
 }
 
+impl Link {
+    /// Opens a WebSocket with a bearer token.
+    pub async fn socket(&self, path: &str, token: &Secret) -> Result<Socket, LinkError> {
+        Socket::open(self, path, token, None, || None).await
+    }
+
+    /// Opens a WebSocket with a bearer token and the signature that `sign` makes.
+    pub async fn signed_socket(
+        &self,
+        path: &str,
+        token: &Secret,
+        sign: impl FnOnce(Call<'_>) -> Proof,
+    ) -> Result<Socket, LinkError> {
+        let proof = sign(Call { method: "GET", target: path, body: &[] });
+        Socket::open(self, path, token, Some(proof), || None).await
+    }
+
+    /// As [`Link::signed_socket`], but it may sign and try once more, to tell a proxy that breaks
+    /// WebSockets from a passing fault.
+    pub async fn signed_socket_with_retry(
+        &self,
+        path: &str,
+        token: &Secret,
+        sign: impl Fn(Call<'_>) -> Proof,
+    ) -> Result<Socket, LinkError> {
+        let sign = move || Some(sign(Call { method: "GET", target: path, body: &[] }));
+        Socket::open(self, path, token, sign(), sign).await
+    }
+}
+
 impl Socket {
     /// A master takes a signature once, so a second try has what `sign_again` makes. If that is
     /// `None` while there was a `proof`, there is no second try.
-    pub(crate) async fn open(
+    async fn open(
         link: &Link,
         path: &str,
         token: &Secret,
@@ -47,7 +77,7 @@ impl Socket {
             Ok(socket) => return Ok(socket),
             Err(error) => error,
         };
-        let (deed, error) = (proxy_interference(&first), failed(first));
+        let (interference, error) = (proxy_interference(&first), failed(first));
         if error.code() == Some(UPGRADE_DROPPED) {
             return Err(LinkError::no_websockets(400, UPGRADE_DROPPED, "drops their headers"));
         }
@@ -56,7 +86,7 @@ impl Socket {
         let is_there = async {
             timeout(CONNECT_TIMEOUT, link.examine()).await.is_ok_and(|it| it.outcome.is_ok())
         };
-        let Some(deed) = deed else { return Err(error) };
+        let Some(interference) = interference else { return Err(error) };
         if !is_there.await {
             return Err(error);
         }
@@ -66,9 +96,11 @@ impl Socket {
         }
         let request = request(link, path, token, fresh.as_ref())?;
         handshake(link, request).await?.map_err(|again| match proxy_interference(&again) {
-            Some(same) if same == deed => {
-                LinkError::no_websockets(error.status().unwrap_or(502), UPGRADE_BLOCKED, &deed)
-            }
+            Some(same) if same == interference => LinkError::no_websockets(
+                error.status().unwrap_or(502),
+                UPGRADE_BLOCKED,
+                &interference,
+            ),
             _ => error,
         })
     }

@@ -147,29 +147,6 @@ impl DeviceId {
     }
 }
 
-/// Names a key that signs leases.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Kid(pub(crate) String);
-
-impl fmt::Display for Kid {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl FromStr for Kid {
-    type Err = ParseError;
-
-    fn from_str(text: &str) -> Result<Self, ParseError> {
-        if !(1..=64).contains(&text.len()) || !text.bytes().all(|b| b.is_ascii_graphic()) {
-            return Err(ParseError("a key id: 1 to 64 visible ASCII characters"));
-        }
-        Ok(Self(text.to_owned()))
-    }
-}
-
-as_text!(Kid);
-
 /// Which end of a session a peer is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]

@@ -10,7 +10,7 @@ use pasetors::version4::V4;
 use zeroize::Zeroizing;
 
 use crate::text::{self, as_text, base64_bytes, from_text};
-use crate::{Kid, ParseError, random_bytes};
+use crate::{ParseError, random_bytes};
 
 const PASERK_PUBLIC: &str = "k4.public.";
 
@@ -176,3 +176,26 @@ macro_rules! private_key_text {
 
 private_key_text!(SigningKey, Self::from_bytes);
 private_key_text!(NoiseSecret, |bytes| Ok(Self::from_bytes(bytes)));
+
+/// Names a key that signs leases.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Kid(String);
+
+impl fmt::Display for Kid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl FromStr for Kid {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        if !(1..=64).contains(&text.len()) || !text.bytes().all(|b| b.is_ascii_graphic()) {
+            return Err(ParseError("a key id: 1 to 64 visible ASCII characters"));
+        }
+        Ok(Self(text.to_owned()))
+    }
+}
+
+as_text!(Kid);

@@ -5,6 +5,7 @@
 
 pub mod api;
 pub mod binding;
+mod digest;
 mod ids;
 mod key_document;
 mod keys;
@@ -20,10 +21,10 @@ mod timestamp;
 mod window;
 
 pub use ids::{
-    DeploymentId, DeviceId, Jti, Kbps, Kid, LoginId, RelayId, RingId, Role, SessionId, UserId,
+    DeploymentId, DeviceId, Jti, Kbps, LoginId, RelayId, RingId, Role, SessionId, UserId,
 };
 pub use key_document::{KeyDocument, KeyDocumentError, KeyStatus, PublishedKey};
-pub use keys::{NoiseKey, NoiseSecret, PublicKey, Signature, SigningKey};
+pub use keys::{Kid, NoiseKey, NoiseSecret, PublicKey, Signature, SigningKey};
 pub use secret::{Secret, random_bytes};
 pub use tag::TagKey;
 pub use text::{ParseError, is_deceptive, printable};

@@ -4,28 +4,15 @@
 //! replays it with [`Ring::start`] and [`Ring::append`].
 
 use serde::{Deserialize, Serialize};
-use sha2::{Digest as _, Sha256};
 
-use crate::api::{DeviceKeys, RingChange, RingEntry};
-use crate::text::base64_bytes;
+use crate::api::{DeviceKeys, RingChange, RingEntry, RingMark};
+pub use crate::digest::Digest;
 use crate::{DeviceId, NoiseKey, RingId, Signature, SigningKey, Timestamp, UserId};
 
 /// How many devices a ring holds.
 pub const MAX_MEMBERS: usize = 256;
 /// How many entries a ring holds. Removals may go past it, so that a full ring is still safe.
 pub const MAX_ENTRIES: u64 = 20_000;
-
-base64_bytes! {
-    /// A SHA-256.
-    Digest, 32, "a digest: 32 bytes in URL-safe base64"
-}
-
-impl Digest {
-    /// The digest of `text`.
-    pub fn of(text: &str) -> Self {
-        Self(Sha256::digest(text).into())
-    }
-}
 
 /// Why an entry does not belong in a ring.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -239,6 +226,12 @@ impl DeviceKeys {
     /// Their fingerprint.
     pub fn id(&self) -> DeviceId {
         DeviceId::of(&self.signing_key, &self.noise_key)
+    }
+}
+
+impl From<&Ring> for RingMark {
+    fn from(ring: &Ring) -> Self {
+        Self { ring_id: ring.id(), length: ring.length(), head: ring.head() }
     }
 }
 

@@ -14,6 +14,7 @@ mod net;
 mod relay;
 mod settings;
 mod shard;
+mod state;
 pub mod status;
 
 #[cfg(feature = "simulation")]

@@ -164,11 +164,6 @@ impl Settings {
         self.data_dir.clone().map_or_else(|| files::default_data_dir("wavry-relay"), Ok)
     }
 
-    /// Checks that the settings agree with each other, and that the files they name can be read.
-    pub fn check(&self) -> Result<()> {
-        crate::control::Authority::of(self).map(drop)
-    }
-
     pub(crate) fn check_values(&self) -> Result<()> {
         match (&self.master, self.lease_keys.is_empty()) {
             (None, true) => bail!("give --master URL, or --lease-key KEY to run without a master"),

@@ -2,6 +2,7 @@
 
 mod latest;
 mod moving;
+mod rings;
 
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, MutexGuard, PoisonError};
@@ -16,6 +17,7 @@ use wavry_protocol::{LoginId, Secret, Timestamp};
 use wavry_service::wall_clock;
 
 use self::latest::Latest;
+pub(crate) use self::rings::check_key;
 use crate::home::{SavedAccount, SavedLogin};
 use crate::trust::Trust;
 use crate::{Device, Error, Home, login};

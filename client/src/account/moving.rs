@@ -10,36 +10,12 @@ use wavry_link::{Link, MasterUrl};
 
 use super::{Account, trust_at};
 use crate::home::SavedAccount;
-use crate::{Client, Error, Home, login};
+use crate::{Error, Home};
 
 /// How often a program with a socket looks whether `wavry login` has named another URL.
 const WATCH: Duration = Duration::from_secs(2);
 /// Each move keeps a little memory until the program ends.
 const MAX_MOVES: usize = 64;
-
-impl Client {
-    /// As [`Client::login_with_key`], at a master that may have moved to `master`. Programs that
-    /// use `home` follow it there.
-    ///
-    /// A new URL must have the old one's pin. Otherwise nothing is sent to it, and the error is
-    /// [`Error::NotLoggedIn`].
-    pub async fn login_with_key_at(master: &MasterUrl, home: Home) -> Result<Self, Error> {
-        let _lock = home.lock_login().await?;
-        let (device, saved) = home.identity()?;
-        let has_moved = saved.master != *master;
-        if has_moved && (master.pin().is_none() || master.pin() != saved.master.pin()) {
-            return Err(Error::NotLoggedIn);
-        }
-        let (link, saved) =
-            (Link::new(master.clone())?, SavedAccount { master: master.clone(), ..saved });
-        let login = login::by_key(&link, &device, &saved).await?;
-        if has_moved {
-            home.save_account(&saved)?;
-        }
-        home.save_login(&login)?;
-        Self::open(home)
-    }
-}
 
 impl Account {
     /// Returns once the folder has this account at a URL other than `url`.

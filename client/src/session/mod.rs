@@ -48,10 +48,9 @@ use self::paths::Paths;
 use self::renewal::Renewal;
 pub use self::stats::{Stats, Status};
 pub(crate) use self::timers::SUSPECT_AFTER;
+pub use crate::limits::MAX_DATAGRAM;
 use crate::{Ending, Options};
 
-/// The longest datagram that can be sent: the most that UDP carries over IPv4.
-pub const MAX_DATAGRAM: usize = 65_507;
 /// The longest datagram that travels as one packet on any path; [`Stats::max_unsplit`] has the
 /// figure for the path in use. Longer ones are split, and are lost if any piece is.
 pub const MAX_UNSPLIT: usize = channel::MAX_UNSPLIT;

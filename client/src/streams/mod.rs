@@ -20,15 +20,17 @@ use self::socket::{DUMMY_ADDRESS, SessionSocket};
 pub use self::stream::Stream;
 pub(crate) use self::stream::{ABANDONED, Reader, Writer, reset_code};
 use crate::pipe::Pipe;
-use crate::session::TrafficClass;
-use crate::{Connection, Ending, Error};
+use crate::{Ending, Error};
 
 /// What the host sends until the client begins. It is too short to be a QUIC packet.
 const READY: &[u8] = &[0];
 
 /// A session's QUIC connection. Nothing runs until a stream is first asked for.
-#[derive(Default)]
-pub(crate) struct Streams(OnceLock<watch::Receiver<State>>);
+pub(crate) struct Streams {
+    pipe: Pipe,
+    role: Role,
+    state: OnceLock<watch::Receiver<State>>,
+}
 
 #[derive(Default)]
 struct State {
@@ -43,30 +45,29 @@ enum Failure {
     Broken(String),
 }
 
-impl Connection {
-    /// Opens a reliable stream, which the other end gets from [`Connection::accept_stream`].
-    ///
-    /// It waits until the other end has called either of the two, and while this end has 1,024
-    /// streams open.
-    pub async fn open_stream(&self) -> Result<Stream, Error> {
+impl Streams {
+    pub(crate) fn new(pipe: Pipe, role: Role) -> Self {
+        Self { pipe, role, state: OnceLock::new() }
+    }
+
+    pub(crate) async fn open(&self) -> Result<Stream, Error> {
         let quic = self.quic().await?;
         match Stream::open(&quic).await {
             Some(stream) => Ok(stream),
-            None => Err(self.streams_failed().await),
+            None => Err(self.failed().await),
         }
     }
 
-    /// Waits for a stream that the other end has opened. Cancelling it loses nothing.
-    pub async fn accept_stream(&self) -> Result<Stream, Error> {
+    pub(crate) async fn accept(&self) -> Result<Stream, Error> {
         match self.quic().await?.accept_bi().await {
             Ok(halves) => Ok(Stream::accepted(halves)),
-            Err(_) => Err(self.streams_failed().await),
+            Err(_) => Err(self.failed().await),
         }
     }
 
     /// Waits until there can be no more streams, which is mostly because the session has ended.
-    pub(crate) async fn streams_failed(&self) -> Error {
-        let mut state = self.stream_state();
+    pub(crate) async fn failed(&self) -> Error {
+        let mut state = self.state();
         let state = state.wait_for(|state| state.failure.is_some()).await;
         match state.ok().and_then(|state| state.failure.clone()) {
             Some(Failure::Ended(ending)) => ending.into(),
@@ -76,26 +77,26 @@ impl Connection {
     }
 
     async fn quic(&self) -> Result<quinn::Connection, Error> {
-        let mut state = self.stream_state();
+        let mut state = self.state();
         let settled = |state: &State| state.quic.is_some() || state.failure.is_some();
         let quic = state.wait_for(settled).await.ok().and_then(|state| state.quic.clone());
         match quic {
             Some(quic) => Ok(quic),
-            None => Err(self.streams_failed().await),
+            None => Err(self.failed().await),
         }
     }
 
-    fn stream_state(&self) -> watch::Receiver<State> {
+    fn state(&self) -> watch::Receiver<State> {
         let start = || {
             let (state, watched) = watch::channel(State::default());
-            let (pipe, role) = (self.pipe(TrafficClass::Stream), self.role());
+            let (pipe, role) = (self.pipe.clone(), self.role);
             tokio::spawn(async move {
                 let Err(failure) = run(pipe, role, &state).await;
                 state.send_modify(|state| state.failure = Some(failure));
             });
             watched
         };
-        self.streams.0.get_or_init(start).clone()
+        self.state.get_or_init(start).clone()
     }
 }
 

@@ -25,39 +25,39 @@ const INFLATED: std::ops::RangeInclusive<u64> = (64 << 20) + 1..=256 << 20;
 
 /// What is known of one account.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(super) struct Known {
+pub(crate) struct Known {
     /// The account as its user named it. The master chooses the user id, so a record that was
     /// found by that alone could be shed by a master that gave another.
     pub(super) master: String,
     pub(super) email: String,
     /// Its username in lower case, as the master first gave it.
     #[serde(default)]
-    pub(super) username: Option<String>,
-    pub(super) ring: Option<Ring>,
+    pub(crate) username: Option<String>,
+    pub(crate) ring: Option<Ring>,
     /// The device that last verified it. The folder may have been given a new one since.
-    pub(super) device: Option<DeviceId>,
+    pub(crate) device: Option<DeviceId>,
     /// The vault that `ring` names; empty unless this device is a member.
-    pub(super) vault: Vault,
+    pub(crate) vault: Vault,
     /// Other users' rings as last seen, by username in lower case. The vault's pins bound them.
-    pub(super) others: BTreeMap<String, Seen>,
+    pub(crate) others: BTreeMap<String, Seen>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) struct Seen {
+pub(crate) struct Seen {
     /// The pin that it was checked against. Under another pin it counts for nothing.
-    pub(super) pin: RingMark,
-    pub(super) ring: Ring,
+    pub(crate) pin: RingMark,
+    pub(crate) ring: Ring,
 }
 
 impl Known {
     /// Another user's ring as last seen under the present pin.
-    pub(super) fn seen(&self, username: &str) -> Option<&Ring> {
+    pub(crate) fn seen(&self, username: &str) -> Option<&Ring> {
         let seen = self.others.get(username)?;
         (self.vault.pins.get(username) == Some(&seen.pin)).then_some(&seen.ring)
     }
 
     /// The furthest that another user's ring is known to have come.
-    pub(super) fn mark_of(&self, username: &str) -> Option<RingMark> {
+    pub(crate) fn mark_of(&self, username: &str) -> Option<RingMark> {
         self.seen(username).map(RingMark::from).or(self.vault.pins.get(username).copied())
     }
 }

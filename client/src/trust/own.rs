@@ -13,14 +13,14 @@ const MAX_AFTER_REMOVAL: usize = 768 << 10;
 
 /// The account's ring and vault, as far as this device has verified them.
 #[derive(Clone)]
-pub(super) struct OwnRing {
-    pub(super) ring: Ring,
-    pub(super) vault: Vault,
+pub(crate) struct OwnRing {
+    pub(crate) ring: Ring,
+    pub(crate) vault: Vault,
 }
 
 impl OwnRing {
     /// A ring of `device` alone, and the entry that starts it.
-    pub(super) fn start(device: &Device, user_id: UserId) -> Result<(Self, RingUpdate), Error> {
+    pub(crate) fn start(device: &Device, user_id: UserId) -> Result<(Self, RingUpdate), Error> {
         let vault = Vault::default();
         let sealed = vault.seal([device.keys().noise_key].into_iter()).ok_or(FULL)?;
         let change = RingChange::Start { user_id, device: device.keys() };
@@ -32,13 +32,13 @@ impl OwnRing {
 
     /// An entry that changes nothing, after which none that the master has withheld can follow.
     /// A full ring needs none, since nobody can have given access after it.
-    pub(super) fn barrier(&self) -> Option<RingChange> {
+    pub(crate) fn barrier(&self) -> Option<RingChange> {
         (self.ring.length() < MAX_ENTRIES).then_some(RingChange::Sync)
     }
 
     /// Makes `change`, with the vault as it now stands sealed for those who are members after it.
     /// Nothing in the vault can make a removal fail.
-    pub(super) fn extend(
+    pub(crate) fn extend(
         &mut self,
         device: &Device,
         change: RingChange,

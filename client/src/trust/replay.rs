@@ -4,7 +4,7 @@ use wavry_protocol::RingId;
 use wavry_protocol::api::{RingMark, RingPage};
 use wavry_protocol::ring::{Ring, RingError};
 
-use super::Distrust;
+use crate::Distrust;
 
 /// A ring as a person has named it.
 #[derive(Debug, Clone, Copy)]
@@ -15,30 +15,30 @@ pub(crate) enum Expected {
 }
 
 impl Expected {
-    pub(super) fn id(self) -> RingId {
+    pub(crate) fn id(self) -> RingId {
         match self {
             Self::Id(ring_id) | Self::Mark(RingMark { ring_id, .. }) => ring_id,
         }
     }
 
-    pub(super) fn mark(self) -> Option<RingMark> {
+    pub(crate) fn mark(self) -> Option<RingMark> {
         if let Self::Mark(mark) = self { Some(mark) } else { None }
     }
 }
 
-pub(super) struct Replay<'a> {
+pub(crate) struct Replay<'a> {
     /// Whose ring it is, unless it is the account's own.
-    pub(super) username: Option<&'a str>,
+    pub(crate) username: Option<&'a str>,
     /// A point that the log must pass through.
     pin: Option<RingMark>,
     /// Another, which a person has named, until the log has passed through it.
     awaited: Option<RingMark>,
-    pub(super) ring: Option<Ring>,
+    pub(crate) ring: Option<Ring>,
 }
 
 impl<'a> Replay<'a> {
     /// `known`, if there is one, has been checked against `pin`.
-    pub(super) fn new(
+    pub(crate) fn new(
         username: Option<&'a str>,
         known: Option<Ring>,
         pin: Option<RingMark>,
@@ -48,7 +48,7 @@ impl<'a> Replay<'a> {
     }
 
     /// From the start, of a log that must also pass through `mark`.
-    pub(super) fn through(
+    pub(crate) fn through(
         username: Option<&'a str>,
         mark: Option<RingMark>,
         pin: Option<RingMark>,
@@ -56,12 +56,12 @@ impl<'a> Replay<'a> {
         Self { username, pin, awaited: mark, ring: None }
     }
 
-    pub(super) fn length(&self) -> u64 {
+    pub(crate) fn length(&self) -> u64 {
         self.ring.as_ref().map_or(0, Ring::length)
     }
 
     /// Takes in the entries after [`Replay::length`], and says whether that was the last of them.
-    pub(super) fn take(&mut self, page: &RingPage) -> Result<bool, Distrust> {
+    pub(crate) fn take(&mut self, page: &RingPage) -> Result<bool, Distrust> {
         let whose = || self.username.map(str::to_owned);
         let (replaced, rewritten) = (Distrust::Replaced(whose()), Distrust::Rewritten(whose()));
         let Some(mark) = page.mark else {

@@ -14,14 +14,14 @@ pub(crate) struct Trust {
     home: Option<Home>,
     master: String,
     email: String,
-    pub(super) user_id: UserId,
+    pub(crate) user_id: UserId,
     known: Mutex<Known>,
 }
 
 /// The sole right to change what is known, among this program's tasks and other programs.
-pub(super) struct TrustGuard<'a> {
+pub(crate) struct TrustGuard<'a> {
     trust: &'a Trust,
-    pub(super) known: MutexGuard<'a, Known>,
+    pub(crate) known: MutexGuard<'a, Known>,
     file: TrustFile,
     _lock: Option<File>,
 }
@@ -32,7 +32,7 @@ impl Trust {
     }
 
     /// It is never held across a request, so that no program waits on another's network.
-    pub(super) async fn hold(&self) -> Result<TrustGuard<'_>, Error> {
+    pub(crate) async fn hold(&self) -> Result<TrustGuard<'_>, Error> {
         let mut known = self.known.lock().await;
         let Some(home) = self.home.clone() else {
             return Ok(TrustGuard { trust: self, known, file: TrustFile::default(), _lock: None });
@@ -63,12 +63,12 @@ impl Trust {
         Ok(TrustGuard { trust: self, known, file, _lock: Some(lock) })
     }
 
-    pub(super) async fn known(&self) -> Result<Known, Error> {
+    pub(crate) async fn known(&self) -> Result<Known, Error> {
         Ok(self.hold().await?.known.clone())
     }
 
     /// For an account that no longer exists.
-    pub(super) async fn forget(&self) -> Result<(), Error> {
+    pub(crate) async fn forget(&self) -> Result<(), Error> {
         let mut held = self.hold().await?;
         *held.known = Known::default();
         held.save()
@@ -76,7 +76,7 @@ impl Trust {
 }
 
 impl TrustGuard<'_> {
-    pub(super) fn save(mut self) -> Result<(), Error> {
+    pub(crate) fn save(mut self) -> Result<(), Error> {
         let Trust { home: Some(home), master, email, .. } = self.trust else {
             return Ok(());
         };

@@ -27,11 +27,11 @@ const NONCE: [u8; 12] = [0; 12];
 
 /// Any member can write one, so nothing in it may keep a device from writing the next.
 #[derive(Debug, Clone, Default, Serialize)]
-pub(super) struct Vault {
+pub(crate) struct Vault {
     /// Other users' rings as they were when pinned, by username in lower case.
-    pub(super) pins: BTreeMap<String, RingMark>,
+    pub(crate) pins: BTreeMap<String, RingMark>,
     /// For each host's name, the usernames that it is shared with; all in lower case.
-    pub(super) shares: BTreeMap<String, BTreeSet<String>>,
+    pub(crate) shares: BTreeMap<String, BTreeSet<String>>,
     #[serde(flatten)]
     extensions: Extensions,
 }
@@ -57,11 +57,11 @@ struct Sealed {
 }
 
 impl Vault {
-    pub(super) fn is_shared(&self, host: &str, username: &str) -> bool {
+    pub(crate) fn is_shared(&self, host: &str, username: &str) -> bool {
         self.shares.get(host).is_some_and(|users| users.contains(username))
     }
 
-    pub(super) fn without_shares(self) -> Self {
+    pub(crate) fn without_shares(self) -> Self {
         Self { shares: BTreeMap::new(), ..self }
     }
 
@@ -83,7 +83,7 @@ impl Vault {
     }
 
     /// It says nothing of who sealed it: the ring's entry does that.
-    pub(super) fn open(sealed: &str, secret: &NoiseSecret) -> Option<Self> {
+    pub(crate) fn open(sealed: &str, secret: &NoiseSecret) -> Option<Self> {
         let sealed =
             serde_json::from_str::<Sealed>(sealed).ok().filter(|it| it.version == VERSION)?;
         let wrapped = BASE64.decode(sealed.keys.get(&secret.public_key().to_string())?).ok()?;
@@ -113,7 +113,7 @@ pub(super) fn seal(content: &[u8], members: impl Iterator<Item = NoiseKey>) -> O
 }
 
 /// The form in which the vault has names, and the master compares them.
-pub(super) fn key_of(name: &str) -> String {
+pub(crate) fn key_of(name: &str) -> String {
     name.trim().to_lowercase()
 }
 

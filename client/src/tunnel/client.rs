@@ -37,7 +37,7 @@ pub async fn offered(connection: &Connection) -> Result<Ports, Error> {
     };
     match asked.await {
         Err(error) if error.kind() == ErrorKind::ConnectionAborted => {
-            Err(connection.streams_failed().await)
+            Err(connection.streams.failed().await)
         }
         asked => asked.ok().and_then(|_| wire::decode_list(&list)).ok_or_else(|| {
             io::Error::new(ErrorKind::InvalidData, "the host did not list its ports").into()
@@ -94,7 +94,7 @@ impl Forwarder {
         let (mut datagrams, mut streams) = (JoinSet::new(), JoinSet::new());
         datagrams
             .spawn(udp::carry(connection.pipe(TrafficClass::Flow), Sources::new(self.udp.clone())));
-        let mut failed = std::pin::pin!(connection.streams_failed());
+        let mut failed = std::pin::pin!(connection.streams.failed());
         let mut next = Box::pin(self.next_connection(connection));
         loop {
             tokio::select! {

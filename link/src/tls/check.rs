@@ -17,7 +17,7 @@ use rustls::{
 use super::{client_provider, p521};
 use crate::CertificatePin;
 
-pub(crate) const WRONG_PIN: &str = "its certificate does not match the URL's pin";
+pub(super) const WRONG_PIN: &str = "its certificate does not match the URL's pin";
 
 /// What a server's certificate must show.
 #[derive(Debug)]

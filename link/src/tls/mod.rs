@@ -1,6 +1,7 @@
 //! TLS: what is offered, and how a server is judged.
 
 mod check;
+mod fault;
 mod p521;
 
 use std::sync::Arc;
@@ -10,7 +11,8 @@ use rustls::crypto::ring::kx_group;
 use rustls::{ClientConfig, Error, RootCertStore};
 
 pub use self::check::ServerCheck;
-pub(crate) use self::check::WRONG_PIN;
+pub use self::fault::TlsFault;
+pub(crate) use self::fault::tls_fault;
 use crate::{CertificatePin, MasterUrl};
 
 /// The provider for Wavry's own servers: *ring*, which Noise needs too. It offers no

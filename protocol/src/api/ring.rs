@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::ring::Digest;
+use crate::digest::Digest;
 use crate::{DeviceId, NoiseKey, ParseError, PublicKey, RingId, Signature, Timestamp, UserId};
 
 /// The longest sealed vault.
@@ -122,12 +122,6 @@ json! {
         pub last_login_at: Timestamp,
         /// Its application to join the ring, if it is waiting.
         pub consent: Option<Signature>,
-    }
-}
-
-impl From<&crate::ring::Ring> for RingMark {
-    fn from(ring: &crate::ring::Ring) -> Self {
-        Self { ring_id: ring.id(), length: ring.length(), head: ring.head() }
     }
 }
 

@@ -13,7 +13,7 @@ use tracing::{info, warn};
 use wavry_link::{Backoff, Link, LinkError};
 use wavry_protocol::api::{
     Acceptance, Challenge, ChallengeRequest, Heartbeat, HeartbeatAnswer, KEY_DOCUMENT_PATH,
-    RelayInfo, RelayPush, RelayRegistration, RelayToken,
+    RelayPush, RelayRegistration, RelayToken,
 };
 use wavry_protocol::{Secret, Timestamp, printable};
 use wavry_service::files::Stored;
@@ -22,21 +22,12 @@ use wavry_service::wall_clock;
 use super::MasterCache;
 use crate::Identity;
 use crate::engine::Request;
-use crate::relay::Core;
+use crate::state::{Core, HeartbeatState};
 use crate::status::{CLOCK_WARNING_SECS, MasterStatus};
 
 const PULL_INTERVAL: Duration = Duration::from_secs(30);
 const MAX_REASONS: usize = 16;
 const MAX_REASON_CHARS: usize = 500;
-
-/// What the relay tells the master about itself. A change is sent at once.
-#[derive(Clone, PartialEq)]
-pub(crate) struct HeartbeatState {
-    pub(crate) info: RelayInfo,
-    pub(crate) draining: bool,
-    /// The version of the operator agreement that its operator accepts.
-    pub(crate) agreement: Option<String>,
-}
 
 pub(crate) struct MasterLink {
     pub(crate) link: Link,

@@ -12,7 +12,7 @@ use wavry_protocol::{PublicKey, Secret};
 use wavry_service::files;
 
 pub(crate) use self::cache::MasterCache;
-pub(crate) use self::link::{HeartbeatState, MasterLink};
+pub(crate) use self::link::MasterLink;
 use crate::Settings;
 use crate::engine::{Revoked, Trust};
 
@@ -45,6 +45,13 @@ impl Authority {
             path.display()
         );
         Ok(Self::Master { url, root_key: Some(root_key), enroll_token: Some(token) })
+    }
+}
+
+impl Settings {
+    /// Checks that the settings agree with each other, and that the files they name can be read.
+    pub fn check(&self) -> Result<()> {
+        Authority::of(self).map(drop)
     }
 }
 

@@ -6,13 +6,9 @@ use std::sync::{Arc, OnceLock};
 use wavry_protocol::api::{RingChange, RingMark};
 use wavry_protocol::ring::Ring;
 
-use super::Distrust;
-use super::known::Seen;
-use super::own::OwnRing;
-use super::replay::{Expected, Replay};
-use super::vault::key_of;
-use crate::Error;
 use crate::account::Account;
+use crate::trust::{Expected, OwnRing, Replay, Seen, key_of};
+use crate::{Distrust, Error};
 
 impl Account {
     /// Records a share where the account's hosts will find it, and pins the user's ring. One that

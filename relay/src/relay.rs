@@ -1,7 +1,5 @@
 //! A running relay: starting, reloading, draining and stopping it.
 
-mod core;
-
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,12 +13,12 @@ use wavry_link::Link;
 use wavry_protocol::api::RelayInfo;
 use wavry_service::monitor::{Monitor, Monitored};
 
-pub(crate) use self::core::Core;
-use crate::control::{Authority, HeartbeatState, MasterCache, MasterLink};
+use crate::control::{Authority, MasterCache, MasterLink};
 use crate::engine::{Forwarder, Registry, Request, Shared};
 use crate::metrics::Metrics;
 use crate::net::{Features, Listeners};
 use crate::shard::{self, Clock, ShardContext};
+use crate::state::{Core, HeartbeatState};
 use crate::status::{MasterStatus, Status, UpdateStatus};
 use crate::{Identity, Settings};
 

@@ -7,13 +7,9 @@ use wavry_link::Backoff;
 use wavry_protocol::api::{RingChange, RingMark, RingPage};
 use wavry_protocol::ring::{Digest, Ring};
 
-use super::Distrust;
-use super::own::OwnRing;
-use super::replay::Replay;
-use super::state::TrustGuard;
-use super::vault::Vault;
-use crate::Error;
 use crate::account::Account;
+use crate::trust::{OwnRing, Replay, TrustGuard, Vault};
+use crate::{Distrust, Error};
 
 /// How often to try again when another device or program changes the ring at the same moment.
 const TRIES: usize = 8;
@@ -58,7 +54,7 @@ impl Account {
     }
 
     /// As [`Account::sync`], for what only a member may do.
-    pub(super) async fn sync_as_member(self: &Arc<Self>) -> Result<OwnRing, Error> {
+    pub(crate) async fn sync_as_member(self: &Arc<Self>) -> Result<OwnRing, Error> {
         let own = self.enrol().await?;
         match own.ring.member(self.device.id()) {
             Some(_) => Ok(own),
@@ -67,7 +63,7 @@ impl Account {
     }
 
     /// Replays the account's ring, and stores nothing. `vault` is that of the ring so far.
-    pub(super) async fn fetch_own(
+    pub(crate) async fn fetch_own(
         self: &Arc<Self>,
         replay: Replay<'_>,
         vault: Vault,
@@ -116,7 +112,7 @@ impl Account {
     /// Adds an entry to the ring. `edit` changes the vault and says what the entry does, or that
     /// there is nothing to do; it is asked again if another device gets in first.
     /// What takes access away, and finds none to take, makes a [barrier](Own::barrier).
-    pub(super) async fn change(
+    pub(crate) async fn change(
         self: &Arc<Self>,
         edit: impl Fn(&mut OwnRing) -> Result<Option<RingChange>, Error>,
     ) -> Result<OwnRing, Error> {
@@ -147,7 +143,7 @@ impl Account {
 
     /// Stores a state that this device made from `basis`, and says whether it did. It never
     /// replaces another that was verified meanwhile.
-    pub(super) async fn advance(&self, basis: Option<&Ring>, own: &OwnRing) -> Result<bool, Error> {
+    pub(crate) async fn advance(&self, basis: Option<&Ring>, own: &OwnRing) -> Result<bool, Error> {
         let held = self.trust.hold().await?;
         match held.known.ring.as_ref() {
             stored if stored == basis => self.store(held, own.clone()).map(|()| true),
@@ -156,13 +152,13 @@ impl Account {
     }
 
     /// Stores `own` in place of all that was known.
-    pub(super) async fn start_afresh(&self, own: OwnRing) -> Result<(), Error> {
+    pub(crate) async fn start_afresh(&self, own: OwnRing) -> Result<(), Error> {
         let mut held = self.trust.hold().await?;
         held.known.others.clear();
         self.store(held, own)
     }
 
-    pub(super) fn store(
+    pub(crate) fn store(
         &self,
         mut held: TrustGuard<'_>,
         OwnRing { ring, vault }: OwnRing,

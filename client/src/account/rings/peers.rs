@@ -5,11 +5,9 @@ use std::sync::Arc;
 use wavry_protocol::api::Peer;
 use wavry_protocol::ring::Ring;
 
-use super::Distrust;
-use super::known::Seen;
-use super::vault::key_of;
-use crate::Error;
 use crate::account::Account;
+use crate::trust::{Seen, key_of};
+use crate::{Distrust, Error};
 
 impl Account {
     /// A host's check, before it consents to a session as `host`.

@@ -5,14 +5,23 @@ use std::sync::Arc;
 use prometheus::proto::MetricFamily;
 use tokio::sync::{Mutex, watch};
 use wavry_protocol::RelayId;
+use wavry_protocol::api::RelayInfo;
 use wavry_service::monitor::Monitored;
 
-use crate::control::HeartbeatState;
 use crate::engine::{Request, Shared};
 use crate::metrics::Metrics;
 use crate::net::Listeners;
 use crate::shard::Inbox;
 use crate::status::{MasterStatus, Status, UpdateStatus};
+
+/// What the relay tells the master about itself. A change is sent at once.
+#[derive(Clone, PartialEq)]
+pub(crate) struct HeartbeatState {
+    pub(crate) info: RelayInfo,
+    pub(crate) draining: bool,
+    /// The version of the operator agreement that its operator accepts.
+    pub(crate) agreement: Option<String>,
+}
 
 /// What the relay shares with its link and its monitor.
 pub(crate) struct Core {
@@ -22,14 +31,14 @@ pub(crate) struct Core {
     pub(crate) registered: watch::Sender<bool>,
     /// None if it has no master.
     pub(crate) master: Option<watch::Sender<MasterStatus>>,
-    pub(super) updates: watch::Sender<Option<UpdateStatus>>,
-    pub(super) heartbeat_state: watch::Sender<HeartbeatState>,
-    pub(super) relay_id: RelayId,
+    pub(crate) updates: watch::Sender<Option<UpdateStatus>>,
+    pub(crate) heartbeat_state: watch::Sender<HeartbeatState>,
+    pub(crate) relay_id: RelayId,
     /// Whether it could check leases from the start, without hearing from a master.
-    pub(super) had_keys: bool,
-    pub(super) inboxes: Vec<Arc<Inbox>>,
-    pub(super) listeners: Listeners,
-    pub(super) scrape: Mutex<()>,
+    pub(crate) had_keys: bool,
+    pub(crate) inboxes: Vec<Arc<Inbox>>,
+    pub(crate) listeners: Listeners,
+    pub(crate) scrape: Mutex<()>,
 }
 
 impl Core {
@@ -37,7 +46,7 @@ impl Core {
         self.inboxes.iter().for_each(|inbox| inbox.submit(request.clone()));
     }
 
-    pub(super) fn report(&self) -> Status {
+    pub(crate) fn report(&self) -> Status {
         let HeartbeatState { info, draining, .. } = self.heartbeat_state.borrow().clone();
         let mut status = Status {
             relay_id: self.relay_id,

@@ -1,21 +1,16 @@
-//! Joining the account's ring, and deciding who else is in it.
+//! Listing an account's devices, and deciding which are in its ring.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 
 use serde::Serialize;
 use wavry_protocol::api::{
-    Application, Confirmation, CrossedRemoval, DeviceList, ListedDevice, Profile, RingChange,
-    RingMark, RingUpdate,
+    Confirmation, CrossedRemoval, DeviceList, ListedDevice, RingChange, RingMark, RingUpdate,
 };
-use wavry_protocol::ring::{self, Member, Ring, RingError};
+use wavry_protocol::ring::{Member, Ring, RingError};
 use wavry_protocol::{DeviceId, RingId, Timestamp};
 
-use super::Distrust;
-use super::own::OwnRing;
-use super::replay::{Expected, Replay};
-use super::vault::{Vault, key_of};
-use crate::account::Account;
-use crate::{Client, Error};
+use crate::trust::{Expected, OwnRing, Replay, Vault};
+use crate::{Client, Distrust, Error};
 
 /// An account's devices.
 #[derive(Debug, Clone, Serialize)]
@@ -222,66 +217,4 @@ impl Client {
 fn is_shut_out(error: &Error) -> bool {
     matches!(error, Error::NotLoggedIn | Error::Distrust(Distrust::NotApproved(_)))
         || matches!(error.code(), Some("device_revoked" | "device_not_approved"))
-}
-
-impl Account {
-    /// Syncs, starts the ring if there is none, and applies to join if this device is outside it.
-    pub(super) async fn enrol(self: &Arc<Self>) -> Result<OwnRing, Error> {
-        let own = self.join().await?;
-        // The sooner it is pinned, the better. What needs it asks again.
-        let _ = self.username().await;
-        Ok(own)
-    }
-
-    async fn join(self: &Arc<Self>) -> Result<OwnRing, Error> {
-        let id = self.device.id();
-        let own = match self.sync().await {
-            // After an admin's reset a new device may start a ring, since that trusts nobody.
-            Err(Error::Distrust(distrust)) if self.is_new_to_a_ring_that_is_gone().await? => {
-                return self.start_ring().await?.ok_or(distrust.into());
-            }
-            Ok(None) => match self.start_ring().await? {
-                Some(own) => return Ok(own),
-                None => self.sync().await?.ok_or(Distrust::Rewritten(None))?,
-            },
-            synced => synced?.ok_or(Distrust::Rewritten(None))?,
-        };
-        if own.ring.member(id).is_none() {
-            let consent = self.device.author().1.sign(ring::consent(own.ring.id(), id).as_bytes());
-            self.call::<()>(|link| {
-                link.post("/v1/ring/applications").json(&Application { consent })
-            })
-            .await?;
-        }
-        Ok(own)
-    }
-
-    /// The account's username in lower case. The master is asked only once.
-    pub(super) async fn username(self: &Arc<Self>) -> Result<String, Error> {
-        if let Some(username) = self.trust.known().await?.username {
-            return Ok(username);
-        }
-        let Profile { username, .. } = self.call(|link| link.get("/v1/me")).await?;
-        let mut held = self.trust.hold().await?;
-        let username = held.known.username.get_or_insert(key_of(&username)).clone();
-        held.save().map(|()| username)
-    }
-
-    async fn is_new_to_a_ring_that_is_gone(self: &Arc<Self>) -> Result<bool, Error> {
-        let is_new = self.trust.known().await?.device.is_some_and(|id| id != self.device.id());
-        Ok(is_new && matches!(self.fetch(Replay::new(None, None, None)).await, Ok(None)))
-    }
-
-    /// `None` if another device was first.
-    async fn start_ring(self: &Arc<Self>) -> Result<Option<OwnRing>, Error> {
-        let (basis, (own, update)) =
-            (self.trust.known().await?.ring, OwnRing::start(&self.device, self.trust.user_id)?);
-        match self.call(|link| link.post("/v1/ring").json(&update)).await {
-            Ok(()) => Ok(self.advance(basis.as_ref(), &own).await?.then_some(own)),
-            Err(error) if matches!(error.code(), Some("ring_moved" | "device_not_approved")) => {
-                Ok(None)
-            }
-            Err(error) => Err(error),
-        }
-    }
 }
