@@ -14,7 +14,7 @@ tests:
           exp_labels: {severity: warning},
           exp_annotations: {
             summary: "Over 1,000 logins a minute are failing",
-            runbook: "docs/runbooks.md#wavryauthfailures"}}]}
+            runbook: "docs/operate/runbooks.md#wavryauthfailures"}}]}
 
   - name: successes are not failures
     interval: 1m
@@ -39,7 +39,7 @@ tests:
           exp_labels: {severity: critical},
           exp_annotations: {
             summary: "Over a fifth of the trusted relays are offline",
-            runbook: "docs/runbooks.md#wavryrelaysoffline"}}]}
+            runbook: "docs/operate/runbooks.md#wavryrelaysoffline"}}]}
 
   - name: the only relay is offline
     interval: 1m
@@ -90,7 +90,7 @@ tests:
           exp_labels: {severity: warning},
           exp_annotations: {
             summary: "Leases are being issued at over ten times the usual rate",
-            runbook: "docs/runbooks.md#wavryleasespike"}}]}
+            runbook: "docs/operate/runbooks.md#wavryleasespike"}}]}
 
   - name: leases go from 20 to 100 a minute
     interval: 1m
@@ -129,7 +129,7 @@ tests:
           exp_labels: {instance: a, severity: warning},
           exp_annotations: {
             summary: "A master's 99th percentile is over 500 ms",
-            runbook: "docs/runbooks.md#wavrymasterslow"}}]}
+            runbook: "docs/operate/runbooks.md#wavrymasterslow"}}]}
 
   - name: a quiet master has the odd slow request
     interval: 1m
@@ -152,7 +152,7 @@ tests:
           exp_labels: {severity: critical},
           exp_annotations: {
             summary: "The signing key ends within two weeks, and none is taking over",
-            runbook: "docs/runbooks.md#wavrysigningkeyexpiring"}}]}
+            runbook: "docs/operate/runbooks.md#wavrysigningkeyexpiring"}}]}
 
   - name: a handover is overdue
     interval: 1m
@@ -201,7 +201,7 @@ tests:
           exp_labels: {severity: warning},
           exp_annotations: {
             summary: "The offline root key must sign more keys within 30 days",
-            runbook: "docs/runbooks.md#wavryrootkeyneeded"}}]}
+            runbook: "docs/operate/runbooks.md#wavryrootkeyneeded"}}]}
 
   - name: the root key is needed in 31 days
     interval: 1m
@@ -229,7 +229,7 @@ tests:
           exp_labels: {severity: critical},
           exp_annotations: {
             summary: "A canary token was used within the last day",
-            runbook: "docs/runbooks.md#wavrycanarytripped"}}]}
+            runbook: "docs/operate/runbooks.md#wavrycanarytripped"}}]}
       - {eval_time: 25h, alertname: WavryCanaryTripped, exp_alerts: []}
 
   - name: one replica loses the database
@@ -243,7 +243,7 @@ tests:
           exp_labels: {instance: a, severity: critical},
           exp_annotations: {
             summary: "A master cannot read its database or its keys",
-            runbook: "docs/runbooks.md#wavrydatabasedown"}}]}
+            runbook: "docs/operate/runbooks.md#wavrydatabasedown"}}]}
 
   - name: a master restarts, and later dies
     interval: 1m
@@ -255,7 +255,7 @@ tests:
           exp_labels: {instance: a, job: wavry-master, severity: critical},
           exp_annotations: &MasterDownText {
             summary: "A master does not answer Prometheus",
-            runbook: "docs/runbooks.md#wavrymasterdown"}}]}
+            runbook: "docs/operate/runbooks.md#wavrymasterdown"}}]}
 
   - name: a relay restarts, and later dies
     interval: 1m
@@ -267,7 +267,7 @@ tests:
           exp_labels: {instance: a, job: wavry-relay, severity: warning},
           exp_annotations: &RelayDownText {
             summary: "A relay does not answer Prometheus",
-            runbook: "docs/runbooks.md#wavryrelaydown"}}]}
+            runbook: "docs/operate/runbooks.md#wavryrelaydown"}}]}
 
   - name: pods that never answer, under the jobs that Kubernetes gives
     interval: 1m
@@ -345,7 +345,7 @@ tests:
           exp_labels: {instance: a, severity: warning},
           exp_annotations: {
             summary: "The kernel is dropping a relay's packets",
-            runbook: "docs/runbooks.md#wavrykerneldrops"}}]}
+            runbook: "docs/operate/runbooks.md#wavrykerneldrops"}}]}
 
   - name: the kernel drops one burst
     interval: 1m
@@ -366,7 +366,7 @@ tests:
           exp_labels: {instance: a, severity: warning},
           exp_annotations: {
             summary: "A relay has no push link to its master",
-            runbook: "docs/runbooks.md#wavrymasterlinklost"}}]}
+            runbook: "docs/operate/runbooks.md#wavrymasterlinklost"}}]}
 
   - name: a relay has no master
     interval: 1m
@@ -386,4 +386,4 @@ tests:
           exp_labels: {instance: a, severity: warning},
           exp_annotations: {
             summary: "A relay's clock is 10 s or more from the master's",
-            runbook: "docs/runbooks.md#wavryclockskew"}}]}
+            runbook: "docs/operate/runbooks.md#wavryclockskew"}}]}

@@ -10,7 +10,7 @@ groups:
           severity: warning
         annotations:
           summary: Over 1,000 logins a minute are failing
-          runbook: docs/runbooks.md#wavryauthfailures
+          runbook: docs/operate/runbooks.md#wavryauthfailures
 
       # One relay of three is a third, and no emergency unless it was the last.
       - alert: WavryRelaysOffline
@@ -26,7 +26,7 @@ groups:
           severity: critical
         annotations:
           summary: Over a fifth of the trusted relays are offline
-          runbook: docs/runbooks.md#wavryrelaysoffline
+          runbook: docs/operate/runbooks.md#wavryrelaysoffline
 
       # The usual rate is the mean of the day that ended an hour ago. It takes six hours of history,
       # and 30 leases a minute, since ten times next to nothing is still next to nothing.
@@ -41,7 +41,7 @@ groups:
           severity: warning
         annotations:
           summary: Leases are being issued at over ten times the usual rate
-          runbook: docs/runbooks.md#wavryleasespike
+          runbook: docs/operate/runbooks.md#wavryleasespike
 
       # For each replica, so that healthy ones do not hide it. On a quiet master one slow request is
       # the 99th percentile, so there must be five.
@@ -56,7 +56,7 @@ groups:
           severity: warning
         annotations:
           summary: A master's 99th percentile is over 500 ms
-          runbook: docs/runbooks.md#wavrymasterslow
+          runbook: docs/operate/runbooks.md#wavrymasterslow
 
       # With a short signing_overlap_days every key comes this close, so a handover that is still to
       # come excuses it.
@@ -69,7 +69,7 @@ groups:
           severity: critical
         annotations:
           summary: The signing key ends within two weeks, and none is taking over
-          runbook: docs/runbooks.md#wavrysigningkeyexpiring
+          runbook: docs/operate/runbooks.md#wavrysigningkeyexpiring
 
       - alert: WavryRootKeyNeeded
         expr: max(wavry_master_root_key_needed_timestamp_seconds > 0 and wavry_master_database_up == 1) - time() < 30 * 86400
@@ -78,7 +78,7 @@ groups:
           severity: warning
         annotations:
           summary: The offline root key must sign more keys within 30 days
-          runbook: docs/runbooks.md#wavryrootkeyneeded
+          runbook: docs/operate/runbooks.md#wavryrootkeyneeded
 
       # The time is in the database, so a restart between two scrapes loses no trip.
       - alert: WavryCanaryTripped
@@ -87,7 +87,7 @@ groups:
           severity: critical
         annotations:
           summary: A canary token was used within the last day
-          runbook: docs/runbooks.md#wavrycanarytripped
+          runbook: docs/operate/runbooks.md#wavrycanarytripped
 
       - alert: WavryDatabaseDown
         expr: wavry_master_database_up == 0
@@ -96,7 +96,7 @@ groups:
           severity: critical
         annotations:
           summary: A master cannot read its database or its keys
-          runbook: docs/runbooks.md#wavrydatabasedown
+          runbook: docs/operate/runbooks.md#wavrydatabasedown
 
       # A target is a master by its job, by its pod's label or name, or by what it has served within
       # a day. Kubernetes drops a target with its pod, so the last part fires when none is left.
@@ -117,7 +117,7 @@ groups:
           severity: critical
         annotations:
           summary: A master does not answer Prometheus
-          runbook: docs/runbooks.md#wavrymasterdown
+          runbook: docs/operate/runbooks.md#wavrymasterdown
 
       - alert: WavryRelayDown
         expr: |
@@ -136,7 +136,7 @@ groups:
           severity: warning
         annotations:
           summary: A relay does not answer Prometheus
-          runbook: docs/runbooks.md#wavryrelaydown
+          runbook: docs/operate/runbooks.md#wavryrelaydown
 
       # One burst leaves the window before the ten minutes are up.
       - alert: WavryKernelDrops
@@ -146,7 +146,7 @@ groups:
           severity: warning
         annotations:
           summary: The kernel is dropping a relay's packets
-          runbook: docs/runbooks.md#wavrykerneldrops
+          runbook: docs/operate/runbooks.md#wavrykerneldrops
 
       # A relay that runs on lease keys alone has no master to lose.
       - alert: WavryMasterLinkLost
@@ -156,7 +156,7 @@ groups:
           severity: warning
         annotations:
           summary: A relay has no push link to its master
-          runbook: docs/runbooks.md#wavrymasterlinklost
+          runbook: docs/operate/runbooks.md#wavrymasterlinklost
 
       - alert: WavryClockSkew
         expr: abs(wavry_relay_clock_offset_seconds) >= 10
@@ -165,4 +165,4 @@ groups:
           severity: warning
         annotations:
           summary: A relay's clock is 10 s or more from the master's
-          runbook: docs/runbooks.md#wavryclockskew
+          runbook: docs/operate/runbooks.md#wavryclockskew

@@ -1,9 +1,8 @@
-//! `docs/metrics.md` against a live master and relay.
+//! `docs/reference/metrics.md` against a live master and relay.
 
 use std::collections::BTreeSet;
 use std::fs;
 
-use wavry_master::Master;
 use wavry_relay::Relay;
 
 /// What is in backticks in the first column of the table whose heading holds `title`.
@@ -32,20 +31,13 @@ fn served(text: &str, prefix: &str) -> BTreeSet<String> {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_page_of_metrics_lists_what_is_served_and_no_more() {
     let (folder, any_port) = (tempfile::tempdir().unwrap(), ([127, 0, 0, 1], 0).into());
-    let data_dir = Some(folder.path().join("master"));
-    let settings = wavry_master::Settings {
-        data_dir,
-        listen: any_port,
-        metrics_listen: any_port,
-        ..Default::default()
-    };
-    let (master, mut relay) =
-        (Master::start(settings).await.unwrap(), wavry_relay::Settings::default());
+    let master = crate::start_master(&folder.path().join("master")).await;
+    let mut relay = wavry_relay::Settings::default();
     (relay.listen, relay.metrics_listen) = (vec![any_port], any_port);
     (relay.data_dir, relay.master) = (Some(folder.path().join("relay")), Some(master.local_url()));
     let relay = Relay::start(relay).await.unwrap();
 
-    let page = fs::read_to_string(crate::root().join("docs/metrics.md")).unwrap();
+    let page = fs::read_to_string(crate::root().join("docs/reference/metrics.md")).unwrap();
     let [master, relay] = [master.metrics_addr(), relay.metrics_addr()]
         .map(|it| wavry_service::monitor::fetch(it, "/metrics").unwrap());
     for (text, prefix) in [(&master, "wavry_master_"), (&relay, "wavry_relay_")] {

@@ -1,11 +1,8 @@
-//! `docs/settings.md` is made from the daemons' own declarations.
+//! `docs/reference/settings.md` is made from the daemons' own declarations.
 
 use std::fmt::Write;
-use std::fs;
 
 use clap::{Arg, Args, Command};
-
-const START: &str = "## The master\n";
 
 /// The range that a flag's parser states when it is given a number outside it.
 fn range(arg: &Arg) -> Option<String> {
@@ -48,18 +45,9 @@ fn table<S: Args>(title: &str) -> String {
 
 #[test]
 fn the_page_of_settings_is_what_the_daemons_declare() {
-    let path = crate::root().join("docs/settings.md");
-    let page = fs::read_to_string(&path).unwrap();
     let tables = [
         table::<wavry_master::Settings>("The master"),
         table::<wavry_relay::Settings>("The relay"),
     ];
-    let expected = format!("{}{}", page.split_once(START).unwrap().0, tables.join("\n"));
-    if std::env::var_os("WAVRY_UPDATE_DOCS").is_some() {
-        return fs::write(path, expected).unwrap();
-    }
-    assert!(
-        page == expected,
-        "run `WAVRY_UPDATE_DOCS=1 cargo test --test docs`, and read the diff"
-    );
+    crate::assert_generated("docs/reference/settings.md", &tables.join("\n"));
 }

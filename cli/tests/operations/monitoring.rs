@@ -13,12 +13,12 @@ const RULES: &str = "deploy/prometheus/rules.yml";
 #[test]
 fn every_alert_has_its_own_runbook_a_case_that_fires_and_one_that_does_not() {
     let (rules, cases) = (read(RULES), read("deploy/prometheus/rules.test.yml"));
-    let (runbooks, manual) = (read("docs/runbooks.md"), read("docs/monitoring.md"));
+    let (runbooks, manual) = (read("docs/operate/runbooks.md"), read("docs/operate/monitoring.md"));
     assert!(rules.matches("- alert: ").count() >= 12);
     for rule in rules.split("- alert: ").skip(1) {
         let name = rule.lines().next().unwrap();
         let link = format!("runbooks.md#{}", name.to_lowercase());
-        assert!(rule.contains(&format!("runbook: docs/{link}\n")), "{name}");
+        assert!(rule.contains(&format!("runbook: docs/operate/{link}\n")), "{name}");
         assert!(runbooks.contains(&format!("\n### {name}\n")), "{name} has no runbook");
         assert!(manual.contains(&link), "{name} is not in the manual");
         let opening = format!("alertname: {name}, exp_alerts: [");

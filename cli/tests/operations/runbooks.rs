@@ -1,4 +1,4 @@
-//! The commands of `docs/runbooks.md`, taken from the page and run under a stream.
+//! The commands of `docs/operate/runbooks.md`, taken from the page and run under a stream.
 
 use crate::server::{RELAY_METRICS, Server};
 use crate::until;

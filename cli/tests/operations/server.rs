@@ -134,7 +134,7 @@ impl Server {
 
     /// The runbooks' code between `heading` and the next, moved to this folder and address.
     fn commands(&self, heading: &str) -> String {
-        let page = read("docs/runbooks.md");
+        let page = read("docs/operate/runbooks.md");
         let section = page.split_once(&format!("# {heading}\n")).expect(heading).1;
         let blocks = section.split("\n##").next().unwrap().split("```sh\n").skip(1);
         let code: String = blocks.map(|block| block.split("```").next().unwrap()).collect();
