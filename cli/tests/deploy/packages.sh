@@ -18,6 +18,7 @@ as_user() { setpriv --reuid nobody --regid nogroup --clear-groups env -i -C /run
 packages=(wavry wavry-relay wavry-master)
 
 TMPDIR=/run deploy/debian/build --quick --bin-dir "$1" --out /run/debs
+manual=$PWD/docs
 cd /
 dpkg --install /run/debs/*.deb
 [[ -z $(dpkg --verify "${packages[@]}") ]]
@@ -36,6 +37,7 @@ for package in "${packages[@]}"; do
   # shellcheck source=/dev/null
   (source "/usr/share/bash-completion/completions/$package" && complete -p "$package" >/dev/null)
   promtool check config "/usr/share/$package/prometheus/prometheus.yml" >/dev/null
+  diff --recursive "$manual" "/usr/share/doc/$package/docs"
 done
 
 for package in "${packages[@]}"; do
@@ -50,7 +52,7 @@ systemctl() {
   [[ $* == "enable ${!#}" ]] || run_unit "${!#}" Start
 }
 nft add table ip docker
-eval "$(sed -n '/^    apt install nftables$/,/^$/p' /usr/share/doc/wavry-relay/install.md | tail -n +2)"
+eval "$(sed -n '/^    apt install nftables$/,/^$/p' /usr/share/doc/wavry-relay/docs/operate/install.md | tail -n +2)"
 [[ $(nft list tables) == $'table ip docker\ntable inet wavry' ]]
 [[ -L /etc/systemd/system/sysinit.target.wants/wavry-relay-firewall.service ]]
 systemctl restart wavry-relay-firewall
