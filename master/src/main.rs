@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{FromArgMatches, Subcommand};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{error, info};
 use wavry_master::{Command, Master, Settings};
 use wavry_service::reference::Reference;
@@ -37,7 +36,7 @@ async fn run() -> Result<()> {
     if matches.subcommand().is_some() {
         return Command::from_arg_matches(&matches)?.run(settings).await;
     }
-    allow_open_files();
+    wavry_service::allow_open_files();
 
     wavry_service::clock::until_plausible().await;
     let mut signals = Signals::install()?;
@@ -66,11 +65,4 @@ async fn run() -> Result<()> {
     master.shutdown().await;
     info!("stopped");
     Ok(())
-}
-
-/// The usual soft limit of 1,024 descriptors is far below what the master's sockets need.
-fn allow_open_files() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    // The master reads the limit back, and says if it is too low.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }

@@ -1,5 +1,5 @@
 //! What Wavry's parts say to each other: relay packets, leases, the key document and the
-//! master's API types. `docs/protocol.md` specifies the bytes.
+//! master's API types. `docs/design/protocol.md` specifies the bytes.
 //!
 //! Nothing here opens a socket or reads a clock.
 

@@ -1,4 +1,5 @@
-//! What a device signs to make a request or to log in. `docs/signing.md` specifies the texts.
+//! What a device signs to make a request or to log in.
+//! `docs/design/signing.md` specifies the texts.
 
 use std::str::FromStr;
 use std::time::Duration;

@@ -1,5 +1,5 @@
 //! A blind UDP relay. It checks a lease, enforces a replay window and bandwidth caps, and
-//! forwards datagrams that it cannot read. `docs/relay.md` is the operator's manual.
+//! forwards datagrams that it cannot read. `docs/operate/relay.md` is the operator's manual.
 //!
 //! This library serves the workspace's own binaries. Its interface is not stable.
 //!

@@ -10,7 +10,7 @@ use crate::{files, root};
 const INTERNAL: &str = "MAX_RUNS MAX_SEGMENTS MAX_SEGMENT MAX_BATCH_BYTES MAX_DISCARDED MAX_WHOLE \
     MAX_UNSPLIT MAX_LIST MAX_ROOM MAX_DEBT_SECS MAX_CATCH_UP MAX_COSTS MAX_WIDTH MAX_UNANSWERED \
     MAX_LATENCY_SAMPLES MAX_OUTPUT MAX_TRIAL relay/src/net/outbox.rs \
-    master/src/overview/traffic.rs cli/src/doctor/probe.rs";
+    master/src/sessions/activity/traffic.rs cli/src/doctor/probe.rs";
 
 /// The value of a product or shift of whole numbers, which may be a `Duration`'s seconds.
 fn evaluate(source: &str) -> Option<u64> {

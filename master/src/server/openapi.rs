@@ -46,7 +46,8 @@ where
             "in": "header",
             "name": "Wavry-Signature",
             "description": "The Ed25519 signature of the login's device, or of the device that a \
-                login names, with Wavry-Device, Wavry-Time and Wavry-Nonce; see docs/signing.md",
+                login names, with Wavry-Device, Wavry-Time and Wavry-Nonce; see \
+                docs/design/signing.md",
         },
         "relay": scheme("The token of a relay's registration"),
         "admin": scheme("An admin's token"),

@@ -35,7 +35,7 @@ impl World {
     }
 }
 
-/// As docs/devices.md describes it.
+/// As docs/design/ring.md describes it.
 fn seal(content: &str, ring: &Ring) -> String {
     let key = [7; 32];
     let wrap = |member: &wavry_protocol::ring::Member| {

@@ -16,7 +16,7 @@ json! {
         pub relay_id: RelayId,
     }
 
-    /// What a relay must sign to register. It works once.
+    /// What a relay signs to register, or a device to log in by key. It works once.
     pub struct Challenge {
         /// Opaque text.
         pub challenge: String,

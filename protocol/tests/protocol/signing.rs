@@ -1,11 +1,11 @@
-//! The worked example of `docs/signing.md`, whose values were computed with OpenSSL.
+//! The worked example of `docs/design/signing.md`, whose values were computed with OpenSSL.
 
 use std::time::Duration;
 
 use wavry_protocol::signing::{Call, HEADERS, Proof, Scope, key_login_message};
 use wavry_protocol::{DeviceId, SigningKey};
 
-const MANUAL: &str = include_str!("../../../docs/signing.md");
+const MANUAL: &str = include_str!("../../../docs/design/signing.md");
 
 fn block(label: &str) -> &'static str {
     let (_, rest) = MANUAL.split_once(&format!("```text {label}\n")).unwrap();

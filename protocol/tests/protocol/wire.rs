@@ -1,4 +1,4 @@
-//! The bytes of `docs/protocol.md`, spelt out.
+//! The bytes of `docs/design/protocol.md`, spelt out.
 
 use std::time::Duration;
 

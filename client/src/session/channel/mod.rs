@@ -1,5 +1,5 @@
 //! What travels inside FORWARD: Noise XX between the two devices. It knows nothing of relays, so
-//! it outlives any change of path. `docs/protocol.md` specifies the bytes.
+//! it outlives any change of path. `docs/design/protocol.md` specifies the bytes.
 
 mod control;
 mod fragments;

@@ -1,4 +1,4 @@
-//! The master's keys, and all that is done with them. `docs/keys.md` is their manual.
+//! The master's keys, and all that is done with them. `docs/operate/keys.md` is their manual.
 
 mod keyring;
 mod sealing;
