@@ -29,7 +29,6 @@ pub(super) struct App {
     pub(super) recovery: Arc<Recovery>,
     pub(super) asns: Reloadable<Asns>,
     pub(super) agreement: Reloadable<Option<Agreement>>,
-    pub(super) selector: Arc<Selector>,
     pub(super) issuer: Arc<Issuer>,
     pub(super) clock_guard: Arc<ClockGuard>,
 }
@@ -48,11 +47,10 @@ impl App {
             notifier: Reloadable::new(notifier),
             recovery: Arc::new(Recovery::new()),
             agreement: Reloadable::new(agreement),
-            issuer: Arc::new(Issuer::new(core.clone(), selector.clone())),
+            issuer: Arc::new(Issuer::new(core.clone(), selector)),
             clock_guard: Arc::new(ClockGuard::new(&core.clock, last_swept)),
             core,
             asns,
-            selector,
         })
     }
 

@@ -13,7 +13,6 @@ use crate::base::error::ApiError;
 use crate::base::notify::Notifier;
 use crate::base::reloadable::Reloadable;
 use crate::fleet::reputation::Asns;
-use crate::fleet::selection::Selector;
 use crate::platform::core::Core;
 use crate::platform::http::{MAX_BODY, RouterState, Routes};
 use crate::platform::origin::Origin;
@@ -46,7 +45,6 @@ parts! {
     recovery: Arc<Recovery>,
     asns: Reloadable<Asns>,
     agreement: Reloadable<Option<Agreement>>,
-    selector: Arc<Selector>,
     issuer: Arc<Issuer>,
 }
 

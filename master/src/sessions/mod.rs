@@ -18,7 +18,6 @@ use self::leases::Issuer;
 use crate::auth::signatures::Verifier;
 use crate::base::reloadable::Reloadable;
 use crate::fleet::reputation::Asns;
-use crate::fleet::selection::Selector;
 use crate::platform::core::Core;
 use crate::platform::http::{RouterState, Routes};
 
@@ -27,7 +26,6 @@ where
     Arc<Core>: FromRef<S>,
     Arc<Verifier>: FromRef<S>,
     Reloadable<Asns>: FromRef<S>,
-    Arc<Selector>: FromRef<S>,
     Arc<Issuer>: FromRef<S>,
 {
     Routes::new()

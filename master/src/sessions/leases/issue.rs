@@ -24,7 +24,7 @@ const ATTEMPTS: usize = 4;
 
 pub(crate) struct Issuer {
     core: Arc<Core>,
-    selector: Arc<Selector>,
+    pub(super) selector: Arc<Selector>,
     /// An outcome is `None` if what the lease was decided on has changed.
     batcher: Batcher<PendingLease, Result<Option<Grant>, ApiError>>,
 }

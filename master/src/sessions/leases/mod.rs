@@ -22,7 +22,6 @@ pub(crate) use self::allowance::charge;
 pub(crate) use self::issue::Issuer;
 use crate::auth::signatures::Verifier;
 use crate::base::error::ApiError;
-use crate::fleet::selection::Selector;
 use crate::platform::core::Core;
 use crate::platform::http::{RouterState, Routes};
 
@@ -30,7 +29,6 @@ pub(crate) fn routes<S: RouterState>() -> Routes<S>
 where
     Arc<Core>: FromRef<S>,
     Arc<Verifier>: FromRef<S>,
-    Arc<Selector>: FromRef<S>,
     Arc<Issuer>: FromRef<S>,
 {
     Routes::new()

@@ -33,7 +33,6 @@ use crate::sessions::store::{Session, SessionState};
     responses((status = 200, description = "The session's newest lease", body = Grant)))]
 pub(super) async fn renew_lease(
     State(core): State<Arc<Core>>,
-    State(selector): State<Arc<Selector>>,
     State(issuer): State<Arc<Issuer>>,
     UnmeteredCaller(caller): UnmeteredCaller,
     LeaseId(jti): LeaseId,
@@ -52,7 +51,7 @@ pub(super) async fn renew_lease(
         }
         let relay = Relay::find(&mut db, session.lease.relay_id).await?.ok_or_else(ended)?;
         drop(db);
-        next_lease(&core, &selector, session, (role, caller.id), relay, jti, &request).await
+        next_lease(&core, &issuer.selector, session, (role, caller.id), relay, jti, &request).await
     };
     Ok(Json(issue::obtain(&issuer, decide).await?))
 }

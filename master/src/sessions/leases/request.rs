@@ -16,7 +16,7 @@ use crate::auth::ring::readers;
 use crate::auth::step_up::{self, Operation};
 use crate::base::bus::{Event, Topic};
 use crate::base::error::ApiError;
-use crate::fleet::selection::{self, Criteria, Selector};
+use crate::fleet::selection::{self, Criteria};
 use crate::platform::core::Core;
 use crate::platform::http::{Body, Params};
 use crate::platform::origin::Origin;
@@ -29,7 +29,6 @@ use crate::sessions::{shares, signalling};
     responses((status = 201, description = "The session's first lease", body = Grant)))]
 pub(super) async fn request_lease(
     State(core): State<Arc<Core>>,
-    State(selector): State<Arc<Selector>>,
     State(issuer): State<Arc<Issuer>>,
     origin: Origin,
     caller: Caller,
@@ -46,7 +45,7 @@ pub(super) async fn request_lease(
     let is_routine = step_up::is_routine(&core, &mut db, caller, origin, operation).await?;
     drop(db);
     // What cannot succeed neither troubles the host nor uses up the user's allowance.
-    selection::check_room(&selector).await?;
+    selection::check_room(&issuer.selector).await?;
     if active >= u64::from(policy.settings.max_sessions_per_user) {
         let detail = "this account has as many sessions as it may; end one first";
         return Err(ApiError::new(403, "too_many_sessions", detail));
@@ -70,8 +69,10 @@ pub(super) async fn request_lease(
     let vantages = vec![request.vantage, location.vantage];
     let decide = || async {
         let criteria = Criteria { vantages: vantages.clone(), ..Criteria::default() };
-        let (relay, keys) =
-            (volunteers.select(&selector, &mut [criteria]).await?, [request.session_key, host_key]);
+        let (relay, keys) = (
+            volunteers.select(&issuer.selector, &mut [criteria]).await?,
+            [request.session_key, host_key],
+        );
         let terms = &core.policy().terms;
         let lease = terms.first(session_id, relay.relay_id, keys, core.clock.now());
         let session = Session {
