@@ -56,7 +56,7 @@ pub(crate) struct Db {
     postgres: Option<Arc<Postgres>>,
 }
 
-/// Who hears of a commit: this replica's bus, and the other replicas or else the log's keeper.
+/// Who hears of a commit: this replica's bus, and the other replicas or else the checkpoint task.
 #[derive(Clone)]
 struct Publisher {
     bus: Bus,
@@ -93,9 +93,7 @@ impl Db {
             let url = postgres.as_ref().map_or(&url, |it| &it.url).expose();
             let pool = |size| AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
             let writer = match shared {
-                true => pool(1)
-                    .test_before_acquire(false)
-                    .before_acquire(|db, idle| Box::pin(readers::test_if_idle(db, idle.idle_for))),
+                true => pool(1),
                 false => pool(1).after_connect(|db, _| Box::pin(prepare_sqlite_writer(db))),
             };
             let readers = Readers::new(pool(READERS).connect_lazy(url)?);

@@ -96,11 +96,3 @@ impl DerefMut for Reader {
         &mut self.checkout.as_mut().expect("only dropping takes it").0
     }
 }
-
-/// The pool tested the connection as it took it back, so one that has hardly been idle will do.
-pub(super) async fn test_if_idle(db: &mut AnyConnection, idle: Duration) -> sqlx::Result<bool> {
-    if idle >= TRUSTED {
-        sqlx::Connection::ping(db).await?;
-    }
-    Ok(true)
-}
