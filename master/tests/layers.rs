@@ -82,13 +82,15 @@ fn follow(tokens: &[TokenTree], mut path: Vec<String>, found: &mut Vec<Vec<Strin
 }
 
 /// The imports that run against the layers' order, or join modules of one layer in a circle.
-fn faults(imports: &[Import]) -> Vec<String> {
+fn faults(imports: &[Import], modules: &BTreeSet<String>) -> Vec<String> {
     let rank =
         |path: &[String]| LAYERS.iter().position(|layer| path.first() == Some(&(*layer).into()));
     let (mut faults, mut edges) = (Vec::new(), BTreeMap::new());
     for import @ Import { from, to, .. } in imports {
         let is_inner = from.len() > 1 && rank(to) == rank(from);
-        if rank(to).is_none() || is_inner && to.len() == 1 {
+        // What a layer's own `mod.rs` offers could hide a circle.
+        let is_module = |path: &[String]| modules.contains(&path[..2].join("/"));
+        if rank(to).is_none() || is_inner && (to.len() == 1 || !is_module(to)) {
             faults.push(format!("{}; name the layer and the module", import.describe()));
         } else if rank(to) > rank(from) {
             faults.push(format!("{}, from a later layer", import.describe()));
@@ -108,6 +110,15 @@ fn faults(imports: &[Import]) -> Vec<String> {
         }
     }
     faults
+}
+
+/// As `layer/module`.
+fn modules(root: &Path) -> BTreeSet<String> {
+    let of = |layer| {
+        let entries = fs::read_dir(root.join(layer)).unwrap().map(|entry| entry.unwrap().path());
+        entries.map(move |path| format!("{layer}/{}", path.file_stem().unwrap().display()))
+    };
+    LAYERS.into_iter().flat_map(of).collect()
 }
 
 fn sources(root: &Path, folder: &Path) -> Vec<Import> {
@@ -133,12 +144,13 @@ fn imports_run_one_way() {
     let imports: Vec<_> =
         LAYERS.iter().flat_map(|layer| sources(&root, &root.join(layer))).collect();
     assert!(imports.len() > 1000, "only {} imports were found", imports.len());
-    let faults = faults(&imports);
+    let faults = faults(&imports, &modules(&root));
     assert!(faults.is_empty(), "\n{}\n", faults.join("\n"));
 }
 
 #[test]
 fn an_import_from_a_later_layer_is_named_however_it_is_written() {
+    let faults = |imports: &[Import]| faults(imports, &BTreeSet::new());
     for code in [
         "use crate::ops::sweep::JOB;",
         "use crate::{base::clock::DAY, ops::{sweep::JOB as NAME}};",
@@ -149,7 +161,13 @@ fn an_import_from_a_later_layer_is_named_however_it_is_written() {
         let expected = "auth/otp.rs imports crate::ops::sweep::JOB, from a later layer";
         assert_eq!(faults(&imports("auth/otp.rs", code)), [expected], "{code}");
     }
-    for code in ["use crate::Master;", "use crate::*;", "use crate::auth;"] {
+    for code in [
+        "use crate::Master;",
+        "use crate::*;",
+        "use crate::auth;",
+        "use super::*;",
+        "use super::Name;",
+    ] {
         assert_eq!(faults(&imports("auth/otp.rs", code)).len(), 1, "{code}");
     }
     let harmless = "// crate::ops\nuse crate::base::clock; const TEXT: &str = \"crate::ops\";";
@@ -165,7 +183,7 @@ fn every_import_of_a_circle_is_named() {
     ];
     let all: Vec<_> = files.iter().flat_map(|(file, code)| imports(file, code)).collect();
     assert_eq!(
-        faults(&all),
+        faults(&all, &["auth/a", "auth/b", "auth/c", "auth/d"].map(String::from).into()),
         [
             "auth/a/mod.rs imports crate::auth::b::B, which leads back to it",
             "auth/b.rs imports crate::auth::c, which leads back to it",

@@ -53,13 +53,15 @@ impl PreviousLogin {
         .await?;
         let subject = format!("displaced {} {}", device.user, device.id);
         Ok(other.is_some()
-            && shared_limits::take(clock, keys, tx, &subject, TOLERATED, HOUR).await?.is_some())
+            && shared_limits::take_in_window(clock, keys, tx, &subject, TOLERATED, HOUR)
+                .await?
+                .is_some())
     }
 }
 
 /// Tells the device's open sockets and, once an hour, the admin. `sign` is what gave it away.
 pub(crate) async fn report(core: &Core, tx: &mut Tx, device: DeviceRef, sign: &str) -> Result<()> {
-    tx.publish(Topic::Device(device), Event::Signal(Signal::Error(error().into())));
+    tx.publish(Topic::Device(device), Event::Signal(Signal::Error(device_copied().into())));
     if !shared_limits::is_first_this_hour(
         &core.clock,
         &core.keys,
@@ -81,7 +83,7 @@ pub(crate) async fn report(core: &Core, tx: &mut Tx, device: DeviceRef, sign: &s
     record.detail(detail).write(&core.audit, tx).await
 }
 
-pub(super) fn error() -> ApiError {
+pub(super) fn device_copied() -> ApiError {
     let detail = "it seems that this device's folder has been copied, and both are in use; on the \
                   copy, run `wavry login --new-device`, or if you made no copy, remove this device \
                   from another one";

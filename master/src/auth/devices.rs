@@ -118,16 +118,16 @@ pub(crate) async fn list(db: &mut AnyConnection, user: UserId) -> Result<Vec<Kno
 }
 
 pub(crate) async fn is_known(db: &mut AnyConnection, device: DeviceRef) -> Result<bool> {
-    finds(db, "SELECT id FROM devices WHERE user_id = $1 AND id = $2", device).await
+    has_row(db, "SELECT id FROM devices WHERE user_id = $1 AND id = $2", device).await
 }
 
 pub(crate) async fn is_member(db: &mut AnyConnection, device: DeviceRef) -> Result<bool> {
-    finds(db, "SELECT id FROM devices WHERE user_id = $1 AND id = $2 AND approved = 1", device)
+    has_row(db, "SELECT id FROM devices WHERE user_id = $1 AND id = $2 AND approved = 1", device)
         .await
 }
 
 pub(crate) async fn is_refused(db: &mut AnyConnection, device: DeviceRef) -> Result<bool> {
-    finds(db, "SELECT id FROM refused_devices WHERE user_id = $1 AND id = $2", device).await
+    has_row(db, "SELECT id FROM refused_devices WHERE user_id = $1 AND id = $2", device).await
 }
 
 /// The answer to a device that [`is_refused`].
@@ -137,7 +137,7 @@ pub(crate) fn revoked() -> ApiError {
     ApiError::new(403, "device_revoked", detail)
 }
 
-async fn finds(db: &mut AnyConnection, select: &'static str, device: DeviceRef) -> Result<bool> {
+async fn has_row(db: &mut AnyConnection, select: &'static str, device: DeviceRef) -> Result<bool> {
     let select = query(select).bind(device.user.to_string()).bind(device.id.to_string());
     Ok(select.fetch_optional(db).await?.is_some())
 }

@@ -92,7 +92,7 @@ impl Monitoring {
         for region in relays::trusted_regions(&mut db).await? {
             core.metrics.leases_in(Some(&region));
         }
-        self.sessions_active.set(store::count_active(&mut db, core.clock.now()).await?);
+        self.sessions_active.set(store::count_active_sessions(&mut db, core.clock.now()).await?);
         for state in RelayState::ALL {
             let count = relays::count_in(&mut db, state, core.clock.now()).await?;
             self.relays_by_state.with_label_values(&[state.name()]).set(count);

@@ -51,20 +51,20 @@ pub(crate) async fn once(core: &Core, asns: &Asns, clock_guard: &ClockGuard) -> 
     accounts::sweep(&core.clock, &mut tx).await?;
     history::sweep(&core.clock, &core.policy().settings, &mut tx).await?;
     recovery::sweep(&mut tx, now).await?;
-    shared_limits::sweep(&mut tx, now).await?;
+    shared_limits::sweep_windows(&mut tx, now).await?;
     activity::sweep(&mut tx, now).await?;
     invites::sweep(&mut tx, now).await?;
-    store::sweep(&mut tx, now).await?;
+    store::sweep_sessions(&mut tx, now).await?;
     notices::sweep(&mut tx, now).await?;
     relays::sweep(core, asns, &mut tx).await?;
     health::sweep(&mut tx, now).await?;
     audit::sweep(&core.clock, &core.policy().settings, &mut tx).await?;
-    forget_the_future(&mut tx, now).await?;
+    drop_future_times(&mut tx, now).await?;
     tx.commit().await
 }
 
 /// What a fast clock wrote would keep a dead relay or replica alive, or a quota spent, until then.
-async fn forget_the_future(tx: &mut Tx, now: Timestamp) -> sqlx::Result<()> {
+async fn drop_future_times(tx: &mut Tx, now: Timestamp) -> sqlx::Result<()> {
     let relays = sqlx::query("UPDATE relays SET heard_at = $1 WHERE heard_at > $2");
     relays.bind(now.as_millis()).bind((now + INTERVAL).as_millis()).execute(&mut **tx).await?;
     for statement in [

@@ -54,7 +54,8 @@ impl App {
         })
     }
 
-    /// After an error nothing has changed.
+    /// After an error nothing has changed. The parts are replaced one by one, and none depends on
+    /// another's version.
     pub(super) fn reload(&self, settings: Settings) -> Result<()> {
         let Loaded { agreement, asns, notifier } = Loaded::new(&settings)?;
         self.core.reload(settings)?;

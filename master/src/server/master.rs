@@ -76,7 +76,7 @@ impl Master {
         endpoint.warn_of_pins(None);
         app.recovery.configure(&endpoint.url, &app.notifier.get());
         let endpoint = Arc::new(RwLock::new(endpoint));
-        let router = dashboard::beside(core, router::router(&app)?);
+        let router = dashboard::mount(core, router::router(&app)?);
         let server =
             core.tasks.spawn(http::serve(core.clone(), listener, endpoint.clone(), router));
         core.tasks.spawn(activity::run(core.clone()));

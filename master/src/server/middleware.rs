@@ -25,12 +25,12 @@ pub(super) async fn timed(State(core): State<Arc<Core>>, request: Request, next:
     response
 }
 
-pub(super) async fn around(
+pub(super) async fn guard(
     State(core): State<Arc<Core>>,
     mut request: Request,
     next: Next,
 ) -> Response {
-    let suspect = canaries::PossibleCanary::of(&request);
+    let canary = canaries::PossibleCanary::of(&request);
     let admitted = admit(&core, &mut request).await;
     let origin = request.extensions().get::<Origin>().copied();
     let area = audit::area(request.uri().path());
@@ -38,8 +38,8 @@ pub(super) async fn around(
         Ok(()) => next.run(request).await,
         Err(error) => error.into_response(),
     };
-    if let Some(suspect) = suspect {
-        suspect.examine(&core, origin, response.status()).await;
+    if let Some(canary) = canary {
+        canary.examine(&core, origin, response.status()).await;
     }
     if response.status() == StatusCode::TOO_MANY_REQUESTS {
         core.metrics.rate_limited.inc();

@@ -60,7 +60,7 @@ pub(super) fn router(app: &Arc<App>) -> anyhow::Result<Router> {
         .fallback(unknown_route)
         .method_not_allowed_fallback(wrong_method)
         .layer(DefaultBodyLimit::max(MAX_BODY))
-        .layer(from_fn_with_state(core.clone(), middleware::around))
+        .layer(from_fn_with_state(core.clone(), middleware::guard))
         .layer(from_fn_with_state(core.clone(), middleware::timed))
         .with_state(Parts(app.clone())))
 }

@@ -109,11 +109,10 @@ pub(crate) async fn list(
     rows.iter().map(read).collect()
 }
 
-/// Notes sessions' first or next leases.
-pub(crate) fn note_leases(
+/// The statement that notes sessions' first or next leases.
+pub(crate) fn batch(
     clock: &Clock,
     keys: &Keys,
-
     leases: &[([DeviceRef; 2], &Lease)],
 ) -> Result<Batch> {
     let now = clock.now().as_millis();

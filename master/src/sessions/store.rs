@@ -138,8 +138,8 @@ impl Session {
     }
 }
 
-/// Stores sessions that are new or have a new lease.
-pub(super) fn save(sessions: &[&Session]) -> Result<[Batch; 2]> {
+/// The statements that store sessions that are new or have a new lease.
+pub(super) fn batches(sessions: &[&Session]) -> Result<[Batch; 2]> {
     let row = |session: &&Session| {
         let ([client, host], lease) = (session.devices, &session.lease);
         Ok(json!({
@@ -168,7 +168,7 @@ pub(super) fn save(sessions: &[&Session]) -> Result<[Batch; 2]> {
     Ok([upsert, Batch::new(insert, sessions.iter().map(row).collect())?])
 }
 
-pub(crate) async fn count_active(db: &mut AnyConnection, now: Timestamp) -> Result<i64> {
+pub(crate) async fn count_active_sessions(db: &mut AnyConnection, now: Timestamp) -> Result<i64> {
     query_scalar("SELECT COUNT(*) FROM sessions WHERE state = 'open' AND expires_at > $1")
         .bind(now.as_millis())
         .fetch_one(db)
@@ -196,7 +196,7 @@ pub(super) async fn asker(
     Ok((device.peer(&row)?, row.count("active")?))
 }
 
-pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> Result<()> {
+pub(crate) async fn sweep_sessions(tx: &mut Tx, now: Timestamp) -> Result<()> {
     for statement in
         ["DELETE FROM leases WHERE expires_at < $1", "DELETE FROM sessions WHERE expires_at < $1"]
     {

@@ -94,7 +94,8 @@ async fn end_device_login(
     // Only the password brings it back. A thief must not then end its login before it can act.
     let subject = format!("logins ended of {} {}", device.user, device.id);
     if devices::is_member(tx, device).await?
-        && let Some(wait) = shared_limits::take(clock, keys, tx, &subject, 1, COOLDOWN).await?
+        && let Some(wait) =
+            shared_limits::take_in_window(clock, keys, tx, &subject, 1, COOLDOWN).await?
     {
         let detail = "that device has given the password since its login was last ended; remove \
                       it with `wavry device remove`, or change the password";

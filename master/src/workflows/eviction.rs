@@ -34,7 +34,7 @@ pub(crate) async fn evict_logins(
 /// Ends `login` and revokes its device's sessions, which the other peer's renewals would keep going.
 pub(super) async fn cut_off(tx: &mut Tx, login: Caller, now: Timestamp) -> Result<()> {
     if let Ok(device) = login.device()
-        && logins::exists(tx, login.id, now).await?
+        && logins::is_live(tx, login.id, now).await?
     {
         revocation::revoke_device(tx, device, now).await?;
     }

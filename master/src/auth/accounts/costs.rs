@@ -68,20 +68,20 @@ mod tests {
     use super::*;
 
     const CHEAP: Costs = Costs { memory_kib: 64, passes: 2, lanes: 1 };
-    const DEAR: Costs = Costs { memory_kib: 256, passes: 4, lanes: 1 };
+    const COSTLY: Costs = Costs { memory_kib: 256, passes: 4, lanes: 1 };
 
     #[test]
     fn a_missing_or_cheaper_hash_is_made_up_to_the_same_work() {
-        assert_eq!(DEAR.shortfall(None), Some(DEAR));
-        assert_eq!(DEAR.shortfall(Some(CHEAP)), Some(Costs { memory_kib: 224, ..DEAR }));
-        assert_eq!(DEAR.shortfall(Some(DEAR)), None);
-        assert_eq!(CHEAP.shortfall(Some(DEAR)), None);
+        assert_eq!(COSTLY.shortfall(None), Some(COSTLY));
+        assert_eq!(COSTLY.shortfall(Some(CHEAP)), Some(Costs { memory_kib: 224, ..COSTLY }));
+        assert_eq!(COSTLY.shortfall(Some(COSTLY)), None);
+        assert_eq!(CHEAP.shortfall(Some(COSTLY)), None);
     }
 
     #[test]
     fn costs_rise_and_never_fall() {
-        let [cheap, dear] = [CHEAP, DEAR].map(|costs| costs.hash(&"password".into()).unwrap());
-        assert_eq!(DEAR.raise(&cheap), Some(DEAR));
-        assert_eq!((DEAR.raise(&dear), CHEAP.raise(&dear)), (None, None));
+        let [cheap, dear] = [CHEAP, COSTLY].map(|costs| costs.hash(&"password".into()).unwrap());
+        assert_eq!(COSTLY.raise(&cheap), Some(COSTLY));
+        assert_eq!((COSTLY.raise(&dear), CHEAP.raise(&dear)), (None, None));
     }
 }

@@ -136,7 +136,7 @@ pub(crate) async fn note_familiar(
     )
     .bind(login.lockout_key().to_string())
     .bind(user.to_string())
-    .bind(audit::pseudonym(keys, tx, now, &visit(user, origin)).await?)
+    .bind(audit::pseudonym(keys, tx, now, &address_key(user, origin)).await?)
     .bind((now + DAY).as_millis())
     .execute(&mut **tx)
     .await
@@ -157,7 +157,8 @@ async fn familiar_through(
     origin: Origin,
 ) -> Result<Option<LoginId>> {
     let now = clock.now();
-    let [today, yesterday] = Salts::read(db, now).await?.pseudonyms(keys, &visit(user, origin));
+    let [today, yesterday] =
+        Salts::read(db, now).await?.pseudonyms(keys, &address_key(user, origin));
     let row = query(
         "SELECT id FROM familiar_addresses WHERE address IN ($1, $2) AND expires_at > $3
          ORDER BY id LIMIT 1",
@@ -170,7 +171,7 @@ async fn familiar_through(
     row.map(|row| row.parse("id")).transpose()
 }
 
-fn visit(user: UserId, origin: Origin) -> String {
+fn address_key(user: UserId, origin: Origin) -> String {
     format!("visit {user} {}", origin.source())
 }
 

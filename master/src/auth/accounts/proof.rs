@@ -269,8 +269,8 @@ impl CheckedAttempt {
             Via::Device(id) if devices::is_refused(tx, DeviceRef { user: user.id, id }).await? => {
                 return Ok(Err(("device_revoked", devices::revoked())));
             }
-            Via::Login(login) if !logins::exists(tx, login.id, core.clock.now()).await? => {
-                return Err(logins::over());
+            Via::Login(login) if !logins::is_live(tx, login.id, core.clock.now()).await? => {
+                return Err(logins::ended_error());
             }
             _ => {}
         }

@@ -66,13 +66,13 @@ pub(super) async fn send(
     let text = message(slot, &code, life);
     match to {
         Destination::Email => {
-            let mailer = notifier.mail.as_ref().ok_or_else(|| off("mail"))?;
+            let mailer = notifier.mail.as_ref().ok_or_else(|| channel_off("mail"))?;
             charge(core, &mut tx, origin, slot, Channel::Email, &user.email).await?;
             store(&core.clock, &core.keys, tx, slot, None, &code, life).await?;
             exclude(mailer.send(&user.email, "Your Wavry code", text)).await
         }
         Destination::Sms(phone) => {
-            let sender = notifier.sms.as_ref().ok_or_else(|| off("SMS"))?;
+            let sender = notifier.sms.as_ref().ok_or_else(|| channel_off("SMS"))?;
             charge(core, &mut tx, origin, slot, Channel::Sms, phone.expose()).await?;
             store(&core.clock, &core.keys, tx, slot, Some(&phone), &code, life).await?;
             exclude(sender.send(&phone, text)).await
@@ -157,7 +157,8 @@ async fn charge(
         vec![(account.clone(), hourly.saturating_mul(4), DAY), (account, hourly, HOUR)];
     if is_reserved {
         for (subject, most, window) in limits.drain(..) {
-            shared_limits::take(&core.clock, &core.keys, tx, &subject, most, window).await?;
+            shared_limits::take_in_window(&core.clock, &core.keys, tx, &subject, most, window)
+                .await?;
         }
     }
     if let Purpose::Enrolment(_) = slot.purpose {
@@ -168,7 +169,8 @@ async fn charge(
     }
     for (subject, most, window) in limits {
         if let Some(wait) =
-            shared_limits::take(&core.clock, &core.keys, tx, &subject, most, window).await?
+            shared_limits::take_in_window(&core.clock, &core.keys, tx, &subject, most, window)
+                .await?
         {
             let detail =
                 "too many codes have been sent; use a recovery code, or wait, then try again";
@@ -201,8 +203,10 @@ async fn take_reserved(
         _ => return Ok(false),
     };
     let subject = format!("codes of {} for {party}", slot.user);
-    Ok(shared_limits::take(clock, keys, tx, &subject, hourly, HOUR).await?.is_none()
-        && shared_limits::take(clock, keys, tx, &subject, hourly * 4, DAY).await?.is_none())
+    Ok(shared_limits::take_in_window(clock, keys, tx, &subject, hourly, HOUR).await?.is_none()
+        && shared_limits::take_in_window(clock, keys, tx, &subject, hourly * 4, DAY)
+            .await?
+            .is_none())
 }
 
 /// It holds no text of the user's, who may be writing to a stranger, and fits in one SMS.
@@ -219,7 +223,7 @@ fn message(slot: Slot, code: &Secret, life: Duration) -> String {
     )
 }
 
-fn off(what: &str) -> ApiError {
+fn channel_off(what: &str) -> ApiError {
     let detail = format!(
         "this master is not set up to send {what}; use another factor or a recovery code, or ask its admin"
     );

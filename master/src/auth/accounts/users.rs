@@ -32,7 +32,7 @@ impl User {
     /// A caller's account, which may have been deleted since the token was checked.
     pub(crate) async fn get(db: &mut AnyConnection, id: UserId) -> Result<Self, ApiError> {
         let user = query("SELECT * FROM users WHERE id = $1").bind(id.to_string());
-        Ok(Self::read(user.fetch_optional(db).await?.ok_or_else(logins::over)?)?)
+        Ok(Self::read(user.fetch_optional(db).await?.ok_or_else(logins::ended_error)?)?)
     }
 
     pub(super) async fn by_email(

@@ -22,7 +22,7 @@ impl Claims for Caller {
     const PURPOSE: &str = "wavry-access-v1";
 }
 
-fn lockout_key(device: DeviceRef) -> Uuid {
+fn device_hash(device: DeviceRef) -> Uuid {
     let hash = Sha256::digest(format!("{} {}", device.user, device.id));
     Uuid::from_bytes(std::array::from_fn(|i| hash[i]))
 }
@@ -33,7 +33,7 @@ pub(crate) fn is_login_of(id: LoginId, device: DeviceRef) -> bool {
 }
 
 fn login_id(device: DeviceRef, random: Uuid) -> LoginId {
-    let halves = Uuid::from_u64_pair(lockout_key(device).as_u64_pair().0, random.as_u64_pair().1);
+    let halves = Uuid::from_u64_pair(device_hash(device).as_u64_pair().0, random.as_u64_pair().1);
     uuid::Builder::from_random_bytes(halves.into_bytes()).into_uuid()
 }
 
@@ -56,7 +56,7 @@ impl Caller {
 
     /// What lockouts count by. A device's logins share it, or each key login would buy more guesses.
     pub(crate) fn lockout_key(&self) -> Uuid {
-        self.device().map_or(self.id, lockout_key)
+        self.device().map_or(self.id, device_hash)
     }
 
     pub(crate) fn device(&self) -> Result<DeviceRef, ApiError> {

@@ -17,7 +17,7 @@ use crate::platform::switches::Switches;
 /// A request whose body takes longer than this is looked at again.
 const LIFE: Duration = Duration::from_millis(50);
 
-/// It decides nothing. The router takes it, and leaves it in the request for the extractors.
+/// It decides nothing. The middleware reads it, and leaves it in the request for the extractors.
 #[derive(Clone)]
 pub(crate) struct AuthContext {
     pub(super) caller: Caller,

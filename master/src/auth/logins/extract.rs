@@ -53,9 +53,9 @@ where
 
 /// A [`Caller`] of a route that commands read before they call a priority route. It counts as any
 /// call does, but a member of the ring falls back on its login's allowance.
-pub(crate) struct FallbackCaller(pub(crate) Caller);
+pub(crate) struct PriorityReader(pub(crate) Caller);
 
-impl<S: Send + Sync> FromRequestParts<S> for FallbackCaller
+impl<S: Send + Sync> FromRequestParts<S> for PriorityReader
 where
     Arc<Verifier>: FromRef<S>,
 {
@@ -104,7 +104,7 @@ async fn admit(
         identify(core, parts).await?;
     let login = Some((caller.user, caller.public_id()));
     let signer = Signer { login, device: caller.device.zip(key) };
-    let signed = signer.check_knowing(verifier, parts, Some(is_replay)).await?;
+    let signed = signer.check_with_nonce(verifier, parts, Some(is_replay)).await?;
     if signed.is_none() && must_sign(parts, caller, has_ring) {
         signatures::unsigned(core, parts, signer).await?;
     }
@@ -161,7 +161,7 @@ async fn identify(
                 switches::check_ban(&mut db, Target::User(caller.user), core.clock.now()).await?;
                 let error = match caller.device() {
                     Ok(device) if devices::is_refused(&mut db, device).await? => devices::revoked(),
-                    _ => store::over(),
+                    _ => store::ended_error(),
                 };
                 // By login, so that a noisy neighbour cannot hide from a device that it should log in.
                 return Err(core.policy().limits.unauthenticated.charge_failure(caller.id, error));

@@ -15,10 +15,12 @@ use utoipa_axum::routes;
 
 pub(crate) use self::caller::{Caller, is_login_of};
 pub(crate) use self::context::AuthContext;
-pub(crate) use self::extract::{FallbackCaller, PriorityCaller, UnmeteredCaller};
+pub(crate) use self::extract::{PriorityCaller, PriorityReader, UnmeteredCaller};
 pub(crate) use self::listing::{OwnLogin, list};
 pub(crate) use self::membership::is_outside;
-pub(crate) use self::store::{all_of, begin, end, end_all, exists, find, over, rotate, sweep};
+pub(crate) use self::store::{
+    all_of, begin, end, end_all, ended_error, find, is_live, rotate, sweep,
+};
 use crate::auth::signatures::Verifier;
 use crate::platform::core::Core;
 use crate::platform::http::{RouterState, Routes};

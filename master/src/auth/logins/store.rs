@@ -130,7 +130,11 @@ pub(crate) async fn all_of(tx: &mut Tx, user: UserId, live_at: Timestamp) -> Res
     rows.into_iter().map(read).collect()
 }
 
-pub(crate) async fn exists(db: &mut AnyConnection, login: LoginId, now: Timestamp) -> Result<bool> {
+pub(crate) async fn is_live(
+    db: &mut AnyConnection,
+    login: LoginId,
+    now: Timestamp,
+) -> Result<bool> {
     let row = query("SELECT id FROM logins WHERE id = $1 AND expires_at > $2")
         .bind(login.to_string())
         .bind(now.as_millis())
@@ -140,7 +144,7 @@ pub(crate) async fn exists(db: &mut AnyConnection, login: LoginId, now: Timestam
 }
 
 /// The answer to an access token whose login has ended.
-pub(crate) fn over() -> ApiError {
+pub(crate) fn ended_error() -> ApiError {
     ApiError::new(401, "invalid_token", "this login is over; log in again")
 }
 
@@ -180,7 +184,7 @@ impl Caller {
     /// Takes the write lock, unless the login has ended since the request was admitted.
     pub(crate) async fn write(&self, core: &Core) -> Result<Tx, ApiError> {
         let mut tx = core.db.write().await?;
-        let live = exists(&mut tx, self.id, core.clock.now()).await?;
-        live.then_some(tx).ok_or_else(over)
+        let live = is_live(&mut tx, self.id, core.clock.now()).await?;
+        live.then_some(tx).ok_or_else(ended_error)
     }
 }

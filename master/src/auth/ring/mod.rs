@@ -1,4 +1,4 @@
-//! Keeping each account's device ring, and holding its devices to it.
+//! Keeping each account's device ring, and serving it to those who check it.
 //!
 //! Devices check the ring for themselves, so nothing here is what keeps a host shut. The master
 //! checks too, so that a device outside the ring gets no bandwidth and cannot change the account.

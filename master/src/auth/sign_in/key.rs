@@ -118,7 +118,7 @@ async fn admit(
     if previous.shows_a_copy(&core.clock, &core.keys, &mut tx, device).await? {
         copies::report(core, &mut tx, device, "two folders keep ending each other's login").await?;
         tx.commit().await?;
-        return Err(copies::error());
+        return Err(copies::device_copied());
     }
     let (login, tokens) = logins::begin(core, &mut tx, user, Some(device.id)).await?;
     agent::bind(&core.policy().settings, &mut tx, login.id, headers).await?;

@@ -1,4 +1,4 @@
-//! Logging in and out.
+//! Logging in with the password, and logging out.
 
 use std::sync::Arc;
 

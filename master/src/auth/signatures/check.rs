@@ -37,11 +37,11 @@ impl Signer {
         verifier: &Verifier,
         parts: &Parts,
     ) -> Result<Option<Signed>, ApiError> {
-        self.check_knowing(verifier, parts, None).await
+        self.check_with_nonce(verifier, parts, None).await
     }
 
     /// The same, for a caller who may have looked up [`nonce_in`] already.
-    pub(crate) async fn check_knowing(
+    pub(crate) async fn check_with_nonce(
         self,
         verifier: &Verifier,
         parts: &Parts,

@@ -20,7 +20,7 @@ use crate::base::bus::{Event, Topic};
 const CHANNEL: &str = "wavry";
 /// PostgreSQL refuses a payload of this many bytes.
 const TOO_LONG: usize = 8000;
-/// After this long with no notice, the connection is asked whether it is still there.
+/// After this long with no notification, the connection is asked whether it is still there.
 const QUIET: Duration = Duration::from_secs(10);
 
 /// An event that is too long travels as a word to look in the database.
@@ -29,13 +29,13 @@ pub(super) async fn send(
     from: Uuid,
     events: &[(Topic, Event)],
 ) -> Result<()> {
-    let notice = |(topic, event): &(Topic, Event)| match to_json(&(from, topic, event))? {
+    let notification = |(topic, event): &(Topic, Event)| match to_json(&(from, topic, event))? {
         payload if payload.len() < TOO_LONG => Ok([CHANNEL.to_owned(), payload]),
         _ => Ok([CHANNEL.to_owned(), to_json(&(from, topic, Event::Resync))?]),
     };
-    let notices = events.iter().map(notice).collect::<Result<_>>()?;
+    let notifications = events.iter().map(notification).collect::<Result<_>>()?;
     let notify = "SELECT COUNT(pg_notify(value->>0, value->>1)) FROM batch";
-    Batch::new(notify, notices)?.run(db).await.map(drop)
+    Batch::new(notify, notifications)?.run(db).await.map(drop)
 }
 
 pub(crate) struct Listener {
@@ -69,16 +69,16 @@ impl Listener {
         }
     }
 
-    /// Returns when the connection is lost. `recv` would hide that, and the notices with it.
+    /// Returns when the connection is lost. `recv` would hide that, and the notifications with it.
     async fn deliver(&mut self) {
         let own = format!("[\"{}\"", self.publisher.replica);
         loop {
             match timeout(QUIET, self.listener.try_recv()).await {
-                Ok(Ok(Some(notice))) if notice.payload().starts_with(&own) => {}
+                Ok(Ok(Some(notification))) if notification.payload().starts_with(&own) => {}
                 // One that does not parse is from a later release, in the middle of an upgrade.
-                Ok(Ok(Some(notice))) => {
+                Ok(Ok(Some(notification))) => {
                     if let Ok((_, topic, event)) =
-                        serde_json::from_str::<(Uuid, Topic, Event)>(notice.payload())
+                        serde_json::from_str::<(Uuid, Topic, Event)>(notification.payload())
                     {
                         self.publisher.bus.publish(topic, event);
                     }

@@ -18,7 +18,8 @@ const USABLE: Duration = Duration::from_secs(10);
 /// A list that has no relay for a session is believed only up to this age.
 const CONCLUSIVE: Duration = Duration::from_millis(200);
 
-/// A choice made from it is checked again under the write lock, so a ban never waits for it.
+/// The relays to choose among. A choice is checked again under the write lock, so a ban never
+/// waits for this cache.
 pub(crate) struct Selector {
     pub(super) core: Arc<Core>,
     asns: Reloadable<Asns>,

@@ -38,7 +38,7 @@ pub(super) struct Candidate<'a> {
 
 impl Candidate<'_> {
     /// Whether it would be chosen if there were no other.
-    pub(super) fn will_do(&self) -> bool {
+    pub(super) fn is_eligible(&self) -> bool {
         use RelayState::{Active, Degraded, Probation};
         has_room(self.sessions, self.max_sessions, self.network.is_none())
             && matches!(self.state, Active | Probation | Degraded)
@@ -107,7 +107,7 @@ fn shortlist(
     // In the order in which they were met, so that a seed decides the outcome.
     let mut networks = Vec::<Vec<Weighted>>::new();
     for (index, relay) in candidates.iter().enumerate() {
-        if !relay.will_do() || !admits(relay) {
+        if !relay.is_eligible() || !admits(relay) {
             continue;
         }
         let entry = (index, relay.weight(vantages));

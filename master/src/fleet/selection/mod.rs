@@ -33,10 +33,10 @@ pub(crate) async fn select(
 ) -> Result<Arc<Relay>, ApiError> {
     let rules = &selector.core.policy().settings.fleet;
     let draw = |entries: &[Entry]| {
-        let will_do = |relay: &Relay| {
+        let is_eligible = |relay: &Relay| {
             !criteria.avoid.contains(&relay.relay_id) && (relay.enrolled || !criteria.enrolled_only)
         };
-        let allowed: Vec<_> = entries.iter().filter(|entry| will_do(&entry.relay)).collect();
+        let allowed: Vec<_> = entries.iter().filter(|entry| is_eligible(&entry.relay)).collect();
         let candidates: Vec<_> = allowed.iter().map(|entry| entry.candidate()).collect();
         let chosen = choose(&candidates, &criteria.vantages, rules, &mut fastrand::Rng::new());
         chosen.map(|index| allowed[index].take())
@@ -46,7 +46,8 @@ pub(crate) async fn select(
 
 /// Refuses if [`select`] would find no relay.
 pub(crate) async fn check_room(selector: &Arc<Selector>) -> Result<(), ApiError> {
-    let any = |entries: &[Entry]| entries.iter().any(|it| it.candidate().will_do()).then_some(());
+    let any =
+        |entries: &[Entry]| entries.iter().any(|it| it.candidate().is_eligible()).then_some(());
     cache::find(selector, any).await?.ok_or_else(no_relay)
 }
 

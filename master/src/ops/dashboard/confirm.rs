@@ -166,7 +166,7 @@ async fn describe(request: &PageRequest, target: Target, id: &str) -> Outcome<Ma
             let relay: fleet::Relay = request.get(&format!("relays/{id}")).await?;
             facts([
                 ("Relay", relay.link()),
-                ("State", relay.standing()),
+                ("State", relay.status()),
                 ("Sessions", plain(words::number(relay.sessions))),
             ])
         }

@@ -45,7 +45,7 @@ pub(crate) fn url(master: &MasterUrl) -> String {
 }
 
 /// Serves the dashboard beside `api`, and outside its layers, so that a lockdown passes it by.
-pub(crate) fn beside(core: &Arc<Core>, api: Router) -> Router {
+pub(crate) fn mount(core: &Arc<Core>, api: Router) -> Router {
     let pages = Router::new()
         .route(HOME, any(serve))
         .route("/admin/", any(serve))

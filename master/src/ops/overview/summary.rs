@@ -74,7 +74,7 @@ pub(super) async fn show_overview(
         let count = relays::count_in(&mut db, state, now).await?;
         relays.insert(state.name().to_owned(), count.unsigned_abs());
     }
-    let sessions = store::count_active(&mut db, now).await?.unsigned_abs();
+    let sessions = store::count_active_sessions(&mut db, now).await?.unsigned_abs();
     Ok(Json(Overview {
         users: totals.count("users")?,
         sessions,

@@ -69,10 +69,10 @@ pub(crate) struct OwnCertificate {
 
 impl Keyring {
     pub(super) fn generate(schedule: Schedule, now: Timestamp) -> anyhow::Result<Self> {
-        Self::around(Signers::online(SigningKey::generate(), schedule, now)?, now)
+        Self::with_signers(Signers::online(SigningKey::generate(), schedule, now)?, now)
     }
 
-    fn around(signers: Signers, now: Timestamp) -> anyhow::Result<Self> {
+    fn with_signers(signers: Signers, now: Timestamp) -> anyhow::Result<Self> {
         // rcgen's default is P-384, which makes every handshake several times slower.
         let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
         let certificate =
@@ -92,8 +92,8 @@ impl Keyring {
 
     /// Replaces every key but that of pseudonyms, without which the audit trail could not be read.
     pub(crate) fn replace_all(&mut self, signers: Signers, now: Timestamp) -> anyhow::Result<()> {
-        let old = std::mem::replace(self, Self::around(signers, now)?);
-        self.signers.disown(old.signers);
+        let old = std::mem::replace(self, Self::with_signers(signers, now)?);
+        self.signers.revoke_all_of(old.signers);
         self.pseudonyms = old.pseudonyms;
         self.former_totp = old.former_totp;
         self.former_totp.push(old.totp);

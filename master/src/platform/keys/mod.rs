@@ -1,4 +1,5 @@
-//! The master's keys, and all that is done with them. `docs/operate/keys.md` is their manual.
+//! The master's keys: storing them, and signing and sealing with them.
+//! `docs/operate/keys.md` is their manual.
 
 mod keyring;
 mod sealing;

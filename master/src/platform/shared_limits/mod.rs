@@ -6,4 +6,4 @@ mod window;
 
 pub(crate) use self::daily::take_daily;
 pub(crate) use self::per_minute::sweep_allowances;
-pub(crate) use self::window::{is_first_this_hour, sweep, take};
+pub(crate) use self::window::{is_first_this_hour, sweep_windows, take_in_window};

@@ -12,7 +12,7 @@ use crate::base::db::Tx;
 use crate::platform::keys::Keys;
 
 /// Counts one for `subject`, unless it has had `most` within `window`. Then it says how long to wait.
-pub(crate) async fn take(
+pub(crate) async fn take_in_window(
     clock: &Clock,
     keys: &Keys,
     tx: &mut Tx,
@@ -50,10 +50,10 @@ pub(crate) async fn is_first_this_hour(
     tx: &mut Tx,
     subject: &str,
 ) -> Result<bool> {
-    Ok(take(clock, keys, tx, subject, 1, HOUR).await?.is_none())
+    Ok(take_in_window(clock, keys, tx, subject, 1, HOUR).await?.is_none())
 }
 
-pub(crate) async fn sweep(tx: &mut Tx, now: Timestamp) -> Result<()> {
+pub(crate) async fn sweep_windows(tx: &mut Tx, now: Timestamp) -> Result<()> {
     let expired = query("DELETE FROM tallies WHERE expires_at <= $1").bind(now.as_millis());
     expired.execute(&mut **tx).await.map(drop)
 }

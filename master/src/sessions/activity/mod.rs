@@ -69,7 +69,7 @@ pub(crate) async fn run(core: Arc<Core>) {
 /// Failed logins wait in memory for this, so that a flood of them writes no more than a trickle.
 async fn sample(core: &Core) -> Result<()> {
     let (now, failed_logins) = (core.clock.now(), core.metrics.unsaved_failures.load(Relaxed));
-    let sessions = store::count_active(&mut *core.db.read().await?, now).await?;
+    let sessions = store::count_active_sessions(&mut *core.db.read().await?, now).await?;
     if sessions > 0 || failed_logins > 0 {
         let sample = Sample { sessions, failed_logins, ..Sample::default() };
         sample.add(&mut **core.db.write_one().await?, now.as_millis()).await?;

@@ -38,8 +38,8 @@ where
         .routes(routes!(notices::list_notices))
 }
 
-/// Notes that sessions have leases on relays. A note lasts as long as its session's history.
-pub(super) fn note(sessions: &[&Session]) -> Result<Batch> {
+/// The statement that notes which relays sessions use. A row lasts as long as the session's history.
+pub(super) fn batch(sessions: &[&Session]) -> Result<Batch> {
     let row = |Session { lease, .. }: &&Session| {
         (lease.relay_id, lease.session_id, lease.iat.as_millis(), lease.exp.as_millis())
     };
@@ -150,7 +150,7 @@ pub(super) async fn warn_relay_users(
 
     let mut tx = admin.write(&core).await?;
     for &user in users.values() {
-        notices::leave(&mut tx, user, relay_id, message, core.clock.now()).await?;
+        notices::add(&mut tx, user, relay_id, message, core.clock.now()).await?;
     }
     let detail = format!("users={} message={message}", users.len());
     admin

@@ -8,7 +8,7 @@ use sqlx::{AnyConnection, Result, Row, query};
 use wavry_protocol::api::{Notice, Notices};
 use wavry_protocol::{RelayId, Timestamp, UserId};
 
-use crate::auth::logins::FallbackCaller;
+use crate::auth::logins::PriorityReader;
 use crate::base::clock::DAY;
 use crate::base::db::{Columns, Tx};
 use crate::base::error::ApiError;
@@ -18,7 +18,7 @@ const KEEP_DAYS: u32 = 30;
 const MAX_LISTED: i64 = 100;
 
 /// Replaces the user's notice about that relay. An account that has just gone gets none.
-pub(super) async fn leave(
+pub(super) async fn add(
     tx: &mut Tx,
     user: UserId,
     relay: RelayId,
@@ -43,7 +43,7 @@ pub(super) async fn leave(
     responses((status = 200, description = "The notices, newest first", body = Notices)))]
 pub(super) async fn list_notices(
     State(core): State<Arc<Core>>,
-    FallbackCaller(caller): FallbackCaller,
+    PriorityReader(caller): PriorityReader,
 ) -> Result<Json<Notices>, ApiError> {
     Ok(Json(Notices {
         notices: notices_of(&mut *core.db.read().await?, caller.user, core.clock.now()).await?,

@@ -125,7 +125,7 @@ fn decide(selector: &Selector, pending: &PendingLease, facts: &AnyRow, earlier: 
     };
     let (own, other) = (peer(*asker)?, peer(asker.other())?);
     if facts.count("logins")? == 0 {
-        return Err(logins::over());
+        return Err(logins::ended_error());
     }
     Ok(Some(if *asker == Role::Client { [own, other] } else { [other, own] }))
 }

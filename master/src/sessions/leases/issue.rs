@@ -100,10 +100,10 @@ async fn save(core: &Core, tx: &mut Tx, issued: &[&PendingLease]) -> sqlx::Resul
     let leases: Vec<_> = all.iter().map(|session| (session.devices, &session.lease)).collect();
     let choices = issued.iter().filter_map(|it| Some((&it.session, it.volunteers?)));
     let records = issued.iter().map(|pending| record(&core.keys, pending)).collect();
-    let mut writes = Vec::from(store::save(&all)?);
-    writes.extend(volunteers::save(choices)?);
-    writes.push(history::note_leases(&core.clock, &core.keys, &leases)?);
-    writes.push(exposure::note(&all)?);
+    let mut writes = Vec::from(store::batches(&all)?);
+    writes.extend(volunteers::batch(choices)?);
+    writes.push(history::batch(&core.clock, &core.keys, &leases)?);
+    writes.push(exposure::batch(&all)?);
     writes.push(Record::batch(&core.audit, tx, records).await?);
     Batch::run_together(tx, writes).await
 }

@@ -81,8 +81,8 @@ impl Volunteers {
     }
 }
 
-/// Stores the choices of new sessions between two users.
-pub(super) fn save<'a>(
+/// The statement that stores the choices of new sessions between two users.
+pub(super) fn batch<'a>(
     choices: impl Iterator<Item = (&'a Session, Volunteers)>,
 ) -> sqlx::Result<Option<Batch>> {
     let rows: Vec<_> = choices

@@ -100,7 +100,7 @@ impl DeviceSocket {
     async fn check_login(&self) -> Option<()> {
         let mut db = self.core.db.read().await.ok()?;
         switches::check_lockdown(&mut db).await.ok()?;
-        logins::exists(&mut db, self.login, self.core.clock.now()).await.ok()?.then_some(())
+        logins::is_live(&mut db, self.login, self.core.clock.now()).await.ok()?.then_some(())
     }
 
     async fn handle(&mut self, text: &str) -> Result<Option<Signal>, ApiError> {

@@ -15,7 +15,7 @@ use wavry_protocol::api::Profile;
 
 use super::passwords::Passwords;
 use super::users::User;
-use crate::auth::logins::FallbackCaller;
+use crate::auth::logins::PriorityReader;
 use crate::auth::signatures::Verifier;
 use crate::base::error::ApiError;
 use crate::base::notify::Notifier;
@@ -52,7 +52,7 @@ where
     responses((status = 200, description = "The account", body = Profile)))]
 async fn profile(
     State(core): State<Arc<Core>>,
-    FallbackCaller(caller): FallbackCaller,
+    PriorityReader(caller): PriorityReader,
 ) -> Result<Json<Profile>, ApiError> {
     Ok(Json(User::get(&mut *core.db.read().await?, caller.user).await?.profile()))
 }

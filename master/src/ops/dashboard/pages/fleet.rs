@@ -49,7 +49,7 @@ impl Relay {
         if self.enrolled { "Enrolled" } else { "Volunteer" }
     }
 
-    pub(in crate::ops::dashboard) fn standing(&self) -> Markup {
+    pub(in crate::ops::dashboard) fn status(&self) -> Markup {
         let tone = match self.state {
             RelayState::Active if !self.silent => Tone::Good,
             RelayState::Degraded => Tone::Warn,
@@ -142,14 +142,7 @@ pub(super) fn table(request: &PageRequest, relays: &[Relay]) -> Markup {
             span.whole { (relay.link()) }
             small.whole { (relay.kind()) ", heard " (when(request, relay.heard_at)) }
         };
-        [
-            name,
-            relay.standing(),
-            relay.score(),
-            relay.load(),
-            relay.reasons(),
-            relay.buttons(request),
-        ]
+        [name, relay.status(), relay.score(), relay.load(), relay.reasons(), relay.buttons(request)]
     };
     let headings = ["Relay", "State", "Score", "Sessions", "Reasons", ""];
     widgets::table(headings, relays.iter().map(row), "No relays.")

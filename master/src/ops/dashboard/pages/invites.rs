@@ -49,7 +49,7 @@ struct Made {
 }
 
 #[derive(Deserialize)]
-struct Voucher {
+struct Unused {
     id: String,
     note: Option<String>,
     created_by: Option<String>,
@@ -71,8 +71,8 @@ pub(in crate::ops::dashboard) async fn show(
             Err(failure) => return Err(failure),
         },
     };
-    let unused: List<Voucher> = request.page(kind.route, &[]).await?;
-    let row = |voucher: &Voucher| {
+    let unused: List<Unused> = request.page(kind.route, &[]).await?;
+    let row = |voucher: &Unused| {
         let withdraw = html! { button.small.grave { (kind.withdraw.label) } };
         let action = kind.withdraw.link(request, Some(&voucher.id));
         [

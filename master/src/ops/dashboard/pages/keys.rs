@@ -49,7 +49,7 @@ pub(super) struct Canary {
 pub(in crate::ops::dashboard) async fn show(request: &PageRequest) -> Outcome<Page> {
     let keys: Keys = request.get("keys").await?;
     let canaries: List<Canary> = request.page("canaries", &[]).await?;
-    let standing = |word: &str| match word {
+    let status = |word: &str| match word {
         "signing" | "current" => state(Tone::Good, word),
         "revoked" => state(Tone::Bad, word),
         _ => state(Tone::Plain, word),
@@ -58,7 +58,7 @@ pub(in crate::ops::dashboard) async fn show(request: &PageRequest) -> Outcome<Pa
         let revoke = switches::REVOKE_KEY.button(request, Some(&key.kid));
         [
             code(&key.kid),
-            standing(&key.state),
+            status(&key.state),
             when(request, key.signs_from),
             when(request, key.valid_until),
             html! { @if key.state != "revoked" { (revoke) } },
@@ -69,7 +69,7 @@ pub(in crate::ops::dashboard) async fn show(request: &PageRequest) -> Outcome<Pa
         let reset = html! { @if key.state == "current" { (reset) } };
         [
             code(&key.id),
-            standing(&key.state),
+            status(&key.state),
             when(request, key.since),
             when(request, key.until),
             reset,

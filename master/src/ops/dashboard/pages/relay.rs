@@ -32,7 +32,7 @@ pub(in crate::ops::dashboard) async fn show(request: &PageRequest, id: &str) -> 
     let body = html! {
         .card {
             (facts([
-                ("State", html! { (relay.standing()) small { "Changed " (changed) } }),
+                ("State", html! { (relay.status()) small { "Changed " (changed) } }),
                 ("Sessions", relay.load()),
                 ("Capacity", plain(capacity)),
                 ("Last heard", when(request, relay.heard_at)),

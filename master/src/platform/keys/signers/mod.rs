@@ -132,7 +132,7 @@ impl Signers {
     }
 
     /// Revokes all that an earlier root key vouched for.
-    pub(super) fn disown(&mut self, old: Self) {
+    pub(super) fn revoke_all_of(&mut self, old: Self) {
         let kids = old.revoked.into_iter().chain(old.keys.iter().map(Signer::kid));
         kids.for_each(|kid| self.refuse(kid));
     }
