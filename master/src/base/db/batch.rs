@@ -22,27 +22,29 @@ impl Batch {
     }
 
     pub(crate) async fn run(self, db: &mut AnyConnection) -> Result<Vec<AnyRow>> {
-        let statement = AssertSqlSafe(self.text(db, 1));
+        let statement = AssertSqlSafe(format!("WITH {}", self.text(db, 1)));
         query(statement).bind(self.rows).fetch_all(db).await
     }
 
-    /// Runs writes to different tables, in one round trip on PostgreSQL. There none sees another's
-    /// rows, except through a foreign key.
-    pub(crate) async fn run_together(db: &mut AnyConnection, writes: Vec<Self>) -> Result<()> {
-        if is_sqlite(db) {
-            for write in writes {
-                write.run(db).await?;
+    /// Runs statements in one round trip on PostgreSQL. All but the last are writes to different
+    /// tables, since there none sees another's rows except through a foreign key.
+    pub(super) async fn run_together(db: &mut AnyConnection, all: Vec<Self>) -> Result<()> {
+        if is_sqlite(db) || all.len() < 2 {
+            for one in all {
+                one.run(db).await?;
             }
             return Ok(());
         }
-        let parts: Vec<_> = (1..)
-            .zip(&writes)
-            .map(|(n, it)| format!("write_{n} AS ({})", it.text(db, n)))
-            .collect();
-        let all = query(AssertSqlSafe(format!("WITH {} SELECT 1", parts.join(", "))));
-        writes.into_iter().fold(all, |all, write| all.bind(write.rows)).execute(db).await.map(drop)
+        let part = |(n, one): (usize, &Self)| match n < all.len() {
+            true => format!("write_{n} AS (WITH {})", one.text(db, n)),
+            false => one.text(db, n),
+        };
+        let parts: Vec<_> = (1..).zip(&all).map(part).collect();
+        let whole = query(AssertSqlSafe(format!("WITH {}", parts.join(", "))));
+        all.into_iter().fold(whole, |whole, one| whole.bind(one.rows)).execute(db).await.map(drop)
     }
 
+    /// The statement, as it follows `WITH`.
     fn text(&self, db: &AnyConnection, parameter: usize) -> String {
         let table = match is_sqlite(db) {
             true => format!("SELECT key + 1 AS n, value FROM json_each(${parameter})"),
@@ -51,7 +53,7 @@ impl Batch {
                  WITH ORDINALITY AS given (value, n)"
             ),
         };
-        format!("WITH batch AS ({table}) {}", self.statement)
+        format!("batch AS ({table}) {}", self.statement)
     }
 }
 

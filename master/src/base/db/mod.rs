@@ -148,7 +148,7 @@ impl Db {
     pub(crate) async fn announce(&self, topic: Topic, event: Event) -> sqlx::Result<()> {
         let events = [(topic, event)];
         if self.is_shared() {
-            pubsub::send(&mut *self.read().await?, self.replica(), &events).await?;
+            pubsub::batch(self.replica(), &events)?.run(&mut *self.read().await?).await?;
         }
         let [(topic, event)] = events;
         self.publisher.bus.publish(topic, event);

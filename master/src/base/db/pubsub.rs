@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sqlx::postgres::PgListener;
-use sqlx::{AnyConnection, Result, query};
+use sqlx::{Result, query};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 use uuid::Uuid;
@@ -23,19 +23,15 @@ const TOO_LONG: usize = 8000;
 /// After this long with no notification, the connection is asked whether it is still there.
 const QUIET: Duration = Duration::from_secs(10);
 
-/// An event that is too long travels as a word to look in the database.
-pub(super) async fn send(
-    db: &mut AnyConnection,
-    from: Uuid,
-    events: &[(Topic, Event)],
-) -> Result<()> {
+/// The statement that sends `events`. One that is too long travels as a word to look in the database.
+pub(super) fn batch(from: Uuid, events: &[(Topic, Event)]) -> Result<Batch> {
     let notification = |(topic, event): &(Topic, Event)| match to_json(&(from, topic, event))? {
         payload if payload.len() < TOO_LONG => Ok([CHANNEL.to_owned(), payload]),
         _ => Ok([CHANNEL.to_owned(), to_json(&(from, topic, Event::Resync))?]),
     };
     let notifications = events.iter().map(notification).collect::<Result<_>>()?;
     let notify = "SELECT COUNT(pg_notify(value->>0, value->>1)) FROM batch";
-    Batch::new(notify, notifications)?.run(db).await.map(drop)
+    Batch::new(notify, notifications)
 }
 
 pub(crate) struct Listener {

@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use sqlx::{Any, AnyConnection, Transaction};
 
-use super::{Publisher, pubsub, uncancelled};
+use super::{Batch, Publisher, pubsub, uncancelled};
 use crate::base::bus::{Event, Topic};
 
 /// A change, and the events that tell of it. Dropping it undoes the one and discards the others.
@@ -24,12 +24,18 @@ impl Tx {
         self.events.push((topic, event));
     }
 
-    pub(crate) async fn commit(mut self) -> sqlx::Result<()> {
+    pub(crate) async fn commit(self) -> sqlx::Result<()> {
+        self.commit_with(Vec::new()).await
+    }
+
+    /// Commits after some last writes. Each must be to another table, and read none of the others'.
+    pub(crate) async fn commit_with(mut self, mut writes: Vec<Batch>) -> sqlx::Result<()> {
         // A caller who hangs up must not part a change from its events.
         uncancelled(async move {
             if self.publisher.shared && !self.events.is_empty() {
-                pubsub::send(&mut self.inner, self.publisher.replica, &self.events).await?;
+                writes.push(pubsub::batch(self.publisher.replica, &self.events)?);
             }
+            Batch::run_together(&mut self.inner, writes).await?;
             self.inner.commit().await?;
             if !self.publisher.shared {
                 self.publisher.wal.grown.notify_one();

@@ -12,7 +12,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 use sqlx::AnyConnection;
 use wavry_protocol::lease::Lease;
-use wavry_protocol::{Kid, PublicKey, Secret, Timestamp, UserId};
+use wavry_protocol::{Kid, PublicKey, Secret, SigningKey, Timestamp, UserId};
 use zeroize::Zeroizing;
 
 pub(crate) use self::keyring::{KeyError, Keyring, OwnCertificate, Schedule};
@@ -44,20 +44,7 @@ impl Keys {
         lease: &Lease,
         now: Timestamp,
     ) -> Result<Secret, ApiError> {
-        Ok(lease.sign(&self.lease_key(db, now).await?).into())
-    }
-
-    /// The key that [`Self::sign`] would use.
-    pub(crate) async fn lease_key(
-        &self,
-        db: &mut AnyConnection,
-        now: Timestamp,
-    ) -> Result<wavry_protocol::SigningKey, ApiError> {
-        let keyring = self.load(db).await?;
-        let signer = keyring.signers.current(now).ok_or_else(|| {
-            ApiError::unavailable("the master has no valid signing key; its admin must certify one")
-        })?;
-        Ok(signer.key.clone())
+        Ok(lease.sign(self.load(db).await?.lease_key(now)?).into())
     }
 
     /// The signing keys that relays must refuse.
@@ -84,6 +71,15 @@ impl Keys {
             .chain_update(format!("{salt}\n{text}"))
             .finalize();
         hex::encode(&hash.into_bytes()[..16])
+    }
+}
+
+impl Keyring {
+    pub(crate) fn lease_key(&self, now: Timestamp) -> Result<&SigningKey, ApiError> {
+        let signer = self.signers.current(now).ok_or_else(|| {
+            ApiError::unavailable("the master has no valid signing key; its admin must certify one")
+        })?;
+        Ok(&signer.key)
     }
 }
 

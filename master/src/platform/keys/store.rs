@@ -70,9 +70,17 @@ impl Keys {
 
     /// The keyring as the database has it, which becomes this replica's copy.
     pub(crate) async fn load(&self, db: &mut AnyConnection) -> sqlx::Result<Arc<Keyring>> {
+        let revision = query_scalar("SELECT revision FROM key_ring").fetch_one(&mut *db).await?;
+        self.load_revision(db, revision).await
+    }
+
+    /// As [`Self::load`], for a caller that has just read the keyring's `revision`.
+    pub(crate) async fn load_revision(
+        &self,
+        db: &mut AnyConnection,
+        revision: i64,
+    ) -> sqlx::Result<Arc<Keyring>> {
         let before = self.cached();
-        let revision: i64 =
-            query_scalar("SELECT revision FROM key_ring").fetch_one(&mut *db).await?;
         if revision == before.revision {
             return Ok(before.keyring);
         }

@@ -16,7 +16,7 @@ use crate::base::error::ApiError;
 use crate::base::settings::Settings;
 use crate::fleet::relays;
 use crate::fleet::selection::Selector;
-use crate::platform::switches::Target;
+use crate::platform::switches::{Switches, Target};
 use crate::sessions::shares;
 
 /// More sessions than come to one relay between its being listed and their commit.
@@ -26,7 +26,10 @@ const MARGIN: u64 = 1000;
 type Verdict = Result<Option<[Peer; 2]>, ApiError>;
 
 /// Subqueries, unlike joins, leave the planner no choice but the indexes.
-pub(crate) const FACTS: &str = "SELECT
+const FACTS: &str = "SELECT
+    (SELECT COUNT(*) FROM facts WHERE name = 'lockdown') AS lockdown,
+    (SELECT COUNT(*) FROM facts WHERE name = 'relay_mode_off') AS relay_mode_off,
+    (SELECT revision FROM key_ring) AS key_revision,
     COALESCE((SELECT generation FROM sessions WHERE id = value->>'id' AND state = 'open'), 0)
         AS generation,
     (SELECT COUNT(*) FROM logins WHERE id = value->>'login'
@@ -52,13 +55,20 @@ pub(crate) const FACTS: &str = "SELECT
         AND id = value->>'host_device') AS host_key
     FROM batch ORDER BY n";
 
+pub(super) struct Checked {
+    /// One for each lease, in their order.
+    pub(super) verdicts: Vec<Verdict>,
+    pub(super) key_revision: i64,
+}
+
+/// Refuses the whole batch if a kill switch forbids leases.
 pub(super) async fn check(
     clock: &Clock,
     settings: &Settings,
     selector: &Selector,
     tx: &mut Tx,
     batch: &[PendingLease],
-) -> sqlx::Result<Vec<Verdict>> {
+) -> Result<Checked, ApiError> {
     let now = clock.now();
     let alive = now - relays::heartbeat_timeout(settings);
     let question = |PendingLease { session, relay, arrives, login, .. }: &PendingLease| {
@@ -73,6 +83,10 @@ pub(super) async fn check(
         })
     };
     let rows = Batch::new(FACTS, batch.iter().map(question).collect())?.run(tx).await?;
+    let first = rows.first().ok_or(sqlx::Error::RowNotFound)?;
+    Switches::read(first)?.check_leasing()?;
+    let key_revision = first.try_get("key_revision")?;
+
     let mut arrivals = HashMap::new();
     let verdict = |(pending, facts): (&PendingLease, &AnyRow)| {
         let earlier = arrivals.entry(pending.relay.relay_id).or_insert(0);
@@ -80,7 +94,7 @@ pub(super) async fn check(
         *earlier += u64::from(pending.arrives && matches!(verdict, Ok(Some(_))));
         verdict
     };
-    Ok(batch.iter().zip(&rows).map(verdict).collect())
+    Ok(Checked { verdicts: batch.iter().zip(&rows).map(verdict).collect(), key_revision })
 }
 
 /// `earlier` is how many sessions of this batch have gone to the same relay.

@@ -6,17 +6,17 @@ use std::sync::Arc;
 use wavry_protocol::Role;
 use wavry_protocol::api::{Grant, Signal};
 
+use super::checks::{self, Checked};
 use super::pending::{Decision, PendingLease};
-use super::{checks, volunteers};
+use super::volunteers;
 use crate::base::batcher::Batcher;
 use crate::base::bus::{Event, Topic};
-use crate::base::db::{Batch, Tx};
+use crate::base::db::Tx;
 use crate::base::error::ApiError;
 use crate::fleet::selection::Selector;
 use crate::platform::audit::Record;
 use crate::platform::core::Core;
 use crate::platform::keys::Keys;
-use crate::platform::switches;
 use crate::sessions::{exposure, history, store};
 
 /// How often a request decides afresh before it gives up.
@@ -62,10 +62,10 @@ async fn issue(
     // or a share that is being withdrawn.
     let mut tx = core.db.write().await?;
     let now = core.clock.now();
-    switches::check_leasing(&mut tx).await?;
-    let key = core.keys.lease_key(&mut tx, now).await?;
-    let verdicts =
+    let Checked { verdicts, key_revision } =
         checks::check(&core.clock, &core.policy().settings, selector, &mut tx, &batch).await?;
+    let keyring = core.keys.load_revision(&mut tx, key_revision).await?;
+    let key = keyring.lease_key(now)?;
 
     let (mut issued, mut outcomes, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
     for (pending @ PendingLease { session, relay, asker, .. }, verdict) in
@@ -77,7 +77,7 @@ async fn issue(
             outcomes.push(verdict.map(|_| None));
             continue;
         };
-        let token = session.lease.sign(&key).into();
+        let token = session.lease.sign(key).into();
         let grant = |role: Role| {
             session.grant(role, &token, peers[role.other().index()].clone(), relay, now)
         };
@@ -88,14 +88,13 @@ async fn issue(
         outcomes.push(Ok(Some(grant(*asker))));
         issued.push(pending);
     }
-    save(core, &mut tx, &issued).await?;
-    tx.commit().await?;
+    save(core, tx, &issued).await?;
     issued.iter().for_each(|pending| core.metrics.lease_issued(pending.relay.trusted_region()));
     Ok(outcomes)
 }
 
-/// Stores the leases, with their history and audit records.
-async fn save(core: &Core, tx: &mut Tx, issued: &[&PendingLease]) -> sqlx::Result<()> {
+/// Commits the leases, with their history and audit records.
+async fn save(core: &Core, mut tx: Tx, issued: &[&PendingLease]) -> sqlx::Result<()> {
     let all: Vec<_> = issued.iter().map(|pending| &pending.session).collect();
     let leases: Vec<_> = all.iter().map(|session| (session.devices, &session.lease)).collect();
     let choices = issued.iter().filter_map(|it| Some((&it.session, it.volunteers?)));
@@ -104,8 +103,8 @@ async fn save(core: &Core, tx: &mut Tx, issued: &[&PendingLease]) -> sqlx::Resul
     writes.extend(volunteers::batch(choices)?);
     writes.push(history::batch(&core.clock, &core.keys, &leases)?);
     writes.push(exposure::batch(&all)?);
-    writes.push(Record::batch(&core.audit, tx, records).await?);
-    Batch::run_together(tx, writes).await
+    writes.push(Record::batch(&core.audit, &mut tx, records).await?);
+    tx.commit_with(writes).await
 }
 
 fn record(keys: &Keys, PendingLease { session, asker, .. }: &PendingLease) -> Record {
