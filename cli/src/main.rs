@@ -37,8 +37,10 @@ use self::no_server::{demo, up};
 #[command(name = "wavry", version)]
 enum Command {
     /// Stream through a throwaway master and relay on this machine, and try their guards
+    #[cfg_attr(not(feature = "server"), command(about = no_server::ABOUT))]
     Demo(demo::Options),
     /// Run a master and one trusted relay, with lasting state
+    #[cfg_attr(not(feature = "server"), command(about = no_server::ABOUT))]
     #[command(disable_help_flag = true)]
     Up {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]

@@ -1,6 +1,8 @@
 //! `wavry up` and `wavry demo` in a build without the `server` feature. Whatever their arguments,
 //! they say how to get a build that has them.
 
+pub(crate) const ABOUT: &str = "Not in this build, which lacks the `server` feature";
+
 fn missing(command: &str) -> anyhow::Error {
     anyhow::anyhow!(
         "`wavry {command}` needs the `server` feature, which this build lacks; build wavry again \
@@ -27,7 +29,7 @@ pub(crate) mod up {
     use std::ffi::OsString;
 
     pub(crate) fn grammar() -> clap::Command {
-        clap::Command::new("up").about("Not in this build, which lacks the `server` feature")
+        clap::Command::new("up").about(super::ABOUT)
     }
 
     pub(crate) async fn run(_: Vec<OsString>) -> anyhow::Result<()> {

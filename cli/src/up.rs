@@ -67,12 +67,12 @@ impl Settings {
 }
 
 /// A master, and a relay that it has enrolled.
-pub(crate) struct OneBox {
+pub(crate) struct AllInOne {
     pub(crate) master: Master,
     pub(crate) relay: Relay,
 }
 
-impl OneBox {
+impl AllInOne {
     /// The master keeps its files in `folder`, and the relay in `folder/relay`.
     pub(crate) async fn start(
         folder: &Path,
@@ -139,7 +139,7 @@ pub(crate) async fn run(arguments: Vec<OsString>) -> Result<()> {
         .map_or_else(|| files::default_data_dir("wavry-master"), Ok)?;
     wavry_service::clock::until_plausible().await;
     let mut signals = Signals::install()?;
-    let mut up = OneBox::start(&folder, settings.master.clone(), settings.relay()).await?;
+    let mut up = AllInOne::start(&folder, settings.master.clone(), settings.relay()).await?;
     print_banner(&up, &settings).await?;
     systemd::ready("Serving");
     loop {
@@ -176,7 +176,7 @@ pub(crate) async fn run(arguments: Vec<OsString>) -> Result<()> {
     Ok(())
 }
 
-async fn print_banner(up: &OneBox, settings: &Settings) -> Result<()> {
+async fn print_banner(up: &AllInOne, settings: &Settings) -> Result<()> {
     let url = up.master.url().to_string();
     let relay: Vec<_> = up.relay.local_addrs().iter().map(ToString::to_string).collect();
     let mut text = format!("The master is at {url} and the relay on UDP {}.\n", relay.join(", "));

@@ -118,7 +118,7 @@ impl Client {
         let outcome = self.account.change(remove).await;
         let basis = basis.into_inner().unwrap_or_else(PoisonError::into_inner);
         let (own, crossed) = match outcome {
-            Err(error) if is_shut_out(&error) => {
+            Err(error) if means_removed(&error) => {
                 let own =
                     basis.clone().or(known.ring.map(|ring| OwnRing { ring, vault: known.vault }));
                 let Some(own) = own else { return Err(error) };
@@ -214,7 +214,7 @@ impl Client {
 }
 
 /// What a device meets when it has been removed, depending on how far its request had got.
-fn is_shut_out(error: &Error) -> bool {
+fn means_removed(error: &Error) -> bool {
     matches!(error, Error::NotLoggedIn | Error::Distrust(Distrust::NotApproved(_)))
         || matches!(error.code(), Some("device_revoked" | "device_not_approved"))
 }

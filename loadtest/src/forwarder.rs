@@ -126,12 +126,12 @@ mod tests {
     }
 
     #[test]
-    fn short_datagram_ends_a_train() {
+    fn short_datagram_ends_a_gso_batch() {
         assert_eq!(joins(&[(0, 200, 300), (0, 200, 200)]), [false, false]);
     }
 
     #[test]
-    fn train_keeps_within_the_kernels_limits() {
+    fn gso_batch_keeps_within_the_kernels_limits() {
         assert_eq!(joins(&[(0, 1200, 19_200); 5]), [false, true, true, false, true]);
         assert_eq!(joins(&[(0, 100, 3200); 3]), [false, true, false]);
     }

@@ -52,12 +52,12 @@ pub fn stopping(drain: Duration) {
     notify(&[NotifyState::Stopping, NotifyState::Status(status), NotifyState::Custom(&extend)]);
 }
 
-/// Feeds the watchdog each time that `pulse` returns, so a pulse that hangs gets the daemon
+/// Feeds the watchdog each time that `probe` returns, so a probe that hangs gets the daemon
 /// restarted. With no watchdog it never wakes.
-pub async fn feed(mut pulse: impl AsyncFnMut()) -> Infallible {
+pub async fn feed(mut probe: impl AsyncFnMut()) -> Infallible {
     let pause = pause().await;
     loop {
-        pulse().await;
+        probe().await;
         notify(&[NotifyState::Watchdog]);
         sleep(pause).await;
     }
@@ -65,7 +65,7 @@ pub async fn feed(mut pulse: impl AsyncFnMut()) -> Infallible {
 
 /// As [`feed`], and keeps the status line fresh. A slow `describe` holds up no feed.
 pub async fn watch(
-    pulse: impl AsyncFnMut(),
+    probe: impl AsyncFnMut(),
     mut describe: impl AsyncFnMut() -> String,
 ) -> Infallible {
     let report = async {
@@ -76,7 +76,7 @@ pub async fn watch(
         }
     };
     tokio::select! {
-        never = feed(pulse) => never,
+        never = feed(probe) => never,
         never = report => never,
     }
 }

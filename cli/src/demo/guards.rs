@@ -33,7 +33,7 @@ pub(super) async fn run(demo: &mut Demo<'_>) -> Result<Guards> {
             session_key.clone(),
             client.device().noise_secret().clone(),
         );
-        anyhow::Ok(Rogue { session, socket: UdpSocket::bind("127.0.0.1:0").await? })
+        anyhow::Ok(RawPeer { session, socket: UdpSocket::bind("127.0.0.1:0").await? })
     };
     let connect = async {
         let grant = client.request_lease(HOST_NAME, session_key.public_key()).await?;
@@ -57,7 +57,7 @@ pub(super) async fn run(demo: &mut Demo<'_>) -> Result<Guards> {
     Ok(Guards { replays_dropped, forged_leases_refused, packets_dropped_after_revocation: revoked })
 }
 
-async fn replay(demo: &Demo<'_>, rogue: &mut Rogue, host: &Connection) -> Result<u64> {
+async fn replay(demo: &Demo<'_>, rogue: &mut RawPeer, host: &Connection) -> Result<u64> {
     let before = demo.counter(REPLAYED).await?;
     let packet = rogue.send(b"once").await?;
     rogue.socket.send_to(&packet, demo.up.relay.local_addrs()[0]).await?;
@@ -90,7 +90,7 @@ fn forge(genuine: &Grant, session_key: &NoiseSecret) -> Grant {
     }
 }
 
-async fn present(demo: &Demo<'_>, forger: &mut Rogue) -> Result<u64> {
+async fn present(demo: &Demo<'_>, forger: &mut RawPeer) -> Result<u64> {
     let before = demo.counter(INVALID).await?;
     loop {
         forger.turn().await?;
@@ -105,7 +105,7 @@ async fn present(demo: &Demo<'_>, forger: &mut Rogue) -> Result<u64> {
 async fn revoke(
     demo: &Demo<'_>,
     grant: &Grant,
-    rogue: &mut Rogue,
+    rogue: &mut RawPeer,
     host: &Connection,
 ) -> Result<u64> {
     let (before, began) = (demo.counter(REVOKED).await?, Instant::now());
@@ -123,12 +123,12 @@ async fn revoke(
 }
 
 /// A session driven by hand, so that its packets can be kept and sent again.
-struct Rogue {
+struct RawPeer {
     session: Session,
     socket: UdpSocket,
 }
 
-impl Rogue {
+impl RawPeer {
     /// Runs the timers, sends, and waits a moment for one packet.
     async fn turn(&mut self) -> Result<()> {
         self.session.run_timers(Instant::now());

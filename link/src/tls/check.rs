@@ -187,6 +187,7 @@ mod tests {
                     ServerCheck::Pin(CertificatePin::of(certificate).unwrap()),
                     ServerCheck::IssuerAndName(roots.clone()),
                     ServerCheck::Issuer(roots.clone()),
+                    ServerCheck::Nothing,
                 ] {
                     let provider = crate::crypto_provider();
                     let key = key.serialize_der().try_into().unwrap();

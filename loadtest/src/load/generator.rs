@@ -116,8 +116,8 @@ impl<'a> Generator<'a> {
             if sending && silence > STALL {
                 self.tracker.presume_lost();
             }
-            let patience = if counts.delivered == 0 { FIRST_ARRIVAL } else { STALL };
-            if !sending && (counts.delivered == counts.sent || silence > patience) {
+            let time_limit = if counts.delivered == 0 { FIRST_ARRIVAL } else { STALL };
+            if !sending && (counts.delivered == counts.sent || silence > time_limit) {
                 counts.elapsed = duration.max(active - start);
                 return Ok(counts);
             }

@@ -54,14 +54,14 @@ impl Peers {
         let mut pending: Vec<_> =
             (first..).map(|session| self.ip(session, role)).zip(handshakes).collect();
         let start = Instant::now();
-        let (mut retry_at, mut patience) = (start, FIRST_RETRY);
+        let (mut retry_at, mut time_limit) = (start, FIRST_RETRY);
         while !pending.is_empty() {
             check()?;
             ensure!(start.elapsed() < TIME_LIMIT, "no answer from {relay} in {TIME_LIMIT:?}");
             if Instant::now() >= retry_at {
                 pending.iter().try_for_each(|(ip, handshake)| send(*ip, handshake))?;
-                retry_at = Instant::now() + patience;
-                patience = LAST_RETRY.min(2 * patience);
+                retry_at = Instant::now() + time_limit;
+                time_limit = LAST_RETRY.min(2 * time_limit);
             }
             socket.wait(retry_at.saturating_duration_since(Instant::now()))?;
             for read in inbox.take(socket)?.filter(|read| read.from == relay) {
@@ -75,7 +75,7 @@ impl Peers {
                         Step::Done => drop(pending.swap_remove(at)),
                     }
                     // A relay that is answering is busy, not deaf: repeats would only slow it.
-                    retry_at = Instant::now() + patience;
+                    retry_at = Instant::now() + time_limit;
                 }
             }
         }

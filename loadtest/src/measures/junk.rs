@@ -20,9 +20,9 @@ type Junk = (&'static str, fn(&Bound, &mut [u8]));
 const KINDS: [Junk; 4] = [
     ("malformed", |_, datagram| datagram.fill(0xa5)),
     ("unknown_session", |client, datagram| {
-        let mut stranger = client.clone();
-        stranger.session = SessionId::random();
-        stranger.seal(1, datagram);
+        let mut unbound = client.clone();
+        unbound.session = SessionId::random();
+        unbound.seal(1, datagram);
     }),
     ("bad_tag", |client, datagram| {
         client.seal(u64::MAX, datagram);

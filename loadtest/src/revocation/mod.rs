@@ -84,7 +84,7 @@ async fn measure(options: &Options, machine: &Machine) -> Result<Vec<Timing>> {
     Ok(timings)
 }
 
-/// Starts a stream, throws the switch and puts it back. Returns the time in milliseconds.
+/// Starts a stream, triggers the switch and resets it. Returns the time in milliseconds.
 async fn trigger(deployment: &Deployment, switch: Switch) -> Result<f64> {
     let (grant, keys) =
         Device::log_in(&deployment.master, USER).await?.session(&deployment.master.link).await?;

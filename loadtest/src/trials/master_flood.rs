@@ -41,10 +41,10 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         let mut master = Master::start(&options.trial.programs.wavry_master, launch)?;
         let devices = options.connections.div_ceil(SOCKETS_PER_DEVICE) as usize;
         for account in 0..devices.div_ceil(100) {
-            master.register(&format!("pest{account}")).await?;
+            master.register(&format!("attacker{account}")).await?;
         }
         let log_in =
-            async |n| Device::log_in(&master, &format!("pest{}", n / 100)).await.map(Arc::new);
+            async |n| Device::log_in(&master, &format!("attacker{}", n / 100)).await.map(Arc::new);
         let devices = each("devices logged in", devices, log_in).await?;
         master.register(USER).await?;
         let (device, relay) =

@@ -11,7 +11,11 @@ mod forwarder;
 pub(crate) mod fuzz;
 mod handshake_queue;
 #[cfg(any(test, feature = "fuzz", feature = "simulation"))]
-#[allow(clippy::panic, clippy::unwrap_used, reason = "only tests and the fuzzer use it")]
+#[allow(
+    clippy::panic,
+    clippy::unwrap_used,
+    reason = "only tests, simulations and the fuzzer use it"
+)]
 #[cfg_attr(not(test), allow(dead_code))]
 mod harness;
 mod limits;

@@ -76,7 +76,7 @@ async fn a_volunteer_is_led_to_the_agreement_and_registers_once_it_is_accepted()
     status_says(relay, ", linked");
 }
 
-/// A volunteer whose heartbeats are so rare that only a new relay's haste brings it news.
+/// A volunteer whose heartbeats are so rare that only a new relay's early ones update its status.
 async fn volunteer(more: &str) -> Deployment {
     let mut deployment = Deployment::prepare(|settings| {
         (settings.heartbeat_interval_secs, settings.evidence.probing) = (300, true);

@@ -35,7 +35,7 @@ pub(super) struct Keys {
     current: Option<Epoch>,
     previous: Option<Epoch>,
     previous_until: Option<Instant>,
-    /// The usual ones, then those for probes. They span all epochs.
+    /// The counter of ordinary packets, then that of probes. They span all epochs.
     counters: [u64; 2],
     windows: [ReplayWindow; 2],
     opened: u64,

@@ -247,7 +247,7 @@ fn padded_bodies_come_in_five_sizes_or_one_and_arrive_as_they_were() {
 }
 
 #[test]
-fn lanes_are_kept_apart_and_each_to_its_limit() {
+fn traffic_classes_are_kept_apart_and_each_to_its_limit() {
     let now = Instant::now();
     let (mut client, mut host) = open_pair(now);
     for class in TrafficClass::ALL {

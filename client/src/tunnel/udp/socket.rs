@@ -54,10 +54,10 @@ impl Socket {
         Ok(socket)
     }
 
-    /// Wakes `keyed_waker` once, as soon as there may be something to read.
-    pub(super) fn watch(&self, keyed_waker: &Waker) {
-        if self.0.poll_recv_ready(&mut Context::from_waker(keyed_waker)).is_ready() {
-            keyed_waker.wake_by_ref();
+    /// Wakes `waker` once, as soon as there may be something to read.
+    pub(super) fn watch(&self, waker: &Waker) {
+        if self.0.poll_recv_ready(&mut Context::from_waker(waker)).is_ready() {
+            waker.wake_by_ref();
         }
     }
 

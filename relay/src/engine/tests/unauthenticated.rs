@@ -160,7 +160,7 @@ fn held_sessions_are_served_first_and_offenders_last() {
     (behind_nat.client.address, offender.client.address) = (at("192.0.2.1:2"), at("192.0.2.1:3"));
     let mut pairs = [offender, Pair::new(relay, 3), behind_nat.bind(relay), Pair::bound(relay, 4)];
     relay.handshaker_busy = true;
-    // The second from behind the NAT comes too soon to be favoured again.
+    // The second from behind the NAT comes too soon to be promoted again.
     for index in [0, 1, 2, 2, 3] {
         let Pair { client, lease, .. } = &mut pairs[index];
         let presentation = client.presentation(relay, &lease.sign(&issuer()));
@@ -178,7 +178,7 @@ fn held_sessions_are_served_first_and_offenders_last() {
 }
 
 #[test]
-fn lanes_are_bounded_for_each_socket_and_in_all() {
+fn handshake_queues_are_bounded_for_each_socket_and_in_all() {
     let relay = &mut Harness::new();
     relay.handshaker_busy = true;
     let mut peer = Pair::new(relay, 1).client;
@@ -206,7 +206,7 @@ fn lanes_are_bounded_for_each_socket_and_in_all() {
 }
 
 #[test]
-fn a_newcomer_to_a_full_lane_waits_for_one_presentation_from_each_other_source() {
+fn a_newcomer_to_a_full_queue_waits_for_one_presentation_from_each_other_source() {
     let relay = &mut Harness::new();
     relay.handshaker_busy = true;
     let mut peer = Pair::new(relay, 1).client;
