@@ -55,12 +55,24 @@ async fn a_relay_cut_from_its_master_says_so_streams_on_and_catches_up() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs root, iproute2, nftables and WAVRY_TEST_POSTGRES_BIN"]
 async fn a_query_whose_server_vanishes_fails_and_the_next_server_is_used() {
-    if !is_isolated() {
-        return;
+    if is_isolated() {
+        the_server_vanishes("").await;
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root, iproute2, nftables and WAVRY_TEST_POSTGRES_BIN"]
+async fn a_query_through_the_bridge_fails_too_when_its_server_vanishes() {
+    if is_isolated() {
+        // Naming an authority brings in the bridge. The server has no TLS, so the file is not read.
+        the_server_vanishes("?sslmode=prefer&sslrootcert=unread.pem").await;
+    }
+}
+
+async fn the_server_vanishes(query: &str) {
     let postgres = Postgres::start(lasting_address(15_433), TempDir::new().unwrap());
     let folder = TempDir::new().unwrap();
-    let master = Replica::spawn(17_441, folder.path(), &[&postgres.flag()]);
+    let master = Replica::spawn(17_441, folder.path(), &[&(postgres.flag() + query)]);
     master.serves().await;
     let stream = Streaming::start([&link(master.address); 2], &master.admin_token().unwrap()).await;
 

@@ -91,7 +91,17 @@ impl Db {
                 false => use_wal(url.expose()).await.map(|()| None)?,
             };
             let url = postgres.as_ref().map_or(&url, |it| &it.url).expose();
-            let pool = |size| AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
+            let pool = |size| {
+                let options = AnyPoolOptions::new().max_connections(size).acquire_timeout(WAIT);
+                let Some(postgres) = postgres.clone() else { return options };
+                options.after_connect(move |_, _| {
+                    let postgres = postgres.clone();
+                    Box::pin(async move {
+                        postgres.prepare_connection().await;
+                        Ok(())
+                    })
+                })
+            };
             let writer = match shared {
                 true => pool(1),
                 false => pool(1).after_connect(|db, _| Box::pin(prepare_sqlite_writer(db))),

@@ -95,6 +95,7 @@ impl Listener {
 
 async fn connect(postgres: &Postgres) -> Result<PgListener> {
     let mut listener = PgListener::connect(postgres.url.expose()).await?;
+    postgres.prepare_connection().await;
     listener.eager_reconnect(false);
     listener.listen(CHANNEL).await?;
     Ok(listener)

@@ -1,10 +1,12 @@
 //! Reaching PostgreSQL.
 //!
 //! sqlx's `Any` driver takes only a URL, and no URL stops it from trusting every public authority,
-//! or from sending a parameter that PgBouncer refuses. Nor does it set TCP's keep-alive. So it
-//! talks to a [`Bridge`] in this process, which makes the real connections.
+//! or from sending a parameter that PgBouncer refuses. Where that matters it talks to a [`Bridge`]
+//! in this process, which makes the real connections. Otherwise it connects by itself, since the
+//! bridge costs CPU.
 
 mod bridge;
+mod keepalive;
 mod server;
 mod startup;
 mod tls;
@@ -12,6 +14,7 @@ mod tls;
 use anyhow::{Result, ensure};
 use sqlx::postgres::PgConnectOptions;
 use sqlx::{ConnectOptions, Connection, PgConnection, Row, raw_sql};
+use tracing::warn;
 use url::Url;
 use wavry_protocol::Secret;
 
@@ -22,7 +25,17 @@ use self::server::Server;
 pub(super) struct Postgres {
     /// What to give sqlx.
     pub(super) url: Secret,
-    _bridge: Bridge,
+    route: Route,
+}
+
+enum Route {
+    /// With no port, it is a Unix socket.
+    Direct {
+        port: Option<u16>,
+    },
+    Bridged {
+        _bridge: Bridge,
+    },
 }
 
 impl Postgres {
@@ -30,10 +43,26 @@ impl Postgres {
         let url = Url::parse(url.expose())?;
         let parameters = Parameters { url: &url, variable: &|name| std::env::var(name).ok() };
         let options = PgConnectOptions::from_url(&parameters.for_sqlx())?;
-        let bridge = Bridge::open(Server::new(&options, &parameters)?).await?;
-        let postgres = Self { url: through(&bridge, &options, &parameters), _bridge: bridge };
+        let server = Server::new(&options, &parameters)?;
+        let postgres = match direct(&server, &parameters).await {
+            Some(url) => Self { url, route: Route::Direct { port: server.tcp_port() } },
+            None => {
+                let bridge = Bridge::open(server).await?;
+                let url = through(&bridge, &options, &parameters);
+                Self { url, route: Route::Bridged { _bridge: bridge } }
+            }
+        };
         postgres.check_sessions().await?;
         Ok(postgres)
+    }
+
+    /// Sets the keep-alive of a connection that sqlx has just made. The bridge sets its own.
+    pub(super) async fn prepare_connection(&self) {
+        let Route::Direct { port: Some(port) } = self.route else { return };
+        let set = tokio::task::spawn_blocking(move || keepalive::set_on_connections_to(port));
+        if let Ok(Err(error)) = set.await {
+            warn!(%error, "cannot set a keep-alive, so a lost database may go unnoticed");
+        }
     }
 
     /// A pooler in transaction mode would lose notifications without a word. It shows itself by
@@ -63,6 +92,15 @@ impl Postgres {
         );
         Ok(())
     }
+}
+
+/// The URL by which sqlx reaches the server itself, if it may and can. After a failure the bridge
+/// tries too, and either succeeds or explains it better.
+async fn direct(server: &Server, parameters: &Parameters<'_>) -> Option<Secret> {
+    let mut url = parameters.for_sqlx();
+    url.query_pairs_mut().append_pair("sslmode", server.sqlx_mode()?);
+    PgConnection::connect(url.as_str()).await.ok()?.close().await.ok()?;
+    Some(String::from(url).into())
 }
 
 /// Without sqlx's claim that the database said it, since the bridge may have.

@@ -2,23 +2,17 @@
 
 use std::io;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use rustls::CertificateError;
 use rustls::pki_types::ServerName;
-use socket2::{SockRef, TcpKeepalive};
+use socket2::SockRef;
 use sqlx::postgres::PgConnectOptions;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 
 use super::tls::{self, Tls};
-use super::{Parameters, startup};
-
-/// Three probes go unanswered after as long a silence.
-const PROBE: Duration = Duration::from_secs(4);
-#[cfg(target_os = "linux")]
-const GIVE_UP: Duration = Duration::from_secs(15);
+use super::{Parameters, keepalive, startup};
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
@@ -54,6 +48,19 @@ impl Server {
         Ok(Self { place, application_name: options.get_application_name().map(str::to_owned) })
     }
 
+    /// The `sslmode` with which sqlx would connect as [`Self::connect`] does, if there is one.
+    pub(super) fn sqlx_mode(&self) -> Option<&'static str> {
+        match &self.place {
+            Place::Tcp { address: (host, _), name, .. } if host != name => None,
+            Place::Tcp { tls: Some(tls), .. } => tls.sqlx_mode(),
+            Place::Tcp { tls: None, .. } | Place::Unix(_) => Some("disable"),
+        }
+    }
+
+    pub(super) fn tcp_port(&self) -> Option<u16> {
+        if let Place::Tcp { address: (_, port), .. } = self.place { Some(port) } else { None }
+    }
+
     pub(super) async fn connect(&self) -> Result<Box<dyn Stream>> {
         let (address, name, tls) = match &self.place {
             Place::Unix(path) => {
@@ -64,7 +71,7 @@ impl Server {
         };
         let mut stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
-        keep_alive(&stream)?;
+        keepalive::set(&SockRef::from(&stream))?;
         let Some(tls) = tls else { return Ok(Box::new(stream)) };
         stream.write_all(&startup::SSL_REQUEST).await?;
         match stream.read_u8().await? {
@@ -91,16 +98,4 @@ fn advice(error: &io::Error) -> &'static str {
         }
         _ => "",
     }
-}
-
-/// Otherwise a query to a server that has vanished waits for ever, and if it is the writer's, so
-/// does every change.
-fn keep_alive(stream: &TcpStream) -> io::Result<()> {
-    let socket = SockRef::from(stream);
-    // Probes are not sent while data is unacknowledged. Some sandboxes lack this option.
-    #[cfg(target_os = "linux")]
-    let _ = socket.set_tcp_user_timeout(Some(GIVE_UP));
-    socket.set_tcp_keepalive(
-        &TcpKeepalive::new().with_time(PROBE).with_interval(PROBE).with_retries(3),
-    )
 }

@@ -88,6 +88,12 @@ impl Tls {
         Ok(Some(Self { required: !matches!(mode, Prefer), verify, identity }))
     }
 
+    /// `None` if there is a certificate to check or to show, which is never left to sqlx.
+    pub(super) fn sqlx_mode(&self) -> Option<&'static str> {
+        let mode = if self.required { "require" } else { "prefer" };
+        (self.verify == Verify::Nothing && self.identity.is_none()).then_some(mode)
+    }
+
     /// Reads the files afresh, so that they can be replaced under a running master.
     pub(super) fn connector(&self) -> Result<TlsConnector> {
         let check = match &self.verify {
