@@ -24,9 +24,10 @@ pub(super) fn set(socket: &SockRef<'_>) -> io::Result<()> {
 }
 
 /// Sets it on every TCP connection of this process to `port`. sqlx does not show its sockets, so
-/// they are looked for among the process's descriptors.
+/// they are looked for among the process's descriptors. It fails if none was set.
 pub(super) fn set_on_connections_to(port: u16) -> io::Result<()> {
     let names = fs::read_dir("/dev/fd")?.flatten().map(|entry| entry.file_name());
+    let mut outcome = Err(io::ErrorKind::NotFound.into());
     for number in names.filter_map(|name| name.to_str()?.parse().ok()) {
         // SAFETY: the number is not -1. If its owner closes it meanwhile, the calls fail, or give
         // a keep-alive to the socket that took its place; none reads, writes or closes anything.
@@ -35,8 +36,8 @@ pub(super) fn set_on_connections_to(port: u16) -> io::Result<()> {
         let socket = SockRef::from(&descriptor);
         if socket.peer_addr().ok().and_then(|it| it.as_socket()).is_some_and(|it| it.port() == port)
         {
-            let _ = set(&socket);
+            outcome = set(&socket).or(outcome);
         }
     }
-    Ok(())
+    outcome
 }

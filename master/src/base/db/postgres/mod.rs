@@ -97,9 +97,14 @@ impl Postgres {
 /// The URL by which sqlx reaches the server itself, if it may and can. After a failure the bridge
 /// tries too, and either succeeds or explains it better.
 async fn direct(server: &Server, parameters: &Parameters<'_>) -> Option<Secret> {
+    if !parameters.are_safe_for_sqlx() {
+        return None;
+    }
     let mut url = parameters.for_sqlx();
     url.query_pairs_mut().append_pair("sslmode", server.sqlx_mode()?);
-    PgConnection::connect(url.as_str()).await.ok()?.close().await.ok()?;
+    let probe = PgConnection::connect(url.as_str()).await.ok()?;
+    let kept_alive = server.tcp_port().map_or(Ok(()), keepalive::set_on_connections_to);
+    probe.close().await.ok().and(kept_alive.ok())?;
     Some(String::from(url).into())
 }
 
@@ -155,11 +160,42 @@ impl Parameters<'_> {
         given.map(|(_, value)| value.into())
     }
 
+    /// With no host named, sqlx guesses one afresh for each connection, and may find a stranger's
+    /// socket in `/tmp`. It also takes a client certificate from the environment whatever the URL says.
+    fn are_safe_for_sqlx(&self) -> bool {
+        let has_host = self.url.host_str().is_some_and(|host| !host.is_empty())
+            || self.get(&["host"], "PGHOST").is_some();
+        has_host
+            && ["PGSSLCERT", "PGSSLKEY"].into_iter().all(|name| (self.variable)(name).is_none())
+    }
+
     /// The URL without what [`tls`] reads, since sqlx logs the values that it does not know.
     fn for_sqlx(&self) -> Url {
         let mut url = self.url.clone();
         let rest = self.url.query_pairs().filter(|(name, _)| !tls::is_parameter(name));
         url.query_pairs_mut().clear().extend_pairs(rest);
         url
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sqlx_is_left_neither_to_guess_the_host_nor_to_find_a_certificate() {
+        for (url, variable, is_safe) in [
+            ("postgres://db.example/wavry", "", true),
+            ("postgres:///wavry?host=/run/postgresql", "", true),
+            ("postgres:///wavry", "PGHOST", true),
+            ("postgres:///wavry", "", false),
+            ("postgres:///wavry?host=", "PGHOST", false),
+            ("postgres://db.example/wavry?sslcert=", "PGSSLCERT", false),
+            ("postgres://db.example/wavry", "PGSSLKEY", false),
+        ] {
+            let (url, variable) =
+                (url.parse().unwrap(), &|name: &str| (name == variable).then(|| "set".into()));
+            assert_eq!(Parameters { url: &url, variable }.are_safe_for_sqlx(), is_safe, "{url}");
+        }
     }
 }
