@@ -16,7 +16,7 @@ use wavry_service::{files, monitor};
 
 use self::report::Report;
 use self::source::Source;
-use crate::up::OneBox;
+use crate::up::AllInOne;
 
 const HOST_NAME: &str = "demo";
 /// Above what loopback carries, so that a file goes as fast as the machine allows.
@@ -39,7 +39,7 @@ pub(crate) struct Options {
 
 /// The parts that the demo's steps share.
 struct Demo<'a> {
-    up: &'a OneBox,
+    up: &'a AllInOne,
     admin_token: Secret,
     client: Client,
     listener: Listener,
@@ -67,7 +67,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     Ok(())
 }
 
-async fn start(folder: &Path) -> Result<OneBox> {
+async fn start(folder: &Path) -> Result<AllInOne> {
     let anywhere = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
     let (mut master, mut relay) =
         (wavry_master::Settings::default(), wavry_relay::Settings::default());
@@ -77,10 +77,10 @@ async fn start(folder: &Path) -> Result<OneBox> {
     master.evidence.probing = false;
     (relay.listen, relay.metrics_listen, relay.max_bandwidth_mbps) =
         (vec![anywhere], anywhere, CAP_MBPS);
-    OneBox::start(folder, master, relay).await
+    AllInOne::start(folder, master, relay).await
 }
 
-async fn perform(up: &OneBox, folder: &Path, source: Source) -> Result<Report> {
+async fn perform(up: &AllInOne, folder: &Path, source: Source) -> Result<Report> {
     eprintln!("Registering a user, and logging in two devices.");
     let (url, credentials) =
         (up.master.local_url(), Credentials::new("demo@example.com", Secret::random()));
