@@ -2,10 +2,12 @@
 //! `docs/operate/keys.md` is their manual.
 
 mod keyring;
+mod schedule;
 mod sealing;
 mod signers;
 mod storage_key;
 mod store;
+mod token_keys;
 mod tokens;
 
 use hmac::{Hmac, KeyInit, Mac};
@@ -15,12 +17,14 @@ use wavry_protocol::lease::Lease;
 use wavry_protocol::{Kid, PublicKey, Secret, SigningKey, Timestamp, UserId};
 use zeroize::Zeroizing;
 
-pub(crate) use self::keyring::{KeyError, Keyring, OwnCertificate, Schedule};
+pub(crate) use self::keyring::{Keyring, OwnCertificate};
+pub(crate) use self::schedule::{KeyError, Schedule};
 pub(crate) use self::sealing::SymmetricKey;
 pub(crate) use self::signers::{Draft, Signers};
 pub(crate) use self::storage_key::{KeySource, write_new};
 pub(crate) use self::store::{Keys, save};
-pub(crate) use self::tokens::{Claims, TokenError, TokenKeys};
+pub(crate) use self::token_keys::TokenKeys;
+pub(crate) use self::tokens::{Claims, TokenError};
 use crate::base::error::ApiError;
 
 impl Keys {

@@ -7,7 +7,8 @@ use sqlx::{AnyConnection, query, query_as, query_scalar};
 use wavry_protocol::Timestamp;
 use zeroize::Zeroizing;
 
-use super::keyring::{Keyring, Schedule};
+use super::keyring::Keyring;
+use super::schedule::Schedule;
 use super::sealing::SymmetricKey;
 use super::storage_key::KeySource;
 use crate::base::db::{Db, Tx, to_json};

@@ -8,7 +8,7 @@ use wavry_service::files::Stored;
 
 use super::{MAX_KEYS, Signer, Signers};
 use crate::base::clock::DAY;
-use crate::platform::keys::keyring::{KeyError, Schedule};
+use crate::platform::keys::schedule::{KeyError, Schedule};
 
 /// A key document that awaits its signature. It holds no secret.
 #[derive(Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use wavry_protocol::{KeyDocument, Kid, PublishedKey, SigningKey, Timestamp};
 
 pub(crate) use self::document::Draft;
-use super::keyring::{KeyError, Schedule};
+use super::schedule::{KeyError, Schedule};
 use crate::base::clock::DAY;
 
 const MAX_KEYS: usize = 32;
