@@ -198,4 +198,28 @@ mod tests {
             assert_eq!(Parameters { url: &url, variable }.are_safe_for_sqlx(), is_safe, "{url}");
         }
     }
+
+    #[tokio::test]
+    async fn no_direct_connection_is_tried_where_the_bridge_is_needed() {
+        for (query, variable, is_tried) in [
+            ("", "", true),
+            ("sslcert=", "PGSSLCERT", false),
+            ("sslcert=one.pem&sslkey=one.key", "", false),
+            ("sslrootcert=roots.pem", "", false),
+            ("hostaddr=127.0.0.2&host=127.0.0.1", "", false),
+        ] {
+            let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let url = format!("postgres://{}/wavry?{query}", listener.local_addr().unwrap());
+            let variable = &|name: &str| (name == variable).then(|| "set".into());
+            let parameters = Parameters { url: &url.parse().unwrap(), variable };
+            let options = PgConnectOptions::from_url(&parameters.for_sqlx()).unwrap();
+            let server = Server::new(&options, &parameters).unwrap();
+            // The listener never answers, so an attempt ends only by being accepted.
+            let tried = tokio::select! {
+                _ = listener.accept() => true,
+                _ = direct(&server, &parameters) => false,
+            };
+            assert_eq!(tried, is_tried, "{query}");
+        }
+    }
 }
