@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use hyper::StatusCode;
+use hyper::header::{HeaderMap, RETRY_AFTER};
 use wavry_protocol::api::Problem;
 
 use crate::tls::{TlsFault, tls_fault};
@@ -86,11 +88,7 @@ impl LinkError {
         Self::Refused { problem, retry_after: None }
     }
 
-    pub(crate) fn refused(
-        status: reqwest::StatusCode,
-        headers: &reqwest::header::HeaderMap,
-        body: &[u8],
-    ) -> Self {
+    pub(crate) fn refused(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Self {
         let problem = serde_json::from_slice(body).unwrap_or_else(|_| Problem {
             title: status.canonical_reason().unwrap_or_default().to_owned(),
             status: status.as_u16(),
@@ -98,7 +96,7 @@ impl LinkError {
             detail: format!("the server answered {status}, and not as a Wavry master would; check the URL, or try again later"),
         });
         let retry_after = headers
-            .get(reqwest::header::RETRY_AFTER)
+            .get(RETRY_AFTER)
             .and_then(|value| value.to_str().ok()?.parse().ok())
             .map(|seconds: u64| Duration::from_secs(seconds.min(MAX_RETRY_AFTER_SECS)));
         Self::Refused { problem, retry_after }

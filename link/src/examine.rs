@@ -1,5 +1,6 @@
 //! A look at a master, for a program that must say what is wrong.
 
+use hyper::header::DATE;
 use wavry_protocol::api::KEY_DOCUMENT_PATH;
 use wavry_protocol::{KeyDocument, Timestamp};
 
@@ -24,16 +25,15 @@ pub struct Examination {
 impl Link {
     /// Fetches the key document, which neither a lockdown nor a rate limit holds back.
     pub async fn examine(&self) -> Examination {
-        match self.get(KEY_DOCUMENT_PATH).builder.send().await {
-            Ok(response) => {
-                let tls = response.extensions().get::<reqwest::tls::TlsInfo>();
-                let date = response.headers().get(reqwest::header::DATE);
+        match self.get(KEY_DOCUMENT_PATH).begin().await {
+            Ok(answer) => {
+                let date = answer.head.headers.get(DATE);
                 let time = date.and_then(|it| httpdate::parse_http_date(it.to_str().ok()?).ok());
                 Examination {
                     tls_fault: None,
-                    certificate: tls.and_then(|tls| tls.peer_certificate()).map(Vec::from),
+                    certificate: answer.certificate().map(Vec::from),
                     time: time.map(Into::into),
-                    outcome: read::<KeyDocument>(response).await.map(drop),
+                    outcome: read::<KeyDocument>(answer).await.map(drop),
                 }
             }
             Err(error) => Examination {

@@ -1,51 +1,61 @@
 //! JSON requests.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use reqwest::Method;
-use reqwest::header::CONTENT_LENGTH;
+use bytes::Bytes;
+use hyper::Method;
+use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, HeaderName, HeaderValue};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use url::{Position, Url};
 use wavry_protocol::Secret;
 use wavry_protocol::signing::{Call, Proof};
 
+use crate::dial::Proxies;
+use crate::pool::{self, Answer, Pool};
+use crate::transport::Transport;
 use crate::{LinkError, MasterUrl, tls};
 
-pub(crate) const USER_AGENT: &str = concat!("wavry/", env!("CARGO_PKG_VERSION"));
 /// Room for a revocation list of 300,000 sessions.
 pub(crate) const MAX_ANSWER: usize = 32 << 20;
-pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Longer than the master waits for a host's consent.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 /// Shorter than the master keeps an idle connection, so that no request races its closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A way to one master. Clones share its connections.
+/// A way to one master. Clones share its connections. It follows no redirect, which would send a
+/// password somewhere that the user did not name.
 #[derive(Debug, Clone)]
 pub struct Link {
     url: MasterUrl,
-    http: reqwest::Client,
-    pub(crate) tls: Arc<rustls::ClientConfig>,
+    pool: Pool,
+    tls: Arc<rustls::ClientConfig>,
+    proxies: Proxies,
 }
 
 impl Link {
     /// Prepares to reach `url`, without connecting yet.
     pub fn new(url: MasterUrl) -> Result<Self, LinkError> {
+        Self::with(url, Proxies::Heeded)
+    }
+
+    /// As [`Link::new`], for a caller whose own address the master must see.
+    pub fn without_proxy(url: MasterUrl) -> Result<Self, LinkError> {
+        Self::with(url, Proxies::Ignored)
+    }
+
+    fn with(url: MasterUrl, proxies: Proxies) -> Result<Self, LinkError> {
         let tls = tls::client_config(&url).map_err(|error| LinkError::unreachable(&error))?;
-        let http = reqwest::Client::builder()
-            .tls_backend_preconfigured(tls.clone())
-            .tls_info(true)
-            .user_agent(USER_AGENT)
-            // Either would send a password somewhere that the user did not name.
-            .redirect(reqwest::redirect::Policy::none())
-            .no_proxy()
-            .connect_timeout(CONNECT_TIMEOUT)
-            .timeout(REQUEST_TIMEOUT)
-            .pool_idle_timeout(IDLE_TIMEOUT)
-            .build()
-            .map_err(|error| LinkError::unreachable(&error))?;
-        Ok(Self { url, http, tls: Arc::new(tls) })
+        let tls = Arc::new(tls);
+        Ok(Self { url, pool: Pool::new(tls.clone(), IDLE_TIMEOUT, proxies), tls, proxies })
+    }
+
+    /// A connection of its own, for a WebSocket.
+    pub(crate) async fn transport(&self) -> std::io::Result<Transport> {
+        let tls = self.url.is_tls().then(|| self.tls.clone());
+        Transport::open(self.url.host(), self.url.port(), tls, self.proxies).await
     }
 
     /// The master's URL.
@@ -69,74 +79,96 @@ impl Link {
     }
 
     fn request(&self, method: Method, path: &str) -> Request {
-        let builder = self.http.request(method, self.url.join(path));
-        Request { builder, base_len: self.url.join("").len() }
+        let url = Url::parse(&self.url.join(path)).map_err(io::Error::other);
+        let base_len = self.url.join("").len();
+        let target = url.as_ref().ok().and_then(|url| url[..Position::AfterQuery].get(base_len..));
+        Request {
+            pool: self.pool.clone(),
+            target: target.unwrap_or("/").to_owned(),
+            built: url.and_then(|url| pool::request(method, &url)),
+        }
     }
 }
 
 /// A request that has not been sent.
 #[must_use]
 pub struct Request {
-    pub(crate) builder: reqwest::RequestBuilder,
-    /// How much of its URL is the master's.
-    base_len: usize,
+    pool: Pool,
+    /// What follows the master's URL in its own.
+    target: String,
+    /// One that cannot be built fails when it is sent.
+    built: io::Result<hyper::Request<Bytes>>,
 }
 
 impl Request {
     /// Adds a bearer token.
     pub fn bearer(self, token: &Secret) -> Self {
-        Self { builder: self.builder.bearer_auth(token.expose()), ..self }
+        self.credential("authorization", &format!("Bearer {}", token.expose()))
     }
 
     /// Adds a JSON body.
     pub fn json(self, body: &impl Serialize) -> Self {
-        Self { builder: self.builder.json(body), ..self }
+        self.edit(|request| {
+            *request.body_mut() = serde_json::to_vec(body)?.into();
+            let json = HeaderValue::from_static("application/json");
+            request.headers_mut().insert(CONTENT_TYPE, json);
+            Ok(())
+        })
     }
 
     /// Adds the signature that `sign` makes, if it makes one. The body must be there already.
     pub fn signed(self, sign: impl FnOnce(Call<'_>) -> Option<Proof>) -> Self {
-        // One that cannot be built fails when it is sent.
-        let Some(Ok(built)) = self.builder.try_clone().map(|copy| copy.build()) else {
-            return self;
-        };
+        let Ok(built) = &self.built else { return self };
         let proof = sign(Call {
             method: built.method().as_str(),
-            target: built.url()[..url::Position::AfterQuery].get(self.base_len..).unwrap_or("/"),
-            body: built.body().and_then(reqwest::Body::as_bytes).unwrap_or_default(),
+            target: &self.target,
+            body: built.body(),
         });
         let headers = proof.iter().flat_map(Proof::headers);
-        Self {
-            builder: headers.fold(self.builder, |it, (name, value)| it.header(name, value)),
-            ..self
-        }
+        headers.fold(self, |request, (name, value)| request.credential(name, &value))
     }
 
     /// Sends it and reads the answer. An answer with no body reads as `()`.
     pub async fn send<T: DeserializeOwned>(self) -> Result<T, LinkError> {
-        let unreachable = |error| LinkError::unreachable(&error);
-        let (client, request) = self.builder.build_split();
-        let mut request = request.map_err(unreachable)?;
+        read(self.begin().await.map_err(|error| LinkError::unreachable(&error))?).await
+    }
+
+    /// Sends it, and waits for the answer's head.
+    pub(crate) async fn begin(self) -> io::Result<Answer> {
+        let mut request = self.built?;
         // hyper would state no length, and some balancers refuse that with 411.
-        if request.method() == Method::POST && request.body().is_none() {
+        if request.method() == Method::POST && request.body().is_empty() {
             request.headers_mut().insert(CONTENT_LENGTH, 0.into());
         }
-        read(client.execute(request).await.map_err(unreachable)?).await
+        self.pool.send(request, REQUEST_TIMEOUT).await
+    }
+
+    fn credential(self, name: &str, value: &str) -> Self {
+        self.edit(|request| {
+            let name = HeaderName::try_from(name).map_err(io::Error::other)?;
+            let mut value = HeaderValue::try_from(value).map_err(io::Error::other)?;
+            value.set_sensitive(true);
+            request.headers_mut().append(name, value);
+            Ok(())
+        })
+    }
+
+    fn edit(self, edit: impl FnOnce(&mut hyper::Request<Bytes>) -> io::Result<()>) -> Self {
+        let built = self.built.and_then(|mut request| edit(&mut request).map(|()| request));
+        Self { built, ..self }
     }
 }
 
-pub(crate) async fn read<T: DeserializeOwned>(
-    mut response: reqwest::Response,
-) -> Result<T, LinkError> {
-    let unreachable = |error| LinkError::unreachable(&error);
+pub(crate) async fn read<T: DeserializeOwned>(mut answer: Answer) -> Result<T, LinkError> {
     let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
+    while let Some(chunk) = answer.chunk().await.map_err(|error| LinkError::unreachable(&error))? {
         if body.len() + chunk.len() > MAX_ANSWER {
             return Err(LinkError::BadAnswer(format!("it is over {MAX_ANSWER} bytes")));
         }
         body.extend_from_slice(&chunk);
     }
-    if !response.status().is_success() {
-        return Err(LinkError::refused(response.status(), response.headers(), &body));
+    if !answer.head.status.is_success() {
+        return Err(LinkError::refused(answer.head.status, &answer.head.headers, &body));
     }
     serde_json::from_slice(if body.is_empty() { b"null" } else { &body })
         .map_err(|error| LinkError::BadAnswer(error.to_string()))

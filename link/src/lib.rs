@@ -4,12 +4,18 @@
 //! Only what `wavry-client` exports from this crate is stable.
 
 mod backoff;
+pub mod dial;
 mod download;
 mod error;
 mod examine;
 mod http;
+mod liveness;
+pub mod network;
+mod pool;
 mod socket;
+pub mod tcp;
 mod tls;
+mod transport;
 mod url;
 
 pub use backoff::Backoff;

@@ -1,36 +1,35 @@
 //! A WebSocket that carries JSON and notices when the master is gone.
 
 use std::io::ErrorKind;
-use std::time::Duration;
+use std::time::Instant;
 
 use futures_util::{SinkExt, StreamExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::net::TcpStream;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{sleep_until, timeout};
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 use tokio_tungstenite::tungstenite::handshake::client::Request;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{Error, Message};
-use tokio_tungstenite::{
-    Connector, MaybeTlsStream, WebSocketStream, connect_async_tls_with_config,
-};
+use tokio_tungstenite::{WebSocketStream, client_async_with_config};
 use wavry_protocol::Secret;
 use wavry_protocol::api::Problem;
 use wavry_protocol::signing::{Call, Proof};
 
 use crate::error::{UPGRADE_BLOCKED, UPGRADE_DROPPED};
-use crate::http::{CONNECT_TIMEOUT, MAX_ANSWER, USER_AGENT};
+use crate::http::MAX_ANSWER;
+use crate::liveness::Liveness;
+use crate::network::Changes;
+use crate::pool::USER_AGENT;
+use crate::transport::{CONNECT_TIMEOUT, Transport};
 use crate::{Link, LinkError};
-
-/// The master pings every 25 s.
-const SILENCE: Duration = Duration::from_secs(60);
 
 /// An open WebSocket. After an error, open another.
 #[derive(Debug)]
 pub struct Socket {
-    stream: WebSocketStream<MaybeTlsStream<TcpStream>>,
-    heard: Instant,
+    stream: WebSocketStream<Transport>,
+    liveness: Liveness,
+    changes: Changes,
 }
 
 impl Link {
@@ -109,16 +108,32 @@ impl Socket {
     pub async fn send(&mut self, message: &impl Serialize) -> Result<(), LinkError> {
         let text =
             serde_json::to_string(message).map_err(|error| LinkError::unreachable(&error))?;
-        let send = self.stream.send(Message::text(text));
-        timeout(CONNECT_TIMEOUT, send).await.map_err(|_| silent())?.map_err(failed)
+        self.write(Message::text(text)).await
     }
 
-    /// Waits for the next message, answering pings meanwhile. Cancelling it loses nothing.
+    /// Waits for the next message. Meanwhile it answers pings, and sends its own when the master
+    /// is quiet or the network changes. Cancelling it loses nothing.
     pub async fn recv<T: DeserializeOwned>(&mut self) -> Result<T, LinkError> {
         loop {
-            let next =
-                timeout_at(self.heard + SILENCE, self.stream.next()).await.map_err(|_| silent())?;
-            self.heard = Instant::now();
+            let next = tokio::select! {
+                // What has arrived is read first: it answers a ping, but says nothing of the
+                // network after a change.
+                biased;
+                next = self.stream.next() => next,
+                () = self.changes.changed() => {
+                    self.liveness.network_changed(Instant::now());
+                    continue;
+                }
+                () = sleep_until(self.liveness.due().into()) => {
+                    if self.liveness.awaits_answer() {
+                        return Err(silent());
+                    }
+                    self.write(Message::Ping(Default::default())).await?;
+                    self.liveness.pinged(Instant::now());
+                    continue;
+                }
+            };
+            self.liveness = Liveness::heard(Instant::now());
             match next.transpose().map_err(failed)? {
                 Some(Message::Text(text)) => {
                     return serde_json::from_str(&text)
@@ -130,6 +145,11 @@ impl Socket {
                 Some(_) => {}
             }
         }
+    }
+
+    async fn write(&mut self, message: Message) -> Result<(), LinkError> {
+        let send = self.stream.send(message);
+        timeout(CONNECT_TIMEOUT, send).await.map_err(|_| silent())?.map_err(failed)
     }
 }
 
@@ -156,10 +176,15 @@ fn request(
 async fn handshake(link: &Link, request: Request) -> Result<Result<Socket, Error>, LinkError> {
     let config =
         WebSocketConfig::default().read_buffer_size(4096).max_message_size(Some(MAX_ANSWER));
-    let tls = Connector::Rustls(link.tls.clone());
-    let connect = connect_async_tls_with_config(request, Some(config), true, Some(tls));
+    let changes = Changes::watch();
+    // Boxed, or every caller's future would keep room for it while the socket lasts.
+    let connect = Box::pin(async {
+        let transport = link.transport().await?;
+        client_async_with_config(request, transport, Some(config)).await
+    });
     let opened = timeout(CONNECT_TIMEOUT, connect).await.map_err(|_| silent())?;
-    Ok(opened.map(|(stream, _)| Socket { stream, heard: Instant::now() }))
+    let liveness = Liveness::heard(Instant::now());
+    Ok(opened.map(|(stream, _)| Socket { stream, liveness, changes }))
 }
 
 /// What was done to a handshake, if it is what a proxy that bars WebSockets would do.
@@ -193,5 +218,40 @@ fn failed(error: Error) -> LinkError {
             LinkError::refused(response.status(), response.headers(), body)
         }
         other => LinkError::unreachable(&other),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use tokio::net::TcpListener;
+
+    use super::*;
+    use crate::network::Simulated;
+
+    #[tokio::test]
+    async fn a_change_of_network_brings_a_ping_and_only_an_answer_keeps_the_socket() {
+        let network = Simulated::take().await;
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let (link, token) = (Link::new(url.parse().unwrap()).unwrap(), String::from("t").into());
+        let accept = async { tokio_tungstenite::accept_async(listener.accept().await?.0).await };
+        let (socket, master) = tokio::join!(link.socket("/", &token), accept);
+        let (mut socket, mut master) = (socket.unwrap(), master.unwrap());
+
+        network.change();
+        let answer = async {
+            assert!(master.next().await.unwrap().unwrap().is_ping());
+            master.flush().await.unwrap();
+        };
+        // This outlasts the wait for an answer, and ends before silence alone brings a ping.
+        let listen = timeout(Duration::from_secs(4), socket.recv::<()>());
+        let (heard, answered) = tokio::join!(listen, timeout(CONNECT_TIMEOUT, answer));
+        assert!(heard.is_err() && answered.is_ok(), "{heard:?}");
+
+        network.change();
+        let error = socket.recv::<()>().await.unwrap_err();
+        assert!(error.to_string().contains("did not answer"), "{error}");
     }
 }

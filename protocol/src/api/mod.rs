@@ -15,6 +15,7 @@ macro_rules! json {
 
 mod accounts;
 mod factors;
+mod fallbacks;
 mod feedback;
 mod fleet;
 mod leases;
@@ -24,6 +25,7 @@ mod shares;
 
 pub use accounts::*;
 pub use factors::*;
+pub use fallbacks::*;
 pub use feedback::*;
 pub use fleet::*;
 pub use leases::*;
