@@ -5,9 +5,11 @@ use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use wavry_fuzz::{TARGETS, Target};
+use wavry_link::tcp;
 
 /// These reach private code, so they live in their crates.
-const PRIVATE: [Target; 3] = [
+const PRIVATE: [Target; 4] = [
+    Target { name: "tcp", run: tcp::fuzz::run, samples: tcp::fuzz::samples },
     Target { name: "vault", run: wavry_client::fuzz_vault, samples: wavry_client::vault_samples },
     Target { name: "framing", run: wavry_client::fuzz, samples: Vec::new },
     Target { name: "engine", run: wavry_relay::fuzz, samples: Vec::new },

@@ -4,8 +4,9 @@
 //! This library serves the workspace's own binaries. Its interface is not stable.
 //!
 //! `engine` decides, with no I/O. `net` moves batches. `shard` runs the two on threads.
-//! `control` learns whom to trust, from a master or from the operator.
+//! `tcp` serves peers that have no UDP. `control` learns whom to trust, from a master or from the operator.
 
+mod clock;
 mod control;
 mod engine;
 mod identity;
@@ -16,6 +17,7 @@ mod settings;
 mod shard;
 mod state;
 pub mod status;
+mod tcp;
 
 #[cfg(feature = "simulation")]
 #[doc(hidden)]

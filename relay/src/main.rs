@@ -33,11 +33,17 @@ fn run() -> Result<()> {
     if matches.subcommand_name().is_some_and(Reference::has_subcommand) {
         return Reference::from_arg_matches(&matches)?.run(source.into_command());
     }
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    // UDP has threads of its own, and only TCP gives the runtime much to do.
+    let mut runtime = match settings.tcp_listen.is_empty() {
+        true => tokio::runtime::Builder::new_current_thread(),
+        false => tokio::runtime::Builder::new_multi_thread(),
+    };
+    let runtime = runtime.thread_name("tcp").enable_all().build()?;
     let outcome = if matches.subcommand().is_some() {
         runtime.block_on(Task::from_arg_matches(&matches)?.run(&settings))
     } else {
         logging::init(settings.log_level);
+        wavry_service::allow_open_files();
         runtime.block_on(daemon::serve(settings, &source))
     };
     // A name lookup that hangs must not hold up the exit.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use prometheus::core::Collector;
-use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, Opts, Registry, Result};
+use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result};
 use wavry_protocol::packet::RejectCode;
 
 use crate::engine::{Counts, DropReason, Event};
@@ -22,6 +22,9 @@ pub(crate) struct Metrics {
     pub(crate) master_configured: IntGauge,
     pub(crate) master_connected: IntGauge,
     pub(crate) clock_offset: Gauge,
+    /// With a peer bound, then without.
+    pub(crate) tcp_connections: [IntGauge; 2],
+    pub(crate) tcp_refused: IntCounter,
     /// Applied, then refused.
     pub(crate) reloads: Vec<IntCounter>,
     pub(crate) bytes: IntCounter,
@@ -54,7 +57,14 @@ impl Metrics {
         let workers: Vec<_> = workers.iter().map(String::as_str).collect();
         let clock_offset =
             opts("clock_offset_seconds", "How far this clock is ahead of the master's.");
+        let tcp = opts("tcp_connections", "TCP connections, by whether a peer is bound.");
+        let tcp = register(&registry, IntGaugeVec::new(tcp, &["state"])?)?;
         Ok(Self {
+            tcp_connections: ["bound", "unbound"].map(|state| tcp.with_label_values(&[state])),
+            tcp_refused: counter(
+                "tcp_refused_total",
+                "TCP connections over their address's rate.",
+            )?,
             sessions: gauge("sessions_active", "Sessions with a peer bound.")?,
             draining: gauge("draining", "1 while the relay is stopping.")?,
             tasks: gauge("tasks", "Asynchronous tasks that are alive.")?,
@@ -145,6 +155,7 @@ impl WorkerMetrics {
     pub(crate) fn add(&self, mut counts: Counts, io: IoCounts) {
         let metrics = &self.metrics;
         counts.dropped[DropReason::SendFailed as usize] += io.send_failed;
+        counts.dropped[DropReason::TcpQueue as usize] += io.tcp_dropped;
         let totals = [
             (&metrics.bytes, counts.bytes),
             (&metrics.packets, counts.packets),

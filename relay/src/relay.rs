@@ -1,7 +1,7 @@
 //! A running relay: starting, reloading, draining and stopping it.
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,16 +10,19 @@ use tokio::sync::{Mutex, Notify, oneshot, watch};
 use tokio::task::JoinSet;
 use tracing::{error, info, warn};
 use wavry_link::Link;
+use wavry_link::tcp::{Connection, Stream};
 use wavry_protocol::api::RelayInfo;
 use wavry_service::monitor::{Monitor, Monitored};
 
+use crate::clock::Clock;
 use crate::control::{Authority, MasterCache, MasterLink};
-use crate::engine::{Forwarder, Registry, Request, Shared};
+use crate::engine::{Forwarder, Limits, Registry, Request, Shared};
 use crate::metrics::Metrics;
 use crate::net::{Features, Listeners};
-use crate::shard::{self, Clock, ShardContext};
+use crate::shard::{self, ShardContext};
 use crate::state::{Core, HeartbeatState};
 use crate::status::{MasterStatus, Status, UpdateStatus};
+use crate::tcp::{Arrivals, Gateway, Listener};
 use crate::{Identity, Settings};
 
 const DRAIN_POLL: Duration = Duration::from_millis(50);
@@ -32,7 +35,11 @@ pub struct Relay {
     context: ShardContext,
     threads: Vec<std::thread::JoinHandle<()>>,
     monitor: Monitor,
-    _link: JoinSet<Infallible>,
+    gateway: Arc<Gateway>,
+    /// The gateway's, whose connections end with it.
+    limits: watch::Sender<Limits>,
+    tcp_addresses: Vec<SocketAddr>,
+    tasks: JoinSet<Infallible>,
 }
 
 impl Relay {
@@ -46,7 +53,14 @@ impl Relay {
             Authority::Operator(trust) => (trust, None),
             Authority::Master { url, root_key, enroll_token } => {
                 let cache = MasterCache::open(&cache_path, root_key)?;
-                (cache.trust(), Some((Link::new(url)?, enroll_token, cache)))
+                // The master completes `:PORT` with the address that it sees, which must be ours.
+                let is_bare = |given: &[String]| {
+                    given.is_empty() || given.iter().any(|it| it.starts_with(':'))
+                };
+                let is_seen = is_bare(&settings.advertise)
+                    || (!settings.tcp_listen.is_empty() && is_bare(&settings.tcp_advertise));
+                let link = if is_seen { Link::without_proxy(url) } else { Link::new(url) }?;
+                (cache.trust(), Some((link, enroll_token, cache)))
             }
         };
         let buffer = settings.socket_buffer_kib as usize * 1024;
@@ -56,6 +70,9 @@ impl Relay {
             buffer,
             settings.features(),
         )?;
+        let tcp_listeners = Listener::open(&settings.tcp_listen)?;
+        let tcp_addresses =
+            tcp_listeners.iter().map(Listener::address).collect::<Result<Vec<_>, _>>()?;
         let workers = listeners.workers.len();
         let core = Arc::new(Core {
             shared: Arc::new(Shared::new(workers as u32)),
@@ -67,6 +84,7 @@ impl Relay {
             updates: watch::Sender::new(None),
             heartbeat_state: watch::Sender::new(HeartbeatState {
                 info: info(&settings, &identity, &listeners),
+                fallbacks: settings.fallbacks(&listeners.addresses, &tcp_addresses),
                 draining: false,
                 agreement: settings.accept_agreement.clone(),
             }),
@@ -74,6 +92,7 @@ impl Relay {
             had_keys: master.as_ref().is_none_or(|(.., cache)| cache.has_keys()),
             inboxes: std::iter::repeat_with(Arc::default).take(workers).collect(),
             listeners,
+            connections: Arc::default(),
             scrape: Mutex::new(()),
         });
         let monitor = Monitor::start(settings.metrics_listen, core.clone()).await?;
@@ -99,10 +118,35 @@ impl Relay {
             clock: Clock::start(),
             features: core.listeners.features,
             metrics: core.metrics.clone(),
+            connections: core.connections.clone(),
             failure: Arc::new(Notify::new()),
         };
-        let mut relay =
-            Self { settings, identity, core, context, threads: Vec::new(), monitor, _link: tasks };
+        let limits = watch::Sender::new(settings.limits());
+        let gateway = Arc::new(Gateway {
+            connections: core.connections.clone(),
+            arrivals: (0..workers)
+                .map(|_| Arrivals::new().map(Arc::new))
+                .collect::<Result<_, _>>()?,
+            shared: core.shared.clone(),
+            clock: context.clock,
+            limits: limits.subscribe(),
+            refused: core.metrics.tcp_refused.clone(),
+        });
+        for listener in tcp_listeners {
+            tasks.spawn(listener.run(gateway.clone()));
+        }
+        let mut relay = Self {
+            settings,
+            identity,
+            core,
+            context,
+            threads: Vec::new(),
+            monitor,
+            gateway,
+            limits,
+            tcp_addresses,
+            tasks,
+        };
         relay.spawn_shards(Arc::new(trust)).context("cannot start a worker")?;
         relay.announce();
         Ok(relay)
@@ -116,6 +160,20 @@ impl Relay {
     /// The UDP addresses that it serves.
     pub fn local_addrs(&self) -> &[SocketAddr] {
         &self.core.listeners.addresses
+    }
+
+    /// The TCP addresses that it serves.
+    pub fn tcp_addrs(&self) -> &[SocketAddr] {
+        &self.tcp_addresses
+    }
+
+    /// Takes WebSockets that an HTTP server in this program has accepted, each with its caller's
+    /// address.
+    pub fn upgrades(&self) -> impl Fn(IpAddr, Box<dyn Stream>) + Send + Sync + use<> {
+        let gateway = self.gateway.clone();
+        move |peer, stream| {
+            gateway.serve(peer, stream, async |stream| Ok(Connection::upgraded(stream).await))
+        }
     }
 
     /// The address of its metrics.
@@ -194,6 +252,7 @@ impl Relay {
     /// Tells every peer that the relay is stopping, and waits for its threads to end.
     pub async fn stop(mut self) {
         let (threads, core) = (std::mem::take(&mut self.threads), Arc::downgrade(&self.core));
+        self.tasks.shutdown().await;
         drop(self);
         let _ = tokio::task::spawn_blocking(|| {
             threads.into_iter().for_each(|thread| drop(thread.join()))
@@ -222,7 +281,7 @@ impl Relay {
             );
             self.threads.extend(shard::spawn(
                 index,
-                sockets.clone(),
+                (sockets.clone(), self.gateway.arrivals[index].clone()),
                 (forwarder, registry),
                 inbox,
                 &self.context,
@@ -237,6 +296,9 @@ impl Relay {
         for address in self.local_addrs() {
             info!(%address, "relay listening");
         }
+        for address in self.tcp_addrs() {
+            info!(%address, "relay taking TCP");
+        }
         info!(address = %self.metrics_addr(), "relay metrics listening");
     }
 
@@ -250,7 +312,9 @@ impl Relay {
             self.core.broadcast(&Request::Trust(Arc::new(trust)));
         }
         self.core.broadcast(&Request::Limits(settings.limits()));
+        self.limits.send_replace(settings.limits());
         self.core.heartbeat_state.send_modify(|heartbeat_state| {
+            heartbeat_state.fallbacks = settings.fallbacks(self.local_addrs(), self.tcp_addrs());
             heartbeat_state.info = info(&settings, &self.identity, &self.core.listeners);
             heartbeat_state.agreement.clone_from(&settings.accept_agreement);
         });

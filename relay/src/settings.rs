@@ -8,6 +8,7 @@ use anyhow::{Result, bail, ensure};
 use clap::{ArgAction, Args, value_parser};
 use wavry_link::MasterUrl;
 use wavry_protocol::PublicKey;
+use wavry_protocol::api::Fallbacks;
 use wavry_service::{files, settings};
 
 use crate::engine::Limits;
@@ -34,6 +35,18 @@ pub struct Settings {
     /// Where peers reach this relay, if not where it listens; may be repeated
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', value_parser = host_and_port)]
     pub advertise: Vec<String>,
+
+    /// A TCP address to serve, for peers whose network blocks UDP; may be repeated
+    #[arg(long, value_name = "ADDR", value_delimiter = ',')]
+    pub tcp_listen: Vec<SocketAddr>,
+
+    /// Where peers reach this relay over TCP, if not where it listens; may be repeated
+    #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', value_parser = host_and_port)]
+    pub tcp_advertise: Vec<String>,
+
+    /// Whether the master passes its own port's connections to [`Relay::upgrades`](crate::Relay::upgrades).
+    #[arg(skip)]
+    pub tcp_at_master: bool,
 
     /// The address for /metrics, /healthz, /readyz and /status
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9744")]
@@ -189,6 +202,14 @@ impl Settings {
             self.advertise.len() <= MAX_ADDRESSES,
             "`advertise` takes at most {MAX_ADDRESSES} addresses"
         );
+        ensure!(
+            self.tcp_listen.len().max(self.tcp_advertise.len()) <= MAX_ADDRESSES,
+            "`tcp_listen` and `tcp_advertise` each take at most {MAX_ADDRESSES} addresses"
+        );
+        ensure!(
+            self.tcp_advertise.is_empty() || !self.tcp_listen.is_empty(),
+            "--tcp-advertise goes with --tcp-listen"
+        );
         let divisors = [
             self.max_bandwidth_mbps,
             self.source_packets_per_sec,
@@ -229,17 +250,17 @@ impl Settings {
 
     /// What to tell the master, given the addresses that were bound. It completes a wildcard.
     pub(crate) fn advertised(&self, bound: &[SocketAddr]) -> Vec<String> {
-        let mut addresses = self.advertise.clone();
-        if addresses.is_empty() {
-            addresses.extend(bound.iter().take(MAX_ADDRESSES).map(|address| {
-                match address.ip().is_unspecified() {
-                    true => format!(":{}", address.port()),
-                    false => address.to_string(),
-                }
-            }));
-            addresses.dedup();
-        }
-        addresses
+        or_else_bound(&self.advertise, bound)
+    }
+
+    /// The same, of the other ways to it.
+    pub(crate) fn fallbacks(&self, udp: &[SocketAddr], tcp: &[SocketAddr]) -> Fallbacks {
+        let (mut fallbacks, advertised) = (Fallbacks::default(), self.advertised(udp));
+        fallbacks.tcp = or_else_bound(&self.tcp_advertise, tcp);
+        fallbacks.tcp.extend(self.tcp_at_master.then(|| Fallbacks::MASTER.to_owned()));
+        fallbacks.local = or_else_bound(&[], udp);
+        fallbacks.local.retain(|address| !advertised.contains(address));
+        fallbacks
     }
 
     /// Puts back the settings that a running relay cannot change, and names those that differed.
@@ -254,10 +275,24 @@ impl Settings {
             )*};
         }
         keep!(data_dir, listen, metrics_listen, master, root_key, enroll_token_file, log_level);
-        keep!(workers, socket_buffer_kib, batching, gro, gso);
+        keep!(tcp_listen, tcp_at_master, workers, socket_buffer_kib, batching, gro, gso);
         keep!(update_url, release_keys, update_interval_secs, update_ready_secs);
         changed
     }
+}
+
+fn or_else_bound(given: &[String], bound: &[SocketAddr]) -> Vec<String> {
+    let mut addresses = given.to_vec();
+    if addresses.is_empty() {
+        addresses.extend(bound.iter().take(MAX_ADDRESSES).map(|address| {
+            match address.ip().is_unspecified() {
+                true => format!(":{}", address.port()),
+                false => address.to_string(),
+            }
+        }));
+        addresses.dedup();
+    }
+    addresses
 }
 
 fn host_and_port(text: &str) -> Result<String, &'static str> {

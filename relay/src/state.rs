@@ -5,7 +5,7 @@ use std::sync::Arc;
 use prometheus::proto::MetricFamily;
 use tokio::sync::{Mutex, watch};
 use wavry_protocol::RelayId;
-use wavry_protocol::api::RelayInfo;
+use wavry_protocol::api::{Fallbacks, RelayInfo};
 use wavry_service::monitor::Monitored;
 
 use crate::engine::{Request, Shared};
@@ -13,11 +13,13 @@ use crate::metrics::Metrics;
 use crate::net::Listeners;
 use crate::shard::Inbox;
 use crate::status::{MasterStatus, Status, UpdateStatus};
+use crate::tcp::Connections;
 
 /// What the relay tells the master about itself. A change is sent at once.
 #[derive(Clone, PartialEq)]
 pub(crate) struct HeartbeatState {
     pub(crate) info: RelayInfo,
+    pub(crate) fallbacks: Fallbacks,
     pub(crate) draining: bool,
     /// The version of the operator agreement that its operator accepts.
     pub(crate) agreement: Option<String>,
@@ -38,6 +40,7 @@ pub(crate) struct Core {
     pub(crate) had_keys: bool,
     pub(crate) inboxes: Vec<Arc<Inbox>>,
     pub(crate) listeners: Listeners,
+    pub(crate) connections: Arc<Connections>,
     pub(crate) scrape: Mutex<()>,
 }
 
@@ -47,11 +50,13 @@ impl Core {
     }
 
     pub(crate) fn report(&self) -> Status {
-        let HeartbeatState { info, draining, .. } = self.heartbeat_state.borrow().clone();
+        let HeartbeatState { info, fallbacks, draining, .. } =
+            self.heartbeat_state.borrow().clone();
         let mut status = Status {
             relay_id: self.relay_id,
             version: info.version,
             addresses: info.addresses,
+            tcp_addresses: fallbacks.tcp,
             sessions: self.shared.sessions(),
             max_sessions: info.max_sessions,
             draining,
@@ -73,6 +78,9 @@ impl Monitored for Core {
         let _one_at_a_time = self.scrape.lock().await;
         let metrics = &self.metrics;
         metrics.sessions.set(self.shared.sessions().into());
+        for (gauge, count) in metrics.tcp_connections.iter().zip(self.connections.counts()) {
+            gauge.set(count as i64);
+        }
         metrics.tasks.set(wavry_service::monitor::live_tasks());
         metrics.master_configured.set(self.master.is_some().into());
         let unseen = self.listeners.kernel_drops().wrapping_sub(metrics.kernel_drops.get() as u32);

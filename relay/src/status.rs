@@ -16,6 +16,9 @@ pub struct Status {
     pub version: String,
     /// The addresses that it advertises.
     pub addresses: Vec<String>,
+    /// Those at which it takes TCP.
+    #[serde(default)]
+    pub tcp_addresses: Vec<String>,
     /// How many sessions it carries.
     pub sessions: u32,
     /// How many it takes.

@@ -26,7 +26,7 @@ fn render(status: &Status) -> String {
     let mut rows = vec![
         ("relay", status.relay_id.to_string()),
         ("version", status.version.clone()),
-        ("addresses", status.addresses.join(" ")),
+        ("addresses", addresses(status)),
         ("sessions", format!("{} of {}{draining}", status.sessions, status.max_sessions)),
     ];
     match &status.master {
@@ -66,6 +66,13 @@ fn updates(updates: &UpdateStatus) -> String {
     let offered = updates.offered.as_deref().unwrap_or("unknown");
     let age = wall_clock().since(checked_at).as_secs();
     format!("on, checked {age} s ago; the latest release is {offered}")
+}
+
+fn addresses(status: &Status) -> String {
+    match status.tcp_addresses.join(" ") {
+        tcp if tcp.is_empty() => status.addresses.join(" "),
+        tcp => format!("{}, and TCP {tcp}", status.addresses.join(" ")),
+    }
 }
 
 #[cfg(test)]

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use tokio::sync::{Mutex, Notify, watch};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{info, warn};
 use wavry_link::{Backoff, Link, LinkError};
 use wavry_protocol::api::{
     Acceptance, Challenge, ChallengeRequest, Heartbeat, HeartbeatAnswer, KEY_DOCUMENT_PATH,
-    RelayPush, RelayRegistration, RelayToken,
+    RelayPush, RelayRegistration, RelayToken, WithFallbacks,
 };
 use wavry_protocol::{Secret, Timestamp, printable};
 use wavry_service::files::Stored;
@@ -72,7 +72,7 @@ impl MasterLink {
                 warn!("no link to the master, and retrying: {failure}");
                 last_failure = failure;
             }
-            sleep(backoff.delay() + refusal.map(LinkError::retry_after).unwrap_or_default()).await;
+            backoff.wait(refusal.map(LinkError::retry_after).unwrap_or_default()).await;
         }
     }
 
@@ -102,7 +102,8 @@ impl MasterLink {
         let relay_id = self.identity.relay_id();
         let request = self.link.post("/v1/relays/challenge").json(&ChallengeRequest { relay_id });
         let Challenge { challenge, .. } = request.send().await?;
-        let HeartbeatState { info, agreement, .. } = self.heartbeat_state.borrow().clone();
+        let HeartbeatState { info, fallbacks, agreement, .. } =
+            self.heartbeat_state.borrow().clone();
         let message = RelayRegistration::message(&root_key, &info.noise_key, &challenge);
         let key = &self.identity.0.signing_key;
         let signature = key.sign(message.as_bytes());
@@ -110,6 +111,7 @@ impl MasterLink {
         let enroll_token = self.enroll_token.clone();
         let registration =
             RelayRegistration { relay_id, challenge, signature, info, enroll_token, agreement };
+        let registration = WithFallbacks::new(registration, fallbacks);
         let RelayToken { token, expires_in } =
             self.link.post("/v1/relays/register").json(&registration).send().await?;
         info!(%root_key, "registered with the master");
@@ -122,11 +124,13 @@ impl MasterLink {
         let (mut heartbeat_state, mut state) = (self.heartbeat_state.clone(), String::new());
         let mut early_interval = Duration::from_secs(1);
         loop {
-            let HeartbeatState { info, draining, .. } = heartbeat_state.borrow_and_update().clone();
+            let HeartbeatState { info, fallbacks, draining, .. } =
+                heartbeat_state.borrow_and_update().clone();
             let (sessions, sent) = (self.core.shared.sessions(), wall_clock());
             let bytes_forwarded = Some(self.core.metrics.bytes.get());
             let heartbeat =
                 Heartbeat { info, sessions, draining, time: Some(sent), bytes_forwarded };
+            let heartbeat = WithFallbacks::new(heartbeat, fallbacks);
             let request = self.link.post("/v1/relays/heartbeat").bearer(token).json(&heartbeat);
             let answer: HeartbeatAnswer = match request.send().await {
                 // The rest of the link stays up, since a ban brings revocations with it.
@@ -225,7 +229,7 @@ impl MasterLink {
             if began.elapsed() > PULL_INTERVAL {
                 backoff.reset();
             }
-            sleep(backoff.delay() + error.retry_after()).await;
+            backoff.wait(error.retry_after()).await;
         }
     }
 

@@ -17,6 +17,8 @@ const NANOS_PER_SECOND: u64 = 1_000_000_000;
 const DAY: Duration = Duration::from_secs(24 * 3600);
 /// A subnet gets the allowance of this many sources.
 const SUBNET_FACTOR: u64 = 10;
+/// A TLS handshake is charged as this many packets.
+const CONNECTION_COST: u64 = 10;
 /// Addresses that hash alike share a meter. The hash is seeded, so none can choose its neighbours.
 const METERS: usize = 16_384;
 
@@ -25,6 +27,8 @@ const METERS: usize = 16_384;
 pub(super) enum PacketClass {
     Hello,
     Other,
+    /// A new TCP connection.
+    Connection,
 }
 
 pub(super) struct AddressValidator {
@@ -32,7 +36,7 @@ pub(super) struct AddressValidator {
     pseudonym_key: SipHasher24,
     hasher: foldhash::quality::RandomState,
     /// For each class of packet, the sources' meters and then the subnets'.
-    meters: [[Box<[Meter]>; 2]; 2],
+    meters: [[Box<[Meter]>; 2]; 3],
     stray_cookies: Meter,
 }
 
@@ -43,7 +47,7 @@ impl AddressValidator {
             cookie_key: SipHasher24::new_with_key(&random_bytes()),
             pseudonym_key: SipHasher24::new_with_key(&random_bytes()),
             hasher: Default::default(),
-            meters: [[table(), table()], [table(), table()]],
+            meters: [(); 3].map(|()| [table(), table()]),
             stray_cookies: Meter::default(),
         }
     }
@@ -73,6 +77,7 @@ impl AddressValidator {
         hasher.write(&from.ip.octets());
         hasher.write(header.session.as_bytes());
         hasher.write_u16(from.port);
+        hasher.write_u32(from.scope);
         hasher.write_u8(header.role as u8);
         hasher.finish128().as_bytes()
     }
@@ -88,8 +93,11 @@ impl AddressValidator {
     ) -> bool {
         let cost = (NANOS_PER_SECOND / u64::from(limits.source_packets))
             .max(NANOS_PER_SECOND * len as u64 / u64::from(limits.source_bytes));
+        let cost =
+            cost * if matches!(class, PacketClass::Connection) { CONNECTION_COST } else { 1 };
         let [sources, subnets] = &self.meters[class as usize];
         let slot = |key: u128| self.hasher.hash_one(key) as usize % METERS;
+        let cost = cost.min(NANOS_PER_SECOND);
         // In this order, one address cannot use up its subnet's allowance.
         sources[slot(from.source())].take(now, cost)
             && subnets[slot(from.subnet())].take(now, cost / SUBNET_FACTOR)

@@ -47,6 +47,8 @@ pub(crate) struct Harness {
     /// While set, FORWARD packets vanish.
     pub(super) black_hole: bool,
     pub(super) sent: Vec<(SocketAddr, Vec<u8>)>,
+    /// Those through which a peer is bound.
+    pub(super) connections: Vec<super::ConnectionId>,
     pub(super) events: Vec<Event>,
 }
 
@@ -69,6 +71,7 @@ impl Harness {
             handshaker_busy: false,
             black_hole: false,
             sent: Vec::new(),
+            connections: Vec::new(),
             events: Vec::new(),
         }
     }
@@ -144,6 +147,9 @@ impl Harness {
                     Effect::Send(to, datagram) => self.sent.push((to.peer(false), datagram)),
                     Effect::Request(request) => self.registry.handle(self.now.mono, request),
                     Effect::Present(presented) => self.enqueue(presented),
+                    Effect::Bound(id, _) if self.connections.contains(&id) => {}
+                    Effect::Bound(id, _) => self.connections.push(id),
+                    Effect::Left(id) => self.connections.retain(|&other| other != id),
                 }
             }
             if self.registry.outputs.is_empty() {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use wavry_protocol::packet::{CloseCode, RejectCode};
 use wavry_protocol::{Kbps, Role, SessionId, TagKey, WindowSize};
 
-use super::{DropReason, Limits, MonoTime, Path, Presented, Trust};
+use super::{ConnectionId, DropReason, Limits, MonoTime, Path, Presented, Trust};
 
 /// What the governing lease allows.
 #[derive(Clone, Copy)]
@@ -73,6 +73,9 @@ pub(crate) enum Effect {
     Send(Path, Vec<u8>),
     Present(Presented),
     Request(Request),
+    /// A peer is bound through this connection with this cap, or is so no more.
+    Bound(ConnectionId, Kbps),
+    Left(ConnectionId),
 }
 
 /// What the registry asks for.

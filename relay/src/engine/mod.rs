@@ -36,7 +36,7 @@ pub(crate) use forwarder::{Forwarder, PacketSink};
 pub(crate) use handshake_queue::{HandshakeQueue, Presented};
 pub(crate) use limits::Limits;
 pub(crate) use messages::{Command, Effect, Event, Output, Request};
-pub(crate) use path::Path;
+pub(crate) use path::{ConnectionId, Path};
 pub(crate) use registry::Registry;
 pub(crate) use shared::{STEERING_OFFSET, Shared};
 pub(crate) use time::{MonoTime, Now};

@@ -1,6 +1,19 @@
 //! Where a packet came from, and so how to answer it.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::num::NonZeroU32;
+
+/// Names one TCP connection. Its top bit is set, which no interface's number has.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct ConnectionId(NonZeroU32);
+
+impl ConnectionId {
+    const FIRST: NonZeroU32 = NonZeroU32::new(1 << 31).expect("it is not zero");
+
+    pub(crate) fn new(number: u32) -> Self {
+        Self(Self::FIRST | number)
+    }
+}
 
 /// A peer's address, with the socket and local address that it reached. IPv4 is always held in
 /// its mapped form, so that limits see one address however it arrived.
@@ -11,7 +24,7 @@ pub(crate) struct Path {
     pub(crate) ip: Ipv6Addr,
     /// Unspecified unless the socket listens on a wildcard.
     pub(crate) local: Ipv6Addr,
-    /// The interface of a link-local peer.
+    /// The interface of a link-local peer, or the connection of one on TCP.
     pub(crate) scope: u32,
     pub(crate) port: u16,
     /// The position of the listen address in the settings.
@@ -25,6 +38,16 @@ impl Path {
             SocketAddr::V6(peer) => (*peer.ip(), peer.scope_id()),
         };
         Self { ip, local: Ipv6Addr::UNSPECIFIED, scope, port: peer.port(), socket }
+    }
+
+    /// It has no port, since none would be of use to the peer, and belongs to no UDP socket.
+    pub(crate) fn over_tcp(peer: IpAddr, connection: ConnectionId) -> Self {
+        Self { scope: connection.0.get(), ..Self::new((peer, 0).into(), u16::MAX) }
+    }
+
+    #[inline]
+    pub(crate) fn connection(&self) -> Option<ConnectionId> {
+        NonZeroU32::new(self.scope).filter(|&it| it >= ConnectionId::FIRST).map(ConnectionId)
     }
 
     /// The peer's address, in the form that a socket of the given family takes.
@@ -47,12 +70,12 @@ impl Path {
     }
 
     /// What per-address limits count: an IPv4 address or an IPv6 /64.
-    pub(super) fn source(&self) -> u128 {
+    pub(crate) fn source(&self) -> u128 {
         self.prefix(32, 64)
     }
 
     /// A /24 or a /48.
-    pub(super) fn subnet(&self) -> u128 {
+    pub(crate) fn subnet(&self) -> u128 {
         self.prefix(24, 48)
     }
 

@@ -8,10 +8,10 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use dashmap::DashMap;
 use wavry_protocol::SessionId;
 
-use super::address_validator::AddressValidator;
+use super::address_validator::{AddressValidator, PacketClass};
 use super::budget::{self, RelayCredit};
 use super::penalty_box::PenaltyBox;
-use super::{Limits, MonoTime};
+use super::{Limits, MonoTime, Path};
 
 /// Where in a datagram the kernel finds the word that picks a shard: the session id's last four
 /// bytes, which are random in every kind of UUID.
@@ -55,12 +55,17 @@ impl Shared {
         self.active.taken()
     }
 
+    /// Charges a new TCP connection to its address, and says whether that may have another.
+    pub(crate) fn admits_connection(&self, now: MonoTime, from: &Path, limits: &Limits) -> bool {
+        self.validator.admits(now, from, PacketClass::Connection, 0, limits)
+    }
+
     pub(super) fn fingerprint(&self, value: impl Hash) -> Fingerprint {
         Fingerprint(self.hasher.hash_one(value))
     }
 
     /// The shard that the kernel's steering program picks.
-    pub(super) fn shard_of(&self, session: SessionId) -> u32 {
+    pub(crate) fn shard_of(&self, session: SessionId) -> u32 {
         u128::from_be_bytes(*session.as_bytes()) as u32 % self.shards
     }
 

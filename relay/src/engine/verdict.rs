@@ -46,7 +46,9 @@ reasons! {
     StaleAttempt = "stale_attempt",
     /// A presentation that rode to the wrong worker in another session's burst.
     Misdirected = "misdirected",
-    /// The kernel would not take it.
+    /// It waited too long for a TCP connection, or was the oldest in a full queue.
+    TcpQueue = "tcp_queue",
+    /// The kernel would not take it, or its TCP connection has closed.
     SendFailed = "send_failed",
 }
 

@@ -14,11 +14,13 @@ mod tests;
 
 use std::net::UdpSocket;
 use std::sync::Arc;
+use std::time::Instant;
 
 pub(crate) use self::listen::{Features, Listeners};
 use self::outbox::Outbox;
 pub(crate) use self::prefetch::prefetch;
 use crate::engine::{PacketSink, Path};
+use crate::tcp::Connections;
 
 /// Reads in one batch.
 pub(crate) const BATCH: usize = 64;
@@ -49,6 +51,8 @@ pub(crate) struct IoCounts {
     /// Coalesced sends that failed and went out packet by packet.
     pub(crate) gso_fallbacks: u64,
     pub(crate) send_failed: u64,
+    /// Dropped from the queues of TCP connections.
+    pub(crate) tcp_dropped: u64,
 }
 
 /// One worker's sockets and buffers. It allocates nothing after it is made.
@@ -63,6 +67,7 @@ pub(crate) struct Io {
 /// The system calls, in the best form available.
 pub(crate) struct Syscalls {
     sockets: Arc<[Socket]>,
+    connections: Arc<Connections>,
     #[cfg(target_os = "linux")]
     batched: Option<linux::Batched>,
     pub(crate) counts: IoCounts,
@@ -82,13 +87,18 @@ impl PacketSink for PacketSlot<'_> {
 }
 
 impl Io {
-    pub(crate) fn new(sockets: Arc<[Socket]>, features: Features) -> Self {
+    pub(crate) fn new(
+        sockets: Arc<[Socket]>,
+        connections: Arc<Connections>,
+        features: Features,
+    ) -> Self {
         Self {
             buffer: vec![0; BATCH * SLOT].into(),
             reads: Vec::with_capacity(BATCH),
             outbox: Outbox::new(features.gso),
             syscalls: Syscalls {
                 sockets,
+                connections,
                 #[cfg(target_os = "linux")]
                 batched: features.batching.then(linux::Batched::new),
                 counts: IoCounts::default(),
@@ -102,6 +112,18 @@ impl Io {
         self.reads.clear();
         self.syscalls.receive(socket, &mut self.buffer, &mut self.reads);
         self.reads.iter().map(|read| &self.buffer[read.start..read.start + read.len])
+    }
+
+    /// Takes datagrams that came over TCP, in place of a read. They must fit in the buffer.
+    pub(crate) fn load<'a>(&mut self, datagrams: impl Iterator<Item = (Path, &'a [u8])>) {
+        self.reads.clear();
+        let mut start = 0;
+        for (from, datagram) in datagrams {
+            let len = datagram.len();
+            self.buffer[start..start + len].copy_from_slice(datagram);
+            self.reads.push(Read { from, start, len, segment: len });
+            start += len;
+        }
     }
 
     /// Has `decide` judge every datagram that was received, and sends the results. Returns how
@@ -154,6 +176,9 @@ impl Syscalls {
     }
 
     fn send(&mut self, outbox: &mut Outbox, buffer: &[u8]) {
+        if outbox.has_tcp {
+            self.queue_for_tcp(outbox, buffer);
+        }
         #[cfg(target_os = "linux")]
         if let Some(batched) = &mut self.batched {
             batched.send(&self.sockets, outbox, buffer, &mut self.counts);
@@ -161,5 +186,20 @@ impl Syscalls {
         }
         portable::send(&self.sockets, outbox, buffer, &mut self.counts);
         outbox.clear();
+    }
+
+    #[inline(never)]
+    fn queue_for_tcp(&mut self, outbox: &Outbox, buffer: &[u8]) {
+        let now = Instant::now();
+        for group in outbox.groups() {
+            match group.to.connection().map(|id| self.connections.queue(id)) {
+                Some(Some(queue)) => {
+                    queue.push(now, outbox.packets(group, buffer));
+                    self.counts.tcp_dropped += queue.take_dropped();
+                }
+                Some(None) => self.counts.send_failed += u64::from(group.packets),
+                None => {}
+            }
+        }
     }
 }

@@ -31,6 +31,8 @@ struct Run {
 
 pub(super) struct Outbox {
     max_segments: u32,
+    /// Whether any group is for a TCP connection.
+    pub(super) has_tcp: bool,
     groups: Vec<Group>,
     runs: Vec<Run>,
     /// The newest group for each hash of a destination. It is never cleared: an entry counts only
@@ -42,6 +44,7 @@ impl Outbox {
     pub(super) fn new(gso: bool) -> Self {
         Self {
             max_segments: if gso { MAX_SEGMENTS } else { 1 },
+            has_tcp: false,
             groups: Vec::with_capacity(MAX_RUNS),
             runs: Vec::with_capacity(MAX_RUNS),
             newest: Box::new([0; _]),
@@ -71,6 +74,7 @@ impl Outbox {
             (last.next, group.last) = (Some(run as u16), run);
         } else {
             *newest = self.groups.len() as u16;
+            self.has_tcp |= to.connection().is_some();
             self.groups.push(Group {
                 to: *to,
                 segment: len,
@@ -115,6 +119,7 @@ impl Outbox {
     }
 
     pub(super) fn clear(&mut self) {
+        self.has_tcp = false;
         self.groups.clear();
         self.runs.clear();
     }

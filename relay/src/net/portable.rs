@@ -21,7 +21,9 @@ pub(super) fn receive(socket: &Socket, index: u16, buffer: &mut [u8], reads: &mu
 
 pub(super) fn send(sockets: &[Socket], outbox: &Outbox, buffer: &[u8], counts: &mut IoCounts) {
     for group in outbox.groups() {
-        let socket = &sockets[usize::from(group.to.socket)];
+        let Some(socket) = sockets.get(usize::from(group.to.socket)) else {
+            continue;
+        };
         for packet in outbox.packets(group, buffer) {
             counts.send_failed +=
                 u64::from(socket.udp.send_to(packet, group.to.peer(socket.ipv6)).is_err());

@@ -11,7 +11,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 
 fn open(listen: &str, features: Features) -> (Listeners, Io) {
     let listeners = Listeners::open(&[listen.parse().unwrap()], 1, 1 << 20, features).unwrap();
-    let io = Io::new(listeners.workers[0].clone(), listeners.features);
+    let io = Io::new(listeners.workers[0].clone(), Default::default(), listeners.features);
     (listeners, io)
 }
 
@@ -116,7 +116,11 @@ fn without_steering_one_worker_gets_everything() {
     assert_eq!(listeners.workers.len(), 1);
     (0..32)
         .for_each(|_| _ = peer("127.0.0.1:0").send_to(&[0; 20], listeners.addresses[0]).unwrap());
-    relay(&mut Io::new(listeners.workers[0].clone(), listeners.features), 32, |_, _| None);
+    relay(
+        &mut Io::new(listeners.workers[0].clone(), Default::default(), listeners.features),
+        32,
+        |_, _| None,
+    );
 }
 
 #[cfg(target_os = "linux")]

@@ -10,29 +10,16 @@ mod worker;
 use std::io;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
 
 use tokio::sync::Notify;
 
 pub(crate) use self::inbox::Inbox;
 use self::worker::Worker;
-use crate::engine::{Forwarder, MonoTime, Registry};
+use crate::clock::Clock;
+use crate::engine::{Forwarder, Registry};
 use crate::metrics::Metrics;
 use crate::net::{Features, Socket};
-
-/// The monotonic clock that all shards share.
-#[derive(Clone, Copy)]
-pub(crate) struct Clock(Instant);
-
-impl Clock {
-    pub(crate) fn start() -> Self {
-        Self(Instant::now())
-    }
-
-    pub(crate) fn now(self) -> MonoTime {
-        MonoTime::START + self.0.elapsed()
-    }
-}
+use crate::tcp::{Arrivals, Connections};
 
 /// What every shard is given.
 #[derive(Clone)]
@@ -40,6 +27,7 @@ pub(crate) struct ShardContext {
     pub(crate) clock: Clock,
     pub(crate) features: Features,
     pub(crate) metrics: Arc<Metrics>,
+    pub(crate) connections: Arc<Connections>,
     /// Notified if a thread panics, which leaves its sessions unserved.
     pub(crate) failure: Arc<Notify>,
 }
@@ -47,7 +35,7 @@ pub(crate) struct ShardContext {
 /// Starts a shard. Its threads end when its inbox is told to stop.
 pub(crate) fn spawn(
     index: usize,
-    sockets: Arc<[Socket]>,
+    sources: (Arc<[Socket]>, Arc<Arrivals>),
     (forwarder, registry): (Forwarder, Registry),
     inbox: &Arc<Inbox>,
     context: &ShardContext,
@@ -55,7 +43,7 @@ pub(crate) fn spawn(
     let (commands, receiver) = worker::channel()?;
     let worker = named(format!("worker-{index}"), context, {
         let inbox = inbox.clone();
-        move |context| Worker::new(index, sockets, forwarder, inbox, context).run(&receiver)
+        move |context| Worker::new(index, sources, forwarder, inbox, context).run(&receiver)
     })?;
     let handshaker = named(format!("handshaker-{index}"), context, {
         let inbox = inbox.clone();

@@ -28,12 +28,20 @@ fn forwarding_allocates_nothing_and_does_not_take_the_shards_lock() {
             clock: Clock::start(),
             features: listeners.features,
             metrics,
+            connections: Arc::default(),
             failure: Arc::default(),
         };
         let (inbox, sockets, (_sender, commands)) =
             (Arc::<Inbox>::default(), &listeners.workers[0], worker::channel().unwrap());
-        let mut worker = Worker::new(0, sockets.clone(), relay.forwarder, inbox.clone(), &context);
-        let mut sources = worker::sources(sockets, &commands);
+        let arrivals = Arc::new(Arrivals::new().unwrap());
+        let mut worker = Worker::new(
+            0,
+            (sockets.clone(), arrivals.clone()),
+            relay.forwarder,
+            inbox.clone(),
+            &context,
+        );
+        let mut sources = worker::sources(sockets, &arrivals, &commands);
 
         // A worker that wanted this lock would never return.
         let _held = inbox.lock();

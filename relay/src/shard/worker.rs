@@ -7,10 +7,12 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::{Clock, Inbox, ShardContext};
+use super::{Inbox, ShardContext};
+use crate::clock::Clock;
 use crate::engine::{Command, Effect, Forwarder};
 use crate::metrics::WorkerMetrics;
 use crate::net::{BATCH, Io, Socket, prefetch};
+use crate::tcp::{Arrivals, Connections};
 
 /// Commands that may wait before the handshaker does.
 const COMMANDS: usize = 256;
@@ -47,6 +49,8 @@ impl CommandSender {
 
 pub(super) struct Worker {
     sockets: Arc<[Socket]>,
+    arrivals: Arc<Arrivals>,
+    connections: Arc<Connections>,
     io: Io,
     forwarder: Forwarder,
     inbox: Arc<Inbox>,
@@ -57,14 +61,16 @@ pub(super) struct Worker {
 impl Worker {
     pub(super) fn new(
         index: usize,
-        sockets: Arc<[Socket]>,
+        (sockets, arrivals): (Arc<[Socket]>, Arc<Arrivals>),
         forwarder: Forwarder,
         inbox: Arc<Inbox>,
         context: &ShardContext,
     ) -> Self {
-        let io = Io::new(sockets.clone(), context.features);
+        let io = Io::new(sockets.clone(), context.connections.clone(), context.features);
         Self {
             sockets,
+            arrivals,
+            connections: context.connections.clone(),
             io,
             forwarder,
             inbox,
@@ -75,8 +81,8 @@ impl Worker {
 
     /// Returns when it is told to stop, or its handshaker has gone.
     pub(super) fn run(mut self, commands: &CommandReceiver) {
-        let sockets = self.sockets.clone();
-        let mut sources = sources(&sockets, commands);
+        let (sockets, arrivals) = (self.sockets.clone(), self.arrivals.clone());
+        let mut sources = sources(&sockets, &arrivals, commands);
         while self.turn(&mut sources, commands) {}
     }
 
@@ -93,6 +99,8 @@ impl Worker {
         {
             if index < self.sockets.len() {
                 self.forward(index);
+            } else if index == self.sockets.len() {
+                self.forward_from_tcp();
             } else {
                 go_on = !matches!((&commands.wakeup).read(&mut [0; COMMANDS]), Ok(0));
                 for command in commands.queue.try_iter().take(COMMANDS) {
@@ -120,10 +128,7 @@ impl Worker {
                 .receive(socket)
                 .filter_map(|read| self.forwarder.state_for(read))
                 .for_each(prefetch);
-            self.forwarder.begin_batch(self.clock.now());
-            let read =
-                self.io.relay(|from, datagram, slot| self.forwarder.handle(from, datagram, slot));
-            self.forwarder.end_batch();
+            let read = self.relay();
             if read == 0 {
                 return;
             }
@@ -131,11 +136,32 @@ impl Worker {
         }
     }
 
+    fn forward_from_tcp(&mut self) {
+        let mut arrivals = Vec::new();
+        self.arrivals.take(&mut arrivals);
+        self.io.load(
+            arrivals.iter().flat_map(|it| it.datagrams.iter().map(|datagram| (it.from, datagram))),
+        );
+        self.relay();
+    }
+
+    /// Judges and sends what was last read, and returns how many reads that was.
+    #[inline(never)]
+    fn relay(&mut self) -> usize {
+        self.forwarder.begin_batch(self.clock.now());
+        let reads =
+            self.io.relay(|from, datagram, slot| self.forwarder.handle(from, datagram, slot));
+        self.forwarder.end_batch();
+        reads
+    }
+
     fn carry_out_effects(&mut self) {
         for effect in self.forwarder.effects.drain(..) {
             match effect {
                 Effect::Send(to, datagram) => self.io.send(&to, &datagram),
                 Effect::Request(request) => self.inbox.submit(request),
+                Effect::Bound(id, cap) => self.connections.on_bound(id, cap),
+                Effect::Left(id) => self.connections.on_left(id),
                 Effect::Present(presented) => {
                     if let Err(reason) = self.inbox.present(presented) {
                         self.forwarder.counts.dropped[reason as usize] += 1;
@@ -146,8 +172,13 @@ impl Worker {
     }
 }
 
-/// What a worker waits on: its sockets, then its wake-up socket.
-pub(super) fn sources<'a>(sockets: &'a [Socket], commands: &'a CommandReceiver) -> Vec<PollFd<'a>> {
+/// What a worker waits on: its sockets, messages from TCP, and commands.
+pub(super) fn sources<'a>(
+    sockets: &'a [Socket],
+    arrivals: &'a Arrivals,
+    commands: &'a CommandReceiver,
+) -> Vec<PollFd<'a>> {
     let sockets = sockets.iter().map(|socket| PollFd::new(&socket.udp, PollFlags::IN));
-    sockets.chain([PollFd::new(&commands.wakeup, PollFlags::IN)]).collect()
+    let wakeups = [&arrivals.wakeup, &commands.wakeup].map(|it| PollFd::new(it, PollFlags::IN));
+    sockets.chain(wakeups).collect()
 }

@@ -14,5 +14,6 @@ mod status;
 mod streams;
 mod systemd;
 mod tap;
+mod tcp;
 mod updates;
 mod with_master;

@@ -23,7 +23,7 @@ pub(crate) fn config(more: &str) -> String {
 pub(crate) struct Peer {
     /// Connected, so that it hears only from the address that it speaks to.
     pub(crate) socket: UdpSocket,
-    presenter: Presenter,
+    pub(crate) presenter: Presenter,
     key: TagKey,
     counter: u64,
 }

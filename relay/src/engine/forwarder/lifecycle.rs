@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use wavry_protocol::packet::{CloseCode, Kind};
-use wavry_protocol::{Role, SessionId};
+use wavry_protocol::{Role, SessionId, WindowSize};
 
 use super::Forwarder;
 use super::session::{Peer, Session};
@@ -86,8 +86,18 @@ impl Forwarder {
         }
         (session.allowance, session.revoked) = (bind.allowance, false);
         let slot = &mut session.peers[bind.role.index()];
+        let before = slot.as_ref().and_then(|peer| peer.path?.connection());
         slot.take_if(|peer| peer.key != bind.key);
         let peer = slot.get_or_insert_with(|| Peer::new(bind.key));
+        if before != bind.path.connection() {
+            peer.left = before;
+            self.effects.extend(before.map(Effect::Left));
+            if before.is_some() {
+                peer.window.reserve(WindowSize::MAX);
+            }
+        }
+        self.effects
+            .extend(bind.path.connection().map(|id| Effect::Bound(id, bind.allowance.hard)));
         (peer.path, peer.attempt, peer.heard) = (Some(bind.path), bind.attempt, now);
         session
             .peers

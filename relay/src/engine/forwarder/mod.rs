@@ -8,8 +8,8 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
 
-use wavry_protocol::SessionId;
 use wavry_protocol::packet::{CloseCode, Content, HEADER_LEN, Header, Kind, Packet};
+use wavry_protocol::{SessionId, WindowSize};
 
 use self::session::Session;
 use self::unauthenticated::LimitedSources;
@@ -120,12 +120,18 @@ impl Forwarder {
             return Err(if session.revoked { DropReason::Revoked } else { DropReason::Expired });
         }
         let has_partner = session.path(role.other()).is_some();
-        let sender = session.peers[role.index()].as_mut().filter(|peer| peer.is_at(from));
-        let sender = sender.ok_or(DropReason::UnboundAddress)?;
+        let (sender, window) = match session.peers[role.index()].as_mut() {
+            Some(peer) if peer.is_at(from) => (peer, allowance.window),
+            // The peer's new path may overtake its old one by more than the usual window.
+            Some(peer) if header.kind == Kind::Forward && peer.has_left(from) => {
+                (peer, WindowSize::MAX)
+            }
+            _ => return Err(DropReason::UnboundAddress),
+        };
         if !sender.key.verifies(datagram) {
             return Err(DropReason::BadTag);
         }
-        if !sender.window.accept(seq, allowance.window) {
+        if !sender.window.accept(seq, window) {
             return Err(DropReason::Replay);
         }
         sender.heard = *now;

@@ -5,7 +5,7 @@ use wavry_protocol::{ReplayWindow, Role, SessionId, TagKey};
 
 use crate::engine::budget::Budget;
 use crate::engine::messages::Allowance;
-use crate::engine::{Effect, MonoTime, Path, Request};
+use crate::engine::{ConnectionId, Effect, MonoTime, Path, Request};
 
 pub(super) struct Session {
     pub(super) id: SessionId,
@@ -28,6 +28,8 @@ pub(super) struct Session {
 pub(super) struct Peer {
     /// `None` while unbound.
     pub(super) path: Option<Path>,
+    /// The connection that it last moved from, in which its data may still be on the way.
+    pub(super) left: Option<ConnectionId>,
     pub(super) key: TagKey,
     pub(super) heard: MonoTime,
     pub(super) window: ReplayWindow,
@@ -85,8 +87,10 @@ impl Session {
     #[cold]
     pub(super) fn unbind(&mut self, role: Role, why: CloseCode, effects: &mut Vec<Effect>) {
         if let Some(peer) = &mut self.peers[role.index()]
-            && peer.path.take().is_some()
+            && let Some(path) = peer.path.take()
         {
+            peer.left = None;
+            effects.extend(path.connection().map(Effect::Left));
             let (attempt, bytes) = (peer.attempt, std::mem::take(&mut self.bytes));
             effects.push(Effect::Request(Request::Unbound {
                 session: self.id,
@@ -103,6 +107,7 @@ impl Peer {
     pub(super) fn new(key: TagKey) -> Self {
         Self {
             path: None,
+            left: None,
             key,
             heard: MonoTime::START,
             window: ReplayWindow::default(),
@@ -115,6 +120,11 @@ impl Peer {
     #[inline]
     pub(super) fn is_at(&self, from: &Path) -> bool {
         self.path.as_ref().is_some_and(|path| path.is_same_peer(from))
+    }
+
+    #[cold]
+    pub(super) fn has_left(&self, from: &Path) -> bool {
+        self.left.is_some() && self.left == from.connection()
     }
 
     /// Numbers and tags a packet from the relay, whose body is in place.

@@ -4,6 +4,7 @@ mod admission;
 mod bandwidth;
 mod forwarding;
 mod lifecycle;
+mod tcp;
 mod unauthenticated;
 
 use super::harness;
