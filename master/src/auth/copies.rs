@@ -61,7 +61,7 @@ impl PreviousLogin {
 
 /// Tells the device's open sockets and, once an hour, the admin. `sign` is what gave it away.
 pub(crate) async fn report(core: &Core, tx: &mut Tx, device: DeviceRef, sign: &str) -> Result<()> {
-    tx.publish(Topic::Device(device), Event::Signal(Signal::Error(device_copied().into())));
+    tx.publish(Topic::Device(device), Event::from(Signal::Error(device_copied().into())));
     if !shared_limits::is_first_this_hour(
         &core.clock,
         &core.keys,

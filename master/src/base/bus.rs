@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use dashmap::DashMap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
-use wavry_protocol::api::{RelayPush, Signal, Vantage};
+use wavry_protocol::api::{Fallbacks, RelayPush, Signal, Vantage, WithFallbacks};
 use wavry_protocol::{NoiseKey, RelayId, SessionId};
 
 use crate::base::ids::{DeviceRef, LoginId, SocketId};
@@ -34,18 +34,19 @@ pub(crate) enum Topic {
     Replicas,
 }
 
-/// Where a host is, and whether it hides that from the client.
+/// Where a host is, whether it hides that from the client, and whether it needs TCP there.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct HostLocation {
     #[serde(flatten)]
     pub(crate) vantage: Vantage,
     pub(crate) relay_only: Option<bool>,
+    pub(crate) tcp: Option<bool>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Event {
-    /// For every socket of a device.
-    Signal(Signal),
+    /// For every socket of a device. Only a grant has fallbacks.
+    Signal(WithFallbacks<Signal>),
     /// For one of them.
     SignalTo(SocketId, Signal),
     LoginEnded(LoginId),
@@ -58,6 +59,12 @@ pub(crate) enum Event {
     CheckRelay(RelayId),
     /// Something has changed, or an event may have been missed: look in the database.
     Resync,
+}
+
+impl From<Signal> for Event {
+    fn from(signal: Signal) -> Self {
+        Self::Signal(WithFallbacks::new(signal, Fallbacks::default()))
+    }
 }
 
 #[derive(Clone, Default)]
@@ -153,6 +160,17 @@ mod tests {
             assert!(quick.next().await.is_some());
         }
         assert!(slow.next().await.is_none());
+    }
+
+    #[test]
+    fn events_of_a_replica_that_knows_no_fallbacks_read_and_write_alike() {
+        let (session, key) = (SessionId::random(), NoiseKey::from_bytes([1; 32]));
+        let old = serde_json::json!({ "Signal": { "type": "move", "session_id": session } });
+        let event: Event = serde_json::from_value(old.clone()).unwrap();
+        assert_eq!(serde_json::to_value(event).unwrap(), old);
+        let old = serde_json::json!({ "Answer": [key, { "round_trips": [], "relay_only": true }] });
+        let Event::Answer(Some((_, host))) = serde_json::from_value(old).unwrap() else { panic!() };
+        assert_eq!((host.relay_only, host.tcp), (Some(true), None));
     }
 
     #[test]

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sqlx::{Result, query};
+use sqlx::{AnyConnection, Result, query, query_scalar};
+use tokio::time::timeout;
 use wavry_protocol::Timestamp;
 use wavry_service::wall_clock;
 
@@ -13,6 +14,8 @@ use crate::platform::core::Core;
 
 const BEAT: Duration = Duration::from_secs(5);
 const MISSED_BEATS: u32 = 4;
+/// How long a replica that is stopping tries to say so.
+const FAREWELL: Duration = Duration::from_secs(1);
 /// A master that is alone needs no beat, and is alive until another starts.
 const FOREVER: i64 = i64::MAX;
 
@@ -46,6 +49,20 @@ pub(crate) async fn run(core: Arc<Core>, listener: Option<Listener>) {
         }
     };
     core.stop.run_until_cancelled(async { tokio::join!(listener.run(), beats) }).await;
+    // Otherwise a master that restarts takes its former self for another replica.
+    let _ = timeout(FAREWELL, leave(&core)).await;
+}
+
+pub(crate) async fn are_others_alive(core: &Core, db: &mut AnyConnection) -> Result<bool> {
+    let others = query_scalar("SELECT COUNT(*) FROM replicas WHERE id <> $1 AND heard_at > $2");
+    let others = others.bind(core.db.replica().to_string()).bind(alive_since().as_millis());
+    others.fetch_one(db).await.map(|others: i64| others > 0)
+}
+
+async fn leave(core: &Core) -> Result<()> {
+    let mut db = core.db.write_one().await?;
+    let dead = query("UPDATE replicas SET heard_at = 0 WHERE id = $1");
+    dead.bind(core.db.replica().to_string()).execute(&mut **db).await.map(drop)
 }
 
 async fn beat(core: &Core, mut tx: Tx) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Starting, reloading and stopping a master.
 
 use std::fs::{File, TryLockError};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -10,6 +10,7 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::DropGuard;
 use tracing::{info, warn};
 use wavry_link::MasterUrl;
+use wavry_link::tcp::Stream;
 use wavry_protocol::{PublicKey, Secret};
 use wavry_service::files::{self, KeysMark};
 use wavry_service::monitor::{Monitor, Monitored};
@@ -23,6 +24,7 @@ use crate::ops::{dashboard, key_admin, sweep};
 use crate::platform::http::{self, Endpoint};
 use crate::platform::replicas;
 use crate::server::app::App;
+use crate::server::own_relay::OwnRelay;
 use crate::server::router;
 use crate::sessions::activity;
 use crate::workflows::health_checks;
@@ -33,6 +35,7 @@ pub struct Master {
     monitoring: Arc<Monitoring>,
     address: SocketAddr,
     endpoint: Arc<RwLock<Endpoint>>,
+    own_relay: OwnRelay,
     monitor: Monitor,
     /// The tasks without which it cannot serve. They outlast any absence of the database.
     vital: [JoinHandle<()>; 3],
@@ -75,8 +78,10 @@ impl Master {
         info!(url = %dashboard::url(&endpoint.url), "serving the dashboard");
         endpoint.warn_of_pins(None);
         app.recovery.configure(&endpoint.url, &app.notifier.get());
+        let own_url = endpoint.lasting_local_url.clone();
         let endpoint = Arc::new(RwLock::new(endpoint));
-        let router = dashboard::mount(core, router::router(&app)?);
+        let own_relay = OwnRelay::new(core.clone());
+        let router = own_relay.mount(dashboard::mount(core, router::router(&app)?));
         let server =
             core.tasks.spawn(http::serve(core.clone(), listener, endpoint.clone(), router));
         core.tasks.spawn(activity::run(core.clone()));
@@ -85,7 +90,7 @@ impl Master {
             let core = core.clone();
             async move { core.stop.run_until_cancelled(core.db.run_checkpoints()).await }
         });
-        core.tasks.spawn(health_checks::run(core.clone(), asns.clone()));
+        core.tasks.spawn(health_checks::run(core.clone(), asns.clone(), own_url));
         let vital = [
             server,
             core.tasks.spawn(rotator.run()),
@@ -93,7 +98,17 @@ impl Master {
         ];
         core.tasks.spawn(replicas::run(core.clone(), replica_events));
         let stop = core.stop.clone().drop_guard();
-        Ok(Self { app, monitoring, address, endpoint, monitor, vital, folder_lock, stop })
+        Ok(Self {
+            app,
+            monitoring,
+            address,
+            endpoint,
+            own_relay,
+            monitor,
+            vital,
+            folder_lock,
+            stop,
+        })
     }
 
     /// The URL to give to users, with the certificate's pin if they need it.
@@ -162,6 +177,13 @@ impl Master {
     /// Makes a token that enrols one relay as trusted within a week.
     pub async fn enroll_token(&self) -> Result<Secret> {
         Ok(invites::enroll_token(&self.app.core).await?)
+    }
+
+    /// Serves a relay on the master's own port. From now on each WebSocket at
+    /// [`wavry_link::tcp::PATH`] goes to `accept` once its handshake is answered, with the
+    /// caller's address. The master then neither counts nor closes it. `accept` must not block.
+    pub fn serve_relay(&self, accept: impl Fn(IpAddr, Box<dyn Stream>) + Send + Sync + 'static) {
+        self.own_relay.set(Arc::new(accept));
     }
 
     /// Applies new settings and reads the certificate again. After an error nothing has changed.

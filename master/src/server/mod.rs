@@ -5,4 +5,5 @@ pub(crate) mod commands;
 pub(crate) mod master;
 mod middleware;
 mod openapi;
+mod own_relay;
 mod router;

@@ -3,7 +3,7 @@
 use serde_json::json;
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_scalar};
-use wavry_protocol::api::{Grant, Peer, Signal};
+use wavry_protocol::api::{Grant, Peer, Signal, WithFallbacks};
 use wavry_protocol::lease::Lease;
 use wavry_protocol::{Jti, Kbps, Role, Secret, Timestamp};
 
@@ -98,7 +98,7 @@ impl Session {
     pub(super) fn tell_peers(&self, tx: &mut Tx, signal: &Signal) {
         let [client, host] = self.devices;
         for device in [client].into_iter().chain((host != client).then_some(host)) {
-            tx.publish(Topic::Device(device), Event::Signal(signal.clone()));
+            tx.publish(Topic::Device(device), Event::from(signal.clone()));
         }
     }
 
@@ -110,8 +110,8 @@ impl Session {
         peer: Peer,
         relay: &Relay,
         now: Timestamp,
-    ) -> Grant {
-        Grant {
+    ) -> WithFallbacks<Grant> {
+        let grant = Grant {
             session_id: self.lease.session_id,
             jti: self.lease.jti,
             generation: self.generation,
@@ -120,7 +120,8 @@ impl Session {
             role,
             relay: relay.contact(),
             peer,
-        }
+        };
+        WithFallbacks::new(grant, relay.given_fallbacks())
     }
 
     /// Begins the audit record of something that a peer did to the session.

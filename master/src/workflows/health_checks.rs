@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::task::{Id, JoinSet};
 use tokio::time::timeout;
 use tracing::warn;
+use wavry_link::MasterUrl;
 use wavry_protocol::RelayId;
 
 use crate::base::bus::{Bus, Event, Subscription, Topic};
@@ -22,7 +23,8 @@ const LEAST_PAUSE: Duration = Duration::from_millis(250);
 const FURTHER_PAUSE: Duration = Duration::from_millis(750);
 const MAX_PROBES: usize = 256;
 
-pub(crate) async fn run(core: Arc<Core>, asns: Reloadable<Asns>) {
+/// `own_url` reaches this master from its own machine.
+pub(crate) async fn run(core: Arc<Core>, asns: Reloadable<Asns>, own_url: MasterUrl) {
     let (mut scheduler, mut changes, mut was_on) = (Scheduler::default(), None, true);
     loop {
         let is_on = core.policy().settings.evidence.probing;
@@ -33,7 +35,7 @@ pub(crate) async fn run(core: Arc<Core>, asns: Reloadable<Asns>) {
         if let Err(error) = scheduler.record(&core, &asns.get()).await {
             warn!(%error, "cannot record what was found of relays");
         }
-        if is_on && let Err(error) = scheduler.start(&core).await {
+        if is_on && let Err(error) = scheduler.start(&core, &own_url).await {
             warn!(%error, "cannot start checks on relays");
         }
         core.pause(LEAST_PAUSE).await;
@@ -83,7 +85,7 @@ impl Scheduler {
         tx.commit().await
     }
 
-    async fn start(&mut self, core: &Arc<Core>) -> sqlx::Result<()> {
+    async fn start(&mut self, core: &Arc<Core>, own_url: &MasterUrl) -> sqlx::Result<()> {
         let (policy, mut db) = (core.policy(), core.db.read().await?);
         let (relays, schedule) = (
             relays::checkable(&core.clock, &core.policy().settings, &mut db).await?,
@@ -123,8 +125,9 @@ impl Scheduler {
         }
         tx.commit().await?;
         for (relay, check) in claimed {
-            let (core, relay_id) = (core.clone(), relay.relay_id);
-            let task = self.tasks.spawn(async move { health::run(&core, &relay, check).await });
+            let (core, own_url, relay_id) = (core.clone(), own_url.clone(), relay.relay_id);
+            let task =
+                self.tasks.spawn(async move { health::run(&core, &own_url, &relay, check).await });
             self.running.insert(task.id(), (relay_id, check));
         }
         Ok(())

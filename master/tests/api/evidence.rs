@@ -53,7 +53,7 @@ impl World {
     }
 
     /// Waits until the master has looked at its relays again, by giving it a new one to try.
-    async fn round(&self) {
+    pub(crate) async fn round(&self) {
         let (witness, token) = (Stranger::new(), self.master.enroll_token().await.unwrap());
         let key = SigningKey::generate();
         self.advertise(&key, &[witness.address()], Some(token)).await;
@@ -62,7 +62,7 @@ impl World {
         self.impose("relay", RelayId::from(key.public_key())).await;
     }
 
-    async fn real_relay(&self, advertise: Vec<String>) -> (wavry_relay::Relay, TempDir) {
+    pub(crate) async fn real_relay(&self, advertise: Vec<String>) -> (wavry_relay::Relay, TempDir) {
         let (folder, mut settings) = (TempDir::new().unwrap(), wavry_relay::Settings::default());
         let anywhere = ([127, 0, 0, 1], 0).into();
         (settings.listen, settings.metrics_listen) = (vec![anywhere], anywhere);

@@ -30,6 +30,7 @@ const MIGRATIONS: &[&[&str]] = &[
         include_str!("../../../migrations/0002/removals.sql"),
         include_str!("../../../migrations/0002/sharing.sql"),
     ],
+    &[include_str!("../../../migrations/0003/fallbacks.sql")],
 ];
 
 pub(super) const LATEST: usize = MIGRATIONS.len();

@@ -15,6 +15,7 @@ pub(crate) trait Columns {
     where
         T: FromStr<Err: Error + Send + Sync + 'static>;
     fn json<T: DeserializeOwned>(&self, column: &str) -> Result<T>;
+    fn json_optional<T: DeserializeOwned>(&self, column: &str) -> Result<Option<T>>;
     fn count(&self, column: &str) -> Result<u64>;
     fn time(&self, column: &str) -> Result<Timestamp>;
 }
@@ -34,6 +35,11 @@ impl Columns for AnyRow {
 
     fn json<T: DeserializeOwned>(&self, column: &str) -> Result<T> {
         serde_json::from_str(&self.try_get::<String, _>(column)?).map_err(damaged(column))
+    }
+
+    fn json_optional<T: DeserializeOwned>(&self, column: &str) -> Result<Option<T>> {
+        let text: Option<String> = self.try_get(column)?;
+        text.map(|text| serde_json::from_str(&text)).transpose().map_err(damaged(column))
     }
 
     fn count(&self, column: &str) -> Result<u64> {

@@ -12,6 +12,13 @@ use crate::base::settings::Settings;
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_PER_NAME: usize = 4;
 
+/// A place to send to. What is known of one kind says nothing of the other at the same address.
+#[derive(Clone, Copy)]
+pub(super) enum Port {
+    Udp(SocketAddr),
+    Tcp(SocketAddr),
+}
+
 /// Where `address` leads, leaving out what this machine has no route to. It is empty if the name
 /// does not resolve, or if any of it is forbidden.
 pub(super) async fn resolve(
@@ -40,8 +47,8 @@ pub(super) async fn resolve(
     for to in found {
         match socket(to).await {
             Ok(_) => routed.push(to),
-            Err(error) if is_no_route(&error) => {}
-            Err(error) => return Err(error),
+            Err(error) if is_scarcity(&error) => return Err(error),
+            Err(_) => {}
         }
     }
     Ok(routed)
@@ -57,10 +64,10 @@ pub(super) async fn socket(to: SocketAddr) -> io::Result<UdpSocket> {
 }
 
 /// Running out of sockets or memory is the master's trouble, and no evidence about a relay.
-fn is_no_route(error: &io::Error) -> bool {
+pub(super) fn is_scarcity(error: &io::Error) -> bool {
     use rustix::io::Errno;
     let scarce = [Errno::MFILE, Errno::NFILE, Errno::NOBUFS, Errno::NOMEM, Errno::ADDRINUSE];
-    !Errno::from_io_error(error).is_some_and(|errno| scarce.contains(&errno))
+    Errno::from_io_error(error).is_some_and(|errno| scarce.contains(&errno))
 }
 
 fn own_ip(settings: &Settings) -> IpAddr {

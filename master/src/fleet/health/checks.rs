@@ -1,49 +1,38 @@
-//! The three checks on a relay: where each sends, and what it reports.
+//! The checks on a relay: where each sends, and what it reports.
 
 use std::net::SocketAddr;
 
 use anyhow::Result;
 use futures_util::future::join_all;
 use tracing::warn;
-use wavry_protocol::RelayId;
+use wavry_link::MasterUrl;
 
+use super::addresses::{self, Port};
+use super::finding::{Evidence, Finding};
 use super::schedule::Check;
+use super::tcp::TcpCheck;
+use super::transport::Target;
 use super::tries::{self, History};
-use super::{addresses, probe, synthetic};
-use crate::base::db::Tx;
-use crate::fleet::relays::{self, Evacuation, Relay};
-use crate::fleet::reputation::{Asns, Observation, Outcome, Route};
+use super::{probe, synthetic};
+use crate::fleet::relays::Relay;
+use crate::fleet::reputation::{Observation, Route};
 use crate::platform::core::Core;
 
-/// What a check found.
-pub(crate) struct Finding {
-    relay: RelayId,
-    observation: Observation,
-    /// The address, if it carried a session.
-    worked: Option<SocketAddr>,
-}
-
-impl Finding {
-    pub(crate) async fn record(
-        self,
-        core: &Core,
-        asns: &Asns,
-        tx: &mut Tx,
-    ) -> sqlx::Result<Evacuation> {
-        if let Some(to) = self.worked {
-            tries::note_worked(tx, self.relay, to, core.clock.now()).await?;
-        }
-        relays::observe(core, asns, tx, self.relay, self.observation).await
-    }
-}
-
-pub(crate) async fn run(core: &Core, relay: &Relay, check: Check) -> Vec<Finding> {
+/// `own_url` reaches this master from its own machine.
+pub(crate) async fn run(
+    core: &Core,
+    own_url: &MasterUrl,
+    relay: &Relay,
+    check: Check,
+) -> Vec<Finding> {
     let results = match check {
         Check::Probe => vec![probe(core, relay).await.map(Vec::from_iter)],
         Check::Session => vec![session(core, relay).await.map(Vec::from_iter)],
         Check::Verify => {
             join_all(relay.unverified().iter().map(|it| verify(core, relay, it))).await
         }
+        Check::TcpSession => TcpCheck { core, own_url, relay }.session().await,
+        Check::TcpVerify => TcpCheck { core, own_url, relay }.verify().await,
     };
     let relay_id = relay.relay_id;
     let complain =
@@ -56,8 +45,8 @@ async fn probe(core: &Core, relay: &Relay) -> Result<Option<Finding>> {
     let Some((_, to, _)) = target.filter(|(.., history)| history.is_held(core.clock.now())) else {
         return Ok(None);
     };
-    let observation = Observation::Probe { rtt: probe::round_trip(to).await? };
-    Ok(Some(Finding { relay: relay.relay_id, observation, worked: None }))
+    let evidence = Evidence::Udp(Observation::Probe { rtt: probe::round_trip(to).await? });
+    Ok(Some(Finding { relay: relay.relay_id, evidence, worked: None }))
 }
 
 async fn session(core: &Core, relay: &Relay) -> Result<Option<Finding>> {
@@ -65,7 +54,7 @@ async fn session(core: &Core, relay: &Relay) -> Result<Option<Finding>> {
         return Ok(None);
     };
     let is_held = history.is_held(core.clock.now());
-    if !is_held && !tries::take(core, relay.relay_id, to).await? {
+    if !is_held && !tries::take(core, relay.relay_id, Port::Udp(to)).await? {
         return Ok(None);
     }
     let finding = try_route(core, relay, &address, to, is_held).await?;
@@ -82,7 +71,7 @@ async fn session(core: &Core, relay: &Relay) -> Result<Option<Finding>> {
 async fn verify(core: &Core, relay: &Relay, address: &str) -> Result<Vec<Finding>> {
     let mut findings = Vec::new();
     for to in addresses::resolve(&core.policy().settings, address, relay.enrolled).await? {
-        if tries::take(core, relay.relay_id, to).await? {
+        if tries::take(core, relay.relay_id, Port::Udp(to)).await? {
             findings.push(try_route(core, relay, address, to, false).await?);
         }
     }
@@ -98,7 +87,7 @@ async fn pick(core: &Core, relay: &Relay) -> Result<Option<(String, SocketAddr, 
     let Some(to) = fastrand::choice(targets) else {
         return Ok(None);
     };
-    let history = History::of(&mut *core.db.read().await?, relay.relay_id, to).await?;
+    let history = History::of(&mut *core.db.read().await?, relay.relay_id, Port::Udp(to)).await?;
     Ok(Some((advertised, to, history)))
 }
 
@@ -110,11 +99,12 @@ async fn try_route(
     is_held: bool,
 ) -> Result<Finding> {
     let contact = relay.advertised();
-    let outcome = synthetic::run(core, &contact, to, is_held, relay.has_room()).await?;
+    let targets = [Target::Port(Port::Udp(to)); 2];
+    let outcome = synthetic::run(core, &contact, targets, is_held, relay.has_room()).await?;
     let route = Route { noise_key: contact.noise_key, address: address.to_owned(), ip: to.ip() };
     Ok(Finding {
         relay: relay.relay_id,
-        observation: Observation::Synthetic { route, outcome },
-        worked: matches!(outcome, Outcome::Carried { loss, .. } if loss < 1.0).then_some(to),
+        evidence: Evidence::Udp(Observation::Synthetic { route, outcome }),
+        worked: outcome.delivered().then_some(Port::Udp(to)),
     })
 }

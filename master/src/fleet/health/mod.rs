@@ -3,16 +3,20 @@
 
 mod addresses;
 mod checks;
+mod finding;
 mod measure;
 mod probe;
 mod schedule;
 mod synthetic;
+mod tcp;
+mod transport;
 mod tries;
 
 use sqlx::query;
 use wavry_protocol::Timestamp;
 
-pub(crate) use self::checks::{Finding, run};
+pub(crate) use self::checks::run;
+pub(crate) use self::finding::Finding;
 pub(crate) use self::schedule::{Check, Schedule};
 use crate::base::db::Tx;
 

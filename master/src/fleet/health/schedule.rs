@@ -22,16 +22,23 @@ pub(crate) enum Check {
     Session,
     /// Synthetic sessions through the addresses that they are not yet given.
     Verify,
+    /// A synthetic session through a TCP address that has lately worked.
+    TcpSession,
+    /// Synthetic sessions through the TCP addresses that are not known to work.
+    TcpVerify,
 }
 
 impl Check {
-    pub(crate) const ALL: [Self; 3] = [Self::Probe, Self::Session, Self::Verify];
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Probe, Self::Session, Self::Verify, Self::TcpSession, Self::TcpVerify];
 
     fn name(self) -> &'static str {
         match self {
             Self::Probe => "probe",
             Self::Session => "session",
             Self::Verify => "verify",
+            Self::TcpSession => "tcp_session",
+            Self::TcpVerify => "tcp_verify",
         }
     }
 
@@ -43,6 +50,10 @@ impl Check {
             Self::Probe => (given(), false),
             Self::Session => (given(), relay.enrolled),
             Self::Verify => (relay.unverified(), true),
+            // A volunteer has the master connect nowhere until it has shown that it is a relay.
+            Self::TcpSession | Self::TcpVerify if !relay.is_verified() => return None,
+            Self::TcpSession => return relay.advertises_tcp().then(String::new),
+            Self::TcpVerify => (relay.unverified_tcp(), true),
         };
         (!addresses.is_empty()).then(|| match follows_changes {
             true => digest(&format!("{} {addresses:?}", relay.advertised().noise_key)),
@@ -53,8 +64,10 @@ impl Check {
     fn longest_wait(self, settings: &EvidenceSettings) -> Duration {
         match self {
             Self::Probe => Duration::from_secs(settings.probe_interval_secs.into()),
-            Self::Session => 2 * Duration::from_secs(settings.synthetic_interval_secs.into()),
-            Self::Verify => MOST_VERIFY_WAIT,
+            Self::Session | Self::TcpSession => {
+                2 * Duration::from_secs(settings.synthetic_interval_secs.into())
+            }
+            Self::Verify | Self::TcpVerify => MOST_VERIFY_WAIT,
         }
     }
 
@@ -62,8 +75,12 @@ impl Check {
         match self {
             Self::Probe => self.longest_wait(settings),
             // From nothing up, so that a relay that has just been tested is not safe.
-            Self::Session => self.longest_wait(settings).mul_f64(fastrand::f64()),
-            Self::Verify => (subject_age / 4).clamp(LEAST_VERIFY_WAIT, MOST_VERIFY_WAIT),
+            Self::Session | Self::TcpSession => {
+                self.longest_wait(settings).mul_f64(fastrand::f64())
+            }
+            Self::Verify | Self::TcpVerify => {
+                (subject_age / 4).clamp(LEAST_VERIFY_WAIT, MOST_VERIFY_WAIT)
+            }
         }
     }
 }

@@ -4,15 +4,14 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use tokio::net::UdpSocket;
 use tokio::time::sleep_until;
 use wavry_client::session::{Session, Status};
 use wavry_protocol::api::{Grant, Peer, RelayContact};
 use wavry_protocol::packet::{Content, Kind, Packet, RejectCode};
 use wavry_protocol::{DeviceId, NoiseSecret, Role, SessionId, UserId};
 
-use super::addresses;
 use super::measure::{self, PacketLog};
+use super::transport::{Target, Transport};
 use crate::fleet::reputation::Outcome;
 use crate::platform::core::Core;
 
@@ -26,11 +25,12 @@ const LINGER: Duration = Duration::from_secs(1);
 const CAUTIOUS: PacketBudget = PacketBudget { hellos: 1, others: 2 };
 const AMPLE: PacketBudget = PacketBudget { hellos: 16, others: 32 };
 
-/// Runs one session through `to`. An error is the master's own, and says nothing of the relay.
+/// Runs one session, with its host at the first of `targets` and its client at the second. An
+/// error is the master's own, and says nothing of the relay.
 pub(super) async fn run(
     core: &Core,
     relay: &RelayContact,
-    to: SocketAddr,
+    targets: [Target<'_>; 2],
     is_held: bool,
     had_room: bool,
 ) -> Result<Outcome> {
@@ -40,7 +40,7 @@ pub(super) async fn run(
     let lease = core.policy().terms.first(SessionId::random(), relay.relay_id, peers, now);
     let token = core.keys.sign(&mut *core.db.read().await?, &lease, now).await;
     let token = token.map_err(|error| anyhow!("cannot sign a lease: {}", error.code()))?;
-    let end = async |role: Role, budget| {
+    let session = |role: Role, to| {
         let noise_key = device_keys[role.other().index()].public_key();
         let device_id = DeviceId::of(&wavry_protocol::PublicKey::from_bytes([0; 32]), &noise_key);
         let grant = Grant {
@@ -55,16 +55,19 @@ pub(super) async fn run(
         };
         let [session_key, device_key] =
             [&session_keys, &device_keys].map(|keys| keys[role.index()].clone());
-        let session = Session::new(Instant::now(), &grant, vec![to], session_key, device_key);
-        anyhow::Ok(TestPeer { session, socket: addresses::socket(to).await?, budget })
+        Session::new(Instant::now(), &grant, vec![to], session_key, device_key)
     };
 
-    let mut test = SyntheticSession::new(lease.session_id, to);
+    let mut test = SyntheticSession::new(lease.session_id);
     // The second end starts once the first is bound, which shows that the relay is there.
-    for (role, budget) in
-        [(Role::Host, if is_held { AMPLE } else { CAUTIOUS }), (Role::Client, AMPLE)]
-    {
-        test.ends.push(end(role, budget).await?);
+    let ends = [(Role::Host, if is_held { AMPLE } else { CAUTIOUS }), (Role::Client, AMPLE)];
+    for ((role, budget), target) in ends.into_iter().zip(targets) {
+        let Some(transport) = target.open().await? else {
+            test.close().await;
+            return Ok(Outcome::TimedOut);
+        };
+        let to = target.address();
+        test.ends.push(TestPeer { session: session(role, to), transport, to, budget });
         test.until(BIND_TIMEOUT, |test| test.full || test.ends.iter().all(TestPeer::has_bound))
             .await;
         if !test.ends.iter().all(TestPeer::has_bound) {
@@ -95,7 +98,8 @@ impl PacketBudget {
 
 struct TestPeer {
     session: Session,
-    socket: UdpSocket,
+    transport: Transport,
+    to: SocketAddr,
     budget: PacketBudget,
 }
 
@@ -105,9 +109,15 @@ impl TestPeer {
     }
 }
 
+async fn readable(end: Option<&mut TestPeer>) {
+    match end {
+        Some(end) => end.transport.readable().await,
+        None => std::future::pending().await,
+    }
+}
+
 struct SyntheticSession {
     id: SessionId,
-    to: SocketAddr,
     /// The host, then the client.
     ends: Vec<TestPeer>,
     log: PacketLog,
@@ -115,8 +125,8 @@ struct SyntheticSession {
 }
 
 impl SyntheticSession {
-    fn new(id: SessionId, to: SocketAddr) -> Self {
-        Self { id, to, ends: Vec::new(), log: PacketLog::default(), full: false }
+    fn new(id: SessionId) -> Self {
+        Self { id, ends: Vec::new(), log: PacketLog::default(), full: false }
     }
 
     /// Video from the host, and input from the client.
@@ -138,7 +148,7 @@ impl SyntheticSession {
 
     /// Runs the ends for at most `time`, and says whether `is_done` came to hold.
     async fn until(&mut self, time: Duration, is_done: impl Fn(&Self) -> bool) -> bool {
-        let (deadline, mut buffer) = (Instant::now() + time, [0; 1500]);
+        let deadline = Instant::now() + time;
         loop {
             self.ends.iter_mut().for_each(|end| end.session.run_timers(Instant::now()));
             self.flush().await;
@@ -147,20 +157,17 @@ impl SyntheticSession {
             }
             let timers = self.ends.iter().filter_map(|end| end.session.next_timer());
             let wake = timers.fold(deadline, Instant::min);
-            let readable = async |n: usize| match self.ends.get(n) {
-                Some(end) => drop(end.socket.readable().await),
-                None => std::future::pending().await,
-            };
+            let mut ends = self.ends.iter_mut();
             tokio::select! {
-                () = readable(0) => {}
-                () = readable(1) => {}
+                () = readable(ends.next()) => {}
+                () = readable(ends.next()) => {}
                 () = sleep_until(wake.into()) => {}
             }
             for n in 0..self.ends.len() {
                 // Bounded, so that a relay that floods one socket holds up nothing else.
                 for _ in 0..64 {
-                    let Ok(len) = self.ends[n].socket.try_recv(&mut buffer) else { break };
-                    self.receive(n, &buffer[..len]);
+                    let Some(datagram) = self.ends[n].transport.try_recv() else { break };
+                    self.receive(n, &datagram);
                 }
             }
             tokio::task::coop::consume_budget().await;
@@ -178,8 +185,8 @@ impl SyntheticSession {
             (_, Content::Reject { code: RejectCode::Full, .. }) => self.full = true,
             _ => {}
         }
-        let (session, now) = (&mut self.ends[n].session, Instant::now());
-        session.receive(now, self.to, datagram);
+        let (TestPeer { session, to, .. }, now) = (&mut self.ends[n], Instant::now());
+        session.receive(now, *to, datagram);
         while let Some(datagram) = session.recv() {
             self.log.arrived(now, &datagram);
         }
@@ -198,8 +205,7 @@ impl SyntheticSession {
                         _ => {}
                     }
                     if has_bound || end.budget.take(kind) {
-                        // An error is the network's word that an earlier packet was lost.
-                        let _ = end.socket.send(packet).await;
+                        end.transport.send(packet).await;
                     }
                 }
                 end.session.transmitted();
@@ -210,5 +216,8 @@ impl SyntheticSession {
     async fn close(&mut self) {
         self.ends.iter_mut().for_each(|end| end.session.close(Instant::now()));
         self.flush().await;
+        for end in std::mem::take(&mut self.ends) {
+            end.transport.close().await;
+        }
     }
 }

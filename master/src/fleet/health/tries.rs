@@ -1,7 +1,8 @@
 //! Keeping the master from being turned on a stranger: an address gets a few packets, ever more
 //! seldom, until a session through it has shown that the relay holds it.
 //!
-//! The count is kept for each relay, so that none can use up the tries of another's address.
+//! The count is kept for each relay, so that none can use up the tries of another's address, and
+//! for UDP and TCP apart.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -9,6 +10,7 @@ use std::time::Duration;
 use sqlx::{AnyConnection, Result, query};
 use wavry_protocol::{RelayId, Timestamp};
 
+use super::addresses::Port;
 use crate::base::clock::DAY;
 use crate::base::db::{Columns, Tx};
 use crate::platform::core::Core;
@@ -22,6 +24,19 @@ const WAITS_SECS: [u64; 4] = [5, 30, 600, 4 * 3600];
 const PER_HOST_A_DAY: u32 = 10;
 const PER_RELAY_A_DAY: u32 = 40;
 
+/// How the names of a port's counts begin, and its address.
+fn parts(port: Port) -> (&'static str, SocketAddr) {
+    match port {
+        Port::Udp(to) => ("", to),
+        Port::Tcp(to) => ("tcp ", to),
+    }
+}
+
+fn stored_name(port: Port) -> String {
+    let (kind, to) = parts(port);
+    format!("{kind}{to}")
+}
+
 /// What has come of sending to one address on one relay's word.
 #[derive(Default)]
 pub(super) struct History {
@@ -31,9 +46,9 @@ pub(super) struct History {
 }
 
 impl History {
-    pub(super) async fn of(db: &mut AnyConnection, relay: RelayId, to: SocketAddr) -> Result<Self> {
+    pub(super) async fn of(db: &mut AnyConnection, relay: RelayId, to: Port) -> Result<Self> {
         let row = query("SELECT * FROM tried_addresses WHERE relay_id = $1 AND address = $2");
-        let row = row.bind(relay.to_string()).bind(to.to_string()).fetch_optional(db).await?;
+        let row = row.bind(relay.to_string()).bind(stored_name(to)).fetch_optional(db).await?;
         row.map_or(Ok(Self::default()), |row| {
             Ok(Self {
                 tries: row.count("tries")? as usize,
@@ -63,19 +78,20 @@ impl History {
 
 /// Takes a try at `to`, if one is due. It is counted before anything is sent, so that neither a
 /// crash nor another replica adds to the tries.
-pub(super) async fn take(core: &Core, relay: RelayId, to: SocketAddr) -> Result<bool> {
+pub(super) async fn take(core: &Core, relay: RelayId, to: Port) -> Result<bool> {
     let now = core.clock.now();
     // A first look, so that an address that must wait does not queue for the write lock.
     if !History::of(&mut *core.db.read().await?, relay, to).await?.allows_try(now) {
         return Ok(false);
     }
+    let (kind, address) = parts(to);
     let mut tx = core.db.write().await?;
     if !History::of(&mut tx, relay, to).await?.allows_try(now)
         || !shared_limits::take_daily(
             &core.clock,
             &core.keys,
             &mut tx,
-            &format!("tries {relay} {}", to.ip()),
+            &format!("{kind}tries {relay} {}", address.ip()),
             PER_HOST_A_DAY,
         )
         .await?
@@ -83,7 +99,7 @@ pub(super) async fn take(core: &Core, relay: RelayId, to: SocketAddr) -> Result<
             &core.clock,
             &core.keys,
             &mut tx,
-            &format!("tries {relay}"),
+            &format!("{kind}tries {relay}"),
             PER_RELAY_A_DAY,
         )
         .await?
@@ -96,7 +112,7 @@ pub(super) async fn take(core: &Core, relay: RelayId, to: SocketAddr) -> Result<
          DO UPDATE SET tries = tried_addresses.tries + 1, tried_at = $3",
     )
     .bind(relay.to_string())
-    .bind(to.to_string())
+    .bind(stored_name(to))
     .bind(now.as_millis())
     .execute(&mut *tx)
     .await?;
@@ -106,7 +122,7 @@ pub(super) async fn take(core: &Core, relay: RelayId, to: SocketAddr) -> Result<
 pub(super) async fn note_worked(
     tx: &mut Tx,
     relay: RelayId,
-    to: SocketAddr,
+    to: Port,
     now: Timestamp,
 ) -> Result<()> {
     query(
@@ -114,7 +130,7 @@ pub(super) async fn note_worked(
          WHERE relay_id = $1 AND address = $2",
     )
     .bind(relay.to_string())
-    .bind(to.to_string())
+    .bind(stored_name(to))
     .bind(now.as_millis())
     .execute(&mut **tx)
     .await

@@ -3,34 +3,71 @@
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 
-use wavry_protocol::api::RelayInfo;
+use serde::Deserialize;
+use wavry_protocol::api::{Fallbacks, RelayInfo};
 
 use crate::base::error::ApiError;
 use crate::base::names::is_word;
 
 pub(super) const MAX_ADDRESSES: usize = 8;
 
+/// What a registration or a heartbeat says besides the fields of its type.
+#[derive(Deserialize)]
+pub(crate) struct FallbacksMember {
+    fallbacks: Option<Fallbacks>,
+}
+
 /// Checks `info`, and fills in the addresses that leave their host to the master.
 pub(crate) fn check_info(mut info: RelayInfo, seen: IpAddr) -> Result<RelayInfo, ApiError> {
-    let invalid = |detail: String| ApiError::new(400, "invalid_relay_info", detail);
     if !(1..=MAX_ADDRESSES).contains(&info.addresses.len()) {
         return Err(invalid(format!("a relay advertises 1 to {MAX_ADDRESSES} addresses")));
     }
-    let mut addresses = Vec::new();
-    for (n, address) in (1..).zip(&info.addresses) {
-        let address = resolve(address, seen).ok_or_else(|| {
-            invalid(format!("address {n} is not `:PORT`, or `HOST:PORT` with a single host"))
-        })?;
-        if !addresses.contains(&address) {
-            addresses.push(address);
-        }
-    }
-    info.addresses = addresses;
+    info.addresses = complete("address", &info.addresses, |it| resolve(it, seen))?;
     if !info.region.iter().chain([&info.version]).all(|text| is_word(text, 64, " ._+-")) {
         let rule = "a region or version is 1 to 64 ASCII letters, digits, spaces and `._+-`";
         return Err(invalid(rule.to_owned()));
     }
     Ok(info)
+}
+
+/// Does the same for a relay's fallbacks.
+pub(crate) fn check_fallbacks(
+    member: FallbacksMember,
+    seen: IpAddr,
+) -> Result<Fallbacks, ApiError> {
+    let mut fallbacks = member.fallbacks.unwrap_or_default();
+    if fallbacks.tcp.len().max(fallbacks.local.len()) > MAX_ADDRESSES {
+        let rule = format!("a relay advertises at most {MAX_ADDRESSES} fallbacks of each kind");
+        return Err(invalid(rule));
+    }
+    fallbacks.tcp = complete("TCP address", &fallbacks.tcp, |it| match it {
+        Fallbacks::MASTER => Some(it.to_owned()),
+        _ => resolve(it, seen),
+    })?;
+    fallbacks.local = complete("local address", &fallbacks.local, |it| resolve(it, seen))?;
+    Ok(fallbacks)
+}
+
+/// Each of `addresses` as `resolve` has it, once.
+fn complete(
+    kind: &str,
+    addresses: &[String],
+    resolve: impl Fn(&str) -> Option<String>,
+) -> Result<Vec<String>, ApiError> {
+    let mut completed = Vec::new();
+    for (n, address) in (1..).zip(addresses) {
+        let address = resolve(address).ok_or_else(|| {
+            invalid(format!("{kind} {n} is not `:PORT`, or `HOST:PORT` with a single host"))
+        })?;
+        if !completed.contains(&address) {
+            completed.push(address);
+        }
+    }
+    Ok(completed)
+}
+
+fn invalid(detail: String) -> ApiError {
+    ApiError::new(400, "invalid_relay_info", detail)
 }
 
 fn resolve(address: &str, seen: IpAddr) -> Option<String> {

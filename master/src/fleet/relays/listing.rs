@@ -56,6 +56,7 @@ pub(super) async fn list_relays(
     let rows = query(
         "SELECT * FROM (SELECT relays.*, (SELECT COUNT(*) FROM bans WHERE target_id = relays.id
              AND (expires_at IS NULL OR expires_at > $3)) AS bans FROM relays) AS fleet
+         LEFT JOIN relay_fallbacks ON relay_id = id
          WHERE id > $1 AND ($4 IS NULL OR $4 = CASE WHEN bans > 0 THEN 'banned' ELSE state END)
          AND ($5 = 0 OR (bans = 0 AND flags <> '[]' AND cleared = 0))
          AND ($6 = 0 OR (bans = 0 AND enrolled = 1 AND draining = 0 AND heard_at <= $7))
@@ -100,9 +101,9 @@ pub(crate) async fn report_on(
     id: RelayId,
 ) -> Result<RelayReport, ApiError> {
     let row = query(
-        "SELECT relays.*, (SELECT COUNT(*) FROM bans WHERE target_id = relays.id
+        "SELECT relays.*, fallbacks, (SELECT COUNT(*) FROM bans WHERE target_id = relays.id
              AND (expires_at IS NULL OR expires_at > $2)) AS bans
-         FROM relays WHERE id = $1",
+         FROM relays LEFT JOIN relay_fallbacks ON relay_id = id WHERE id = $1",
     )
     .bind(id.to_string())
     .bind(clock.now().as_millis())

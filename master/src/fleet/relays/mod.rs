@@ -2,6 +2,8 @@
 
 pub(crate) mod agreement;
 mod caller;
+mod fallback_updates;
+mod fallbacks;
 pub(crate) mod heartbeat;
 mod info;
 mod listing;
@@ -24,7 +26,9 @@ use wavry_protocol::api::Agreement;
 use wavry_protocol::lease::MAX_SKEW;
 
 pub(crate) use self::caller::CallingRelay;
-pub(crate) use self::info::check_info;
+pub(crate) use self::fallback_updates::{advertise_fallbacks, note_tcp};
+pub(crate) use self::fallbacks::TcpStanding;
+pub(crate) use self::info::{FallbacksMember, check_fallbacks, check_info};
 pub(crate) use self::listing::{RelayPath, report_on};
 pub(crate) use self::presence::{checkable, count_in, count_trusted, trusted_regions};
 pub(crate) use self::quarantine::{quarantine, release};

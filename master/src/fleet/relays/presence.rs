@@ -45,11 +45,12 @@ pub(crate) async fn checkable(
     db: &mut AnyConnection,
 ) -> sqlx::Result<Vec<Relay>> {
     let rows = query(
-        "SELECT relays.*, (
+        "SELECT relays.*, fallbacks, (
              SELECT COUNT(*) FROM sessions WHERE sessions.relay_id = relays.id
              AND sessions.created_at >= relays.heard_at AND sessions.state = 'open'
          ) AS unreported
-         FROM relays WHERE draining = 0 AND state <> 'quarantined' AND heard_at > $1 AND id NOT IN
+         FROM relays LEFT JOIN relay_fallbacks ON relay_id = id
+         WHERE draining = 0 AND state <> 'quarantined' AND heard_at > $1 AND id NOT IN
          (SELECT target_id FROM bans WHERE expires_at IS NULL OR expires_at > $2)",
     )
     .bind((clock.now() - heartbeat_timeout(settings)).as_millis())

@@ -15,6 +15,8 @@ use wavry_protocol::api::{
 use wavry_protocol::{RelayId, Secret, Timestamp};
 
 use super::caller::RelayClaims;
+use super::fallback_updates::advertise_fallbacks;
+use super::info::FallbacksMember;
 use super::store::{self, Relay};
 use super::{agreement, info, review};
 use crate::auth::invites::{self, Kind};
@@ -27,7 +29,7 @@ use crate::base::settings::Settings;
 use crate::fleet::reputation::{Asns, RelayState};
 use crate::platform::audit::{self, Class, Record};
 use crate::platform::core::Core;
-use crate::platform::http::Body;
+use crate::platform::http::{Body, ExtendedBody};
 use crate::platform::keys::{Claims, Keys};
 use crate::platform::origin::Origin;
 use crate::platform::switches::{self, Target};
@@ -61,7 +63,8 @@ pub(super) async fn relay_challenge(
     Ok(Json(Challenge { challenge: challenge.expose().to_owned(), expires_in }))
 }
 
-/// Register a relay, or get a known one a new token.
+/// Register a relay, or get a known one a new token. The body may also have `fallbacks`, as a
+/// heartbeat may.
 #[utoipa::path(post, path = "/v1/relays/register", request_body = RelayRegistration,
     responses((status = 200, description = "The relay's token", body = RelayToken)))]
 pub(super) async fn register_relay(
@@ -69,13 +72,14 @@ pub(super) async fn register_relay(
     State(asns): State<Reloadable<Asns>>,
     State(agreement): State<Reloadable<Option<Agreement>>>,
     origin: Origin,
-    Body(request): Body<RelayRegistration>,
+    ExtendedBody(request, member): ExtendedBody<RelayRegistration, FallbacksMember>,
 ) -> Result<Json<RelayToken>, ApiError> {
     let (policy, now, relay_id) = (core.policy(), core.clock.now(), request.relay_id);
     policy.limits.unknown_relays.charge(origin.source())?;
     core.keys.fetch_key_of(&request.challenge, &core.db).await?;
     let (challenge, challenge_exp) = check_proof(&core.keys, &request, now)?;
     let info = info::check_info(request.info, origin.ip())?;
+    let fallbacks = info::check_fallbacks(member, origin.ip())?;
 
     let mut tx = core.db.write().await?;
     spend_challenge(&mut tx, challenge, challenge_exp).await?;
@@ -102,6 +106,7 @@ pub(super) async fn register_relay(
     let report =
         Heartbeat { info, sessions: 0, draining: false, time: None, bytes_forwarded: None };
     let mut relay = store::report(&mut tx, relay_id, &report, origin.ip(), now).await?;
+    advertise_fallbacks(&core, &mut tx, &mut relay, fallbacks, origin.ip()).await?;
     // A token does not lift a quarantine; the relay is active once that ends.
     let activated = enrolling && relay.state != RelayState::Quarantined;
     if activated {

@@ -3,7 +3,9 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 use wavry_protocol::Timestamp;
+use wavry_protocol::api::Fallbacks;
 
+use super::fallbacks::TcpAddress;
 use super::store::{self, Relay};
 use crate::base::clock::Clock;
 use crate::base::settings::Settings;
@@ -29,6 +31,12 @@ pub(crate) struct RelayReport {
     silent: bool,
     /// The addresses that peers are given.
     verified_addresses: Vec<String>,
+    /// Where it says that it takes WebSockets, and what the master has found there.
+    tcp_addresses: Vec<TcpAddress>,
+    /// Whether it is chosen for peers that need TCP.
+    has_tcp: bool,
+    /// The other ways to it that peers are given.
+    fallbacks: Fallbacks,
     /// A volunteer's autonomous system, by the admin's database.
     asn: Option<u32>,
 }
@@ -49,6 +57,7 @@ impl RelayReport {
             reasons.push(why.to_owned());
         }
         reasons.extend(reputation.history.reasons(now, rules));
+        reasons.extend(relay.fallbacks.reasons(relay.enrolled, relay.heard_at));
         let reachable = match reputation.session_failed {
             Some(failed) if !relay.is_verified() => failed.then_some(false),
             tried => tried.map(|_| reputation.history.is_reachable(rules)),
@@ -63,6 +72,9 @@ impl RelayReport {
             held: relay.facts().held,
             silent: relay.heard_at <= now - store::heartbeat_timeout(settings),
             verified_addresses: relay.contact().addresses,
+            tcp_addresses: relay.fallbacks.tcp_addresses(relay.heard_at),
+            has_tcp: relay.has_tcp(),
+            fallbacks: relay.given_fallbacks(),
             asn,
             relay,
         }

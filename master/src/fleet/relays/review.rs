@@ -142,10 +142,13 @@ pub(crate) async fn save(tx: &mut Tx, relay: &Relay) -> Result<()> {
 /// Brings every volunteer's Sybil flags up to date.
 pub(super) async fn flag_clusters(core: &Core, asns: &Asns, tx: &mut Tx) -> Result<()> {
     let policy = core.policy();
-    let rows = query("SELECT * FROM relays WHERE enrolled = 0 AND heard_at > $1")
-        .bind((core.clock.now() - GONE).as_millis())
-        .fetch_all(&mut **tx)
-        .await?;
+    let rows = query(
+        "SELECT * FROM relays LEFT JOIN relay_fallbacks ON relay_id = id
+         WHERE enrolled = 0 AND heard_at > $1",
+    )
+    .bind((core.clock.now() - GONE).as_millis())
+    .fetch_all(&mut **tx)
+    .await?;
     let relays = rows.iter().map(Relay::read).collect::<Result<Vec<_>>>()?;
     let volunteer = |relay: &Relay| Volunteer {
         places: relay.ips().map(|ip| asns.place(ip)).collect(),

@@ -7,9 +7,10 @@ use serde::Serialize;
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query};
 use utoipa::ToSchema;
-use wavry_protocol::api::{Heartbeat, RelayContact};
+use wavry_protocol::api::{Fallbacks, Heartbeat, RelayContact};
 use wavry_protocol::{NoiseKey, RelayId, Timestamp};
 
+use super::fallbacks::StoredFallbacks;
 use super::verified::Verified;
 use crate::base::db::{Columns, Tx, to_json};
 use crate::base::settings::Settings;
@@ -56,6 +57,8 @@ pub(crate) struct Relay {
     pub(crate) reputation: Reputation,
     #[serde(skip)]
     pub(super) verified: Verified,
+    #[serde(skip)]
+    pub(super) fallbacks: StoredFallbacks,
     /// Sessions granted since its last heartbeat. They are counted only for a relay in service.
     #[serde(skip)]
     pub(crate) unreported: u64,
@@ -66,10 +69,12 @@ pub(crate) struct Relay {
 
 impl Relay {
     pub(crate) async fn find(db: &mut AnyConnection, id: RelayId) -> Result<Option<Self>> {
-        let relay = query("SELECT * FROM relays WHERE id = $1").bind(id.to_string());
-        relay.fetch_optional(db).await?.as_ref().map(Self::read).transpose()
+        let relay =
+            query("SELECT * FROM relays LEFT JOIN relay_fallbacks ON relay_id = id WHERE id = $1");
+        relay.bind(id.to_string()).fetch_optional(db).await?.as_ref().map(Self::read).transpose()
     }
 
+    /// From a row of `relays`, joined with any that it has in `relay_fallbacks`.
     pub(super) fn read(row: &AnyRow) -> Result<Self> {
         let state: String = row.try_get("state")?;
         let state = RelayState::ALL.into_iter().find(|known| known.name() == state);
@@ -96,6 +101,7 @@ impl Relay {
             cleared: row.count("cleared")? != 0,
             reputation,
             verified: row.json("verified")?,
+            fallbacks: row.json_optional("fallbacks")?.unwrap_or_default(),
             unreported: 0,
             seen_ip: row.parse_optional("seen_ip")?,
         })
@@ -127,6 +133,30 @@ impl Relay {
     /// They are judged as of its last call, which for a relay in service is moments ago.
     fn routes(&self) -> Vec<&Route> {
         self.verified.current(&self.advertised(), self.heard_at)
+    }
+
+    /// The other ways to it that peers are given.
+    pub(crate) fn given_fallbacks(&self) -> Fallbacks {
+        self.fallbacks.given(self.enrolled, self.heard_at)
+    }
+
+    /// Whether it is chosen for peers that need TCP.
+    pub(crate) fn has_tcp(&self) -> bool {
+        self.fallbacks.has_tcp(self.enrolled, self.heard_at)
+    }
+
+    pub(crate) fn advertises_tcp(&self) -> bool {
+        self.fallbacks.advertises_tcp()
+    }
+
+    /// The TCP routes that have worked within a day.
+    pub(crate) fn held_tcp(&self) -> Vec<Route> {
+        self.fallbacks.held(self.heard_at)
+    }
+
+    /// The advertised TCP addresses that are not known to work.
+    pub(crate) fn unverified_tcp(&self) -> Vec<String> {
+        self.fallbacks.unverified(self.heard_at)
     }
 
     pub(crate) fn has_room(&self) -> bool {

@@ -26,7 +26,7 @@ impl Route {
     }
 
     /// A name is given out as what it resolved to, since its owner can point it anywhere later.
-    pub(super) fn pinned(&self) -> String {
+    pub(crate) fn pinned(&self) -> String {
         let port = self.address.rsplit_once(':').filter(|(host, _)| !host.is_empty());
         match port.and_then(|(_, port)| port.parse().ok()) {
             Some(port) => SocketAddr::new(self.ip, port).to_string(),

@@ -26,32 +26,49 @@ where
     type Rejection = ApiError;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
-        let core = &Arc::<Core>::from_ref(state);
-        let media_type = request
-            .headers()
-            .get(header::CONTENT_TYPE)
-            .and_then(|value| value.to_str().ok()?.split(';').next());
-        if !media_type
-            .is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json"))
-        {
-            return Err(ApiError::new(
-                415,
-                "json_required",
-                "send `Content-Type: application/json`",
-            ));
-        }
-        let bytes = read_body(&core.policy().settings, request).await?;
-        if escapes_nul(&bytes) {
-            return Err(invalid(NO_NUL.into()));
-        }
-        // serde would also take a struct's fields as an array, in an order that nobody promised.
-        if bytes.trim_ascii_start().starts_with(b"[") {
-            return Err(invalid("the body must be a JSON object, not an array".into()));
-        }
-        Json::from_bytes(&bytes)
-            .map(|Json(body)| Self(body))
-            .map_err(|rejection| invalid(rejection.body_text()))
+        parse(&read_json(&Arc::<Core>::from_ref(state), request).await?).map(Self)
     }
+}
+
+/// A JSON body, and members beside its type's own. Each is read from the whole body, since
+/// `serde(flatten)` would leave the field's name out of an error.
+pub(crate) struct ExtendedBody<T, X>(pub(crate) T, pub(crate) X);
+
+impl<T: DeserializeOwned, X: DeserializeOwned, S: Send + Sync> FromRequest<S> for ExtendedBody<T, X>
+where
+    Arc<Core>: FromRef<S>,
+{
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
+        let bytes = read_json(&Arc::<Core>::from_ref(state), request).await?;
+        Ok(Self(parse(&bytes)?, parse(&bytes)?))
+    }
+}
+
+async fn read_json(core: &Core, request: Request) -> Result<Bytes, ApiError> {
+    let media_type = request
+        .headers()
+        .get(header::CONTENT_TYPE)
+        .and_then(|value| value.to_str().ok()?.split(';').next());
+    if !media_type
+        .is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json"))
+    {
+        return Err(ApiError::new(415, "json_required", "send `Content-Type: application/json`"));
+    }
+    let bytes = read_body(&core.policy().settings, request).await?;
+    if escapes_nul(&bytes) {
+        return Err(invalid(NO_NUL.into()));
+    }
+    // serde would also take a struct's fields as an array, in an order that nobody promised.
+    if bytes.trim_ascii_start().starts_with(b"[") {
+        return Err(invalid("the body must be a JSON object, not an array".into()));
+    }
+    Ok(bytes)
+}
+
+fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, ApiError> {
+    Json::from_bytes(json).map(|Json(it)| it).map_err(|rejection| invalid(rejection.body_text()))
 }
 
 /// A whole body, within its route's limit and the read time-out.

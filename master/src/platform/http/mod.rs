@@ -5,6 +5,7 @@ mod certificates;
 mod endpoint;
 mod extract;
 mod forwarded;
+mod handover;
 mod internal;
 mod page;
 mod peek;
@@ -15,7 +16,8 @@ mod socket;
 use utoipa_axum::router::OpenApiRouter;
 
 pub(crate) use self::endpoint::Endpoint;
-pub(crate) use self::extract::{Body, Params, bearer, read_body};
+pub(crate) use self::extract::{Body, ExtendedBody, Params, bearer, read_body};
+pub(crate) use self::handover::hand_over;
 pub(crate) use self::internal::Principal;
 pub(crate) use self::page::{Page, Paging};
 pub(crate) use self::peek::{Head, hold, peek_body};

@@ -31,17 +31,20 @@ pub(crate) struct Upgrade {
 impl<S: Send + Sync> FromRequestParts<S> for Upgrade {
     type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
-        let upgrade =
-            WebSocketUpgrade::from_request_parts(parts, state).await.map_err(|rejection| {
-                let detail = format!(
-                    "this is no WebSocket's handshake ({rejection}); a proxy before the master \
-                     must pass WebSockets"
-                );
-                ApiError::new(400, "websocket_required", detail)
-            })?;
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        let upgrade = check_handshake(parts).await?;
         Ok(Self { upgrade, connection: parts.extensions.get().cloned().ok_or_else(unattached)? })
     }
+}
+
+pub(super) async fn check_handshake(parts: &mut Parts) -> Result<WebSocketUpgrade, ApiError> {
+    WebSocketUpgrade::from_request_parts(parts, &()).await.map_err(|rejection| {
+        let detail = format!(
+            "this is no WebSocket's handshake ({rejection}); a proxy before the master must pass \
+             WebSockets"
+        );
+        ApiError::new(400, "websocket_required", detail)
+    })
 }
 
 impl Upgrade {

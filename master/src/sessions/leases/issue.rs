@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use wavry_protocol::Role;
-use wavry_protocol::api::{Grant, Signal};
+use wavry_protocol::api::{Grant, Signal, WithFallbacks};
 
 use super::checks::{self, Checked};
 use super::pending::{Decision, PendingLease};
@@ -22,11 +22,13 @@ use crate::sessions::{exposure, history, store};
 /// How often a request decides afresh before it gives up.
 const ATTEMPTS: usize = 4;
 
+/// It is `None` if what the lease was decided on has changed.
+type Outcome = Result<Option<WithFallbacks<Grant>>, ApiError>;
+
 pub(crate) struct Issuer {
     core: Arc<Core>,
     pub(super) selector: Arc<Selector>,
-    /// An outcome is `None` if what the lease was decided on has changed.
-    batcher: Batcher<PendingLease, Result<Option<Grant>, ApiError>>,
+    batcher: Batcher<PendingLease, Outcome>,
 }
 
 impl Issuer {
@@ -39,7 +41,7 @@ impl Issuer {
 pub(super) async fn obtain<F: Future<Output = Result<Decision, ApiError>>>(
     issuer: &Arc<Issuer>,
     decide: impl Fn() -> F,
-) -> Result<Grant, ApiError> {
+) -> Result<WithFallbacks<Grant>, ApiError> {
     for _ in 0..ATTEMPTS {
         let pending = match decide().await? {
             Decision::Issue(pending) => *pending,
@@ -57,7 +59,7 @@ pub(super) async fn obtain<F: Future<Output = Result<Decision, ApiError>>>(
 async fn issue(
     Issuer { core, selector, .. }: &Issuer,
     batch: Vec<PendingLease>,
-) -> Result<Vec<Result<Option<Grant>, ApiError>>, ApiError> {
+) -> Result<Vec<Outcome>, ApiError> {
     // Checked under the write lock, so that no lease slips past a switch that is being set
     // or a share that is being withdrawn.
     let mut tx = core.db.write().await?;
@@ -82,7 +84,8 @@ async fn issue(
             session.grant(role, &token, peers[role.other().index()].clone(), relay, now)
         };
         for role in Role::BOTH.into_iter().filter(|role| role != asker || session.generation > 1) {
-            let signal = Signal::Grant(Box::new(grant(role)));
+            let WithFallbacks { inner, fallbacks, .. } = grant(role);
+            let signal = WithFallbacks::new(Signal::Grant(Box::new(inner)), fallbacks);
             tx.publish(Topic::Device(session.devices[role.index()]), Event::Signal(signal));
         }
         outcomes.push(Ok(Some(grant(*asker))));

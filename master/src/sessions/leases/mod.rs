@@ -9,6 +9,7 @@ mod moving;
 mod pending;
 mod renew;
 mod request;
+mod transport;
 mod volunteers;
 
 use std::sync::Arc;

@@ -8,7 +8,7 @@ use wavry_protocol::api::Renew;
 use super::volunteers::Volunteers;
 use crate::base::error::ApiError;
 use crate::fleet::relays::Relay;
-use crate::fleet::selection::{Criteria, Selector};
+use crate::fleet::selection::{self, Criteria, Selector};
 use crate::platform::core::Core;
 use crate::sessions::store::Session;
 
@@ -19,6 +19,7 @@ pub(super) async fn destination(
     session: &Session,
     current: &Relay,
     request: &Renew,
+    tcp: bool,
 ) -> Result<Option<Arc<Relay>>, ApiError> {
     let now = core.clock.now();
     let is_fit = current.may_keep_sessions(now, &core.policy().settings);
@@ -45,10 +46,18 @@ pub(super) async fn destination(
     let mut alternatives = [lately.collect(), vec![current.relay_id]].map(|avoid| Criteria {
         vantages: vec![request.vantage.clone()],
         avoid,
+        tcp,
         ..Criteria::default()
     });
-    match volunteers.select(selector, &mut alternatives).await {
-        Err(error) if error.code() == "no_relay" => Ok(None),
-        outcome => outcome.map(Some),
+    let next = match volunteers.select(selector, &mut alternatives).await {
+        Err(error) if error.code() == "no_relay" => return Ok(None),
+        outcome => outcome?,
+    };
+    // The only relay that the caller can reach may recover, and no other will ever serve it.
+    if tcp && is_fit && current.has_tcp() && !next.has_tcp() {
+        let [_, mut others] = alternatives;
+        others.enrolled_only = volunteers != Volunteers::Allowed && next.enrolled;
+        return Ok(selection::any_has_tcp(selector, &others).await?.then_some(next));
     }
+    Ok(Some(next))
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use wavry_protocol::Role;
-use wavry_protocol::api::Grant;
+use wavry_protocol::api::{Grant, WithFallbacks};
 
 use super::volunteers::Volunteers;
 use crate::base::ids::LoginId;
@@ -24,5 +24,5 @@ pub(crate) struct PendingLease {
 
 pub(super) enum Decision {
     Issue(Box<PendingLease>),
-    Issued(Box<Grant>),
+    Issued(Box<WithFallbacks<Grant>>),
 }

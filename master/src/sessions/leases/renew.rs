@@ -6,11 +6,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use axum::Json;
 use axum::extract::State;
 use sqlx::AnyConnection;
-use wavry_protocol::api::{Grant, Renew};
+use wavry_protocol::api::{Grant, Renew, WithFallbacks};
 use wavry_protocol::{Jti, Role, Timestamp};
 
 use super::issue::{self, Issuer};
 use super::pending::{Decision, PendingLease};
+use super::transport::Transport;
 use super::{LeaseId, moving, unknown_lease};
 use crate::auth::devices;
 use crate::auth::logins::UnmeteredCaller;
@@ -18,17 +19,18 @@ use crate::base::clock::DAY;
 use crate::base::error::ApiError;
 use crate::base::ids::{DeviceRef, LoginId};
 use crate::fleet::relays::Relay;
-use crate::fleet::selection::Selector;
 use crate::platform::core::Core;
-use crate::platform::http::Body;
+use crate::platform::http::{Body, Params};
 use crate::platform::switches::{self, Target};
 use crate::platform::terms;
 use crate::sessions::store::{Session, SessionState};
 
 /// Get a session's next lease, as either of its peers, up to a day after this one ended. It is
-/// for another relay if the present one is unfit, or the caller asks to leave it.
+/// for another relay if the present one is unfit, or the caller asks to leave it. A grant also has
+/// its relay's `fallbacks`, if there are any.
 #[utoipa::path(post, path = "/v1/leases/{jti}/renew", security(("user" = [])),
-    params(("jti" = Jti, Path, description = "The newest lease that the caller holds")),
+    params(("jti" = Jti, Path, description = "The newest lease that the caller holds"),
+        Transport),
     request_body = Option<Renew>,
     responses((status = 200, description = "The session's newest lease", body = Grant)))]
 pub(super) async fn renew_lease(
@@ -36,8 +38,9 @@ pub(super) async fn renew_lease(
     State(issuer): State<Arc<Issuer>>,
     UnmeteredCaller(caller): UnmeteredCaller,
     LeaseId(jti): LeaseId,
+    Params(transport): Params<Transport>,
     request: Option<Body<Renew>>,
-) -> Result<Json<Grant>, ApiError> {
+) -> Result<Json<WithFallbacks<Grant>>, ApiError> {
     let (policy, device) = (core.policy(), caller.device()?);
     let (request, charged) =
         (request.map(|Body(it)| it).unwrap_or_default(), AtomicBool::new(false));
@@ -51,21 +54,22 @@ pub(super) async fn renew_lease(
         }
         let relay = Relay::find(&mut db, session.lease.relay_id).await?.ok_or_else(ended)?;
         drop(db);
-        next_lease(&core, &issuer.selector, session, (role, caller.id), relay, jti, &request).await
+        let tcp = transport.needs_tcp();
+        let destination =
+            moving::destination(&core, &issuer.selector, &session, &relay, &request, tcp).await?;
+        next_lease(&core, session, (role, caller.id), relay, jti, destination).await
     };
     Ok(Json(issue::obtain(&issuer, decide).await?))
 }
 
 async fn next_lease(
     core: &Core,
-    selector: &Arc<Selector>,
     mut session: Session,
     (asker, login): (Role, LoginId),
     relay: Relay,
     held: Jti,
-    request: &Renew,
+    destination: Option<Arc<Relay>>,
 ) -> Result<Decision, ApiError> {
-    let destination = moving::destination(core, selector, &session, &relay, request).await?;
     let (terms, now) = (&core.policy().terms, core.clock.now());
     // The other peer has just renewed, or this one did and never heard the answer.
     if destination.is_none() && held != session.lease.jti && terms::is_fresh(&session.lease, now) {

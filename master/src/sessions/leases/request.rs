@@ -5,11 +5,12 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::{Extension, Json};
-use wavry_protocol::api::{EndReason, Grant, LeaseRequest, Signal};
+use wavry_protocol::api::{EndReason, Grant, LeaseRequest, Signal, WithFallbacks};
 use wavry_protocol::{Role, SessionId};
 
 use super::issue::{self, Issuer};
 use super::pending::{Decision, PendingLease};
+use super::transport::Transport;
 use super::volunteers::{Privacy, Volunteers};
 use crate::auth::logins::{AuthContext, Caller};
 use crate::auth::ring::readers;
@@ -23,9 +24,10 @@ use crate::platform::origin::Origin;
 use crate::sessions::store::{self, Session, SessionState};
 use crate::sessions::{shares, signalling};
 
-/// Ask a host for a session. The answer comes once the host has consented.
+/// Ask a host for a session. The answer comes once the host has consented. A grant also has its
+/// relay's `fallbacks`, if there are any.
 #[utoipa::path(post, path = "/v1/leases", security(("user" = [])), request_body = LeaseRequest,
-    params(Privacy),
+    params(Privacy, Transport),
     responses((status = 201, description = "The session's first lease", body = Grant)))]
 pub(super) async fn request_lease(
     State(core): State<Arc<Core>>,
@@ -33,9 +35,9 @@ pub(super) async fn request_lease(
     origin: Origin,
     caller: Caller,
     Extension(context): Extension<AuthContext>,
-    Params(privacy): Params<Privacy>,
+    (Params(privacy), Params(transport)): (Params<Privacy>, Params<Transport>),
     Body(request): Body<LeaseRequest>,
-) -> Result<(StatusCode, Json<Grant>), ApiError> {
+) -> Result<(StatusCode, Json<WithFallbacks<Grant>>), ApiError> {
     let (policy, client) = (core.policy(), caller.device()?);
     let kbps = request.kbps.map(|kbps| policy.terms.allow(kbps)).transpose()?;
     context.switches.check_leasing()?;
@@ -66,9 +68,10 @@ pub(super) async fn request_lease(
         true => Volunteers::between([privacy.relay_only, location.relay_only]),
         false => Volunteers::Allowed,
     };
+    let tcp = transport.needs_tcp() || location.tcp == Some(true);
     let vantages = vec![request.vantage, location.vantage];
     let decide = || async {
-        let criteria = Criteria { vantages: vantages.clone(), ..Criteria::default() };
+        let criteria = Criteria { vantages: vantages.clone(), tcp, ..Criteria::default() };
         let (relay, keys) = (
             volunteers.select(&issuer.selector, &mut [criteria]).await?,
             [request.session_key, host_key],
@@ -96,7 +99,7 @@ pub(super) async fn request_lease(
     if opened.is_err() {
         // The host has consented, and is waiting for a lease.
         let ended = Signal::Ended { session_id, reason: EndReason::Closed };
-        let _ = core.db.announce(Topic::Device(host.device), Event::Signal(ended)).await;
+        let _ = core.db.announce(Topic::Device(host.device), Event::from(ended)).await;
     }
     Ok((StatusCode::CREATED, Json(opened?)))
 }

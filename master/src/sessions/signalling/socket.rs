@@ -21,7 +21,7 @@ use crate::platform::switches;
 const RELEASE_RETRY: Duration = Duration::from_secs(5);
 
 /// Open the WebSocket on which a device sends `DeviceMessage`s and receives `Signal`s. A consent
-/// may also have `relay_only`, as `POST /v1/leases` does.
+/// may also have `relay_only` and `tcp`, as `POST /v1/leases` does, and a grant `fallbacks`.
 #[utoipa::path(get, path = "/v1/ws", security(("user" = [])),
     responses((status = 101, description = "The socket is open")))]
 pub(super) async fn device_socket(
@@ -43,8 +43,9 @@ pub(super) async fn device_socket(
 
 /// What a consent says besides the fields of [`DeviceMessage::Consent`].
 #[derive(serde::Deserialize)]
-struct Privacy {
+struct Wishes {
     relay_only: Option<bool>,
+    tcp: Option<bool>,
 }
 
 struct DeviceSocket {
@@ -110,8 +111,8 @@ impl DeviceSocket {
             DeviceMessage::Host { name } => return self.host(&name).await.map(Some),
             DeviceMessage::Copied => return self.report_copy().await.map(|()| None),
             DeviceMessage::Consent { session_id, session_key, vantage } => {
-                let Privacy { relay_only } = serde_json::from_str(text).map_err(invalid)?;
-                let location = HostLocation { vantage, relay_only };
+                let Wishes { relay_only, tcp } = serde_json::from_str(text).map_err(invalid)?;
+                let location = HostLocation { vantage, relay_only, tcp };
                 (session_id, Event::Answer(Some((session_key, location))))
             }
             DeviceMessage::Refuse { session_id, distrusted: true } => {

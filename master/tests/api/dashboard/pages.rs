@@ -76,6 +76,21 @@ async fn the_overview_points_to_a_silent_relay_a_burst_of_failures_and_a_guessed
 }
 
 #[tokio::test]
+async fn a_relays_tcp_addresses_are_shown_with_their_standing() {
+    let world = World::new().await;
+    let (relay, mut tab) = (world.relay().await, Tab::of(&world, &world.admin()).await);
+    assert!(!tab.get("/admin/relays").await.html.contains(">TCP<"));
+    let mut report = json!({ "info": relay_info(), "sessions": 0, "draining": false });
+    report["fallbacks"] = json!({ "tcp": ["relay.example:443"], "local": ["10.0.0.9:4000"] });
+    let request = world.link.post("/v1/relays/heartbeat").bearer(&relay.token).json(&report);
+    request.send::<Value>().await.unwrap();
+    tab.get("/admin/relays").await.says(200, ">TCP<");
+    let seen = tab.get(&format!("/admin/relays/{}", relay.id)).await;
+    assert!(seen.between("relay.example:443", "</dd>").contains("unverified"));
+    seen.says(200, "10.0.0.9:4000");
+}
+
+#[tokio::test]
 async fn a_long_list_is_paged_and_keeps_its_filter() {
     let world = World::new().await;
     for _ in 0..51 {

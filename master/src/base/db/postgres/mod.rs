@@ -206,7 +206,6 @@ mod tests {
             ("sslcert=", "PGSSLCERT", false),
             ("sslcert=one.pem&sslkey=one.key", "", false),
             ("sslrootcert=roots.pem", "", false),
-            ("hostaddr=127.0.0.2&host=127.0.0.1", "", false),
         ] {
             let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
             let url = format!("postgres://{}/wavry?{query}", listener.local_addr().unwrap());

@@ -51,7 +51,6 @@ impl Server {
     /// The `sslmode` with which sqlx would connect as [`Self::connect`] does, if there is one.
     pub(super) fn sqlx_mode(&self) -> Option<&'static str> {
         match &self.place {
-            Place::Tcp { address: (host, _), name, .. } if host != name => None,
             Place::Tcp { tls: Some(tls), .. } => tls.sqlx_mode(),
             Place::Tcp { tls: None, .. } | Place::Unix(_) => Some("disable"),
         }

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use maud::{Markup, html};
 use serde::Deserialize;
 use wavry_protocol::Timestamp;
+use wavry_protocol::api::Fallbacks;
 
+use crate::fleet::relays::TcpStanding;
 use crate::fleet::reputation::RelayState;
 use crate::ops::dashboard::fields::link;
 use crate::ops::dashboard::frame::Page;
@@ -21,6 +23,9 @@ pub(in crate::ops::dashboard) struct Relay {
     pub(super) enrolled: bool,
     pub(super) addresses: Vec<String>,
     pub(super) verified_addresses: Vec<String>,
+    pub(super) tcp_addresses: Vec<TcpAddress>,
+    has_tcp: bool,
+    pub(super) fallbacks: Fallbacks,
     pub(super) region: Option<String>,
     pub(super) version: String,
     pub(in crate::ops::dashboard) sessions: u64,
@@ -38,6 +43,12 @@ pub(in crate::ops::dashboard) struct Relay {
     held: bool,
     silent: bool,
     draining: bool,
+}
+
+#[derive(Deserialize)]
+pub(super) struct TcpAddress {
+    pub(super) address: String,
+    pub(super) standing: TcpStanding,
 }
 
 impl Relay {
@@ -62,6 +73,7 @@ impl Relay {
             @else if self.silent && self.state != RelayState::Banned {
                 " " (tag(Tone::Bad, "silent"))
             }
+            @if self.has_tcp { " " (tag(Tone::Plain, "TCP")) }
         }
     }
 

@@ -4,6 +4,7 @@ use maud::{Markup, html};
 
 use super::fleet::Relay;
 use super::{audit, controls, leases};
+use crate::fleet::relays::TcpStanding;
 use crate::ops::dashboard::frame::Page;
 use crate::ops::dashboard::widgets::{Tone, card, code, facts, meter, plain, tag, text, when};
 use crate::ops::dashboard::{Outcome, PageRequest, switches, words};
@@ -41,6 +42,9 @@ pub(in crate::ops::dashboard) async fn show(request: &PageRequest, id: &str) -> 
                 ("Version", text(Some(&relay.version))),
                 ("Advertised addresses", list(&relay.addresses)),
                 ("Given to peers", list(&relay.verified_addresses)),
+                ("TCP addresses", tcp_addresses(&relay)),
+                ("TCP given to peers", list(&relay.fallbacks.tcp)),
+                ("Local addresses", list(&relay.fallbacks.local)),
                 ("Network", text(relay.asn.map(|asn| format!("AS{asn}")).as_deref())),
                 ("Clock ahead by", text(ahead.as_deref())),
             ]))
@@ -62,6 +66,20 @@ pub(in crate::ops::dashboard) async fn show(request: &PageRequest, id: &str) -> 
     Ok(Page::new(format!("Relay {}", words::short(id)), body)
         .lead(html! { (relay.kind()) " · " (code(id)) })
         .tools(html! { (switches::WARN.button(request, Some(id))) (relay.buttons(request)) }))
+}
+
+fn tcp_addresses(relay: &Relay) -> Markup {
+    let standing = |standing| match standing {
+        TcpStanding::Unverified => tag(Tone::Plain, "unverified"),
+        TcpStanding::Verified => tag(Tone::Good, "verified"),
+        TcpStanding::Unreachable => tag(Tone::Warn, "unreachable"),
+        TcpStanding::Failing => tag(Tone::Bad, "failing"),
+        TcpStanding::Refused => tag(Tone::Warn, "refused"),
+    };
+    html! {
+        @for it in &relay.tcp_addresses { div { (code(&it.address)) " " (standing(it.standing)) } }
+        @if relay.tcp_addresses.is_empty() { (text(None)) }
+    }
 }
 
 fn reasons(relay: &Relay) -> Markup {
