@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use serde::de::DeserializeOwned;
 use wavry_link::{Link, MasterUrl, Request};
-use wavry_protocol::api::{self, Grant, LeaseRequest, Profile, Registered};
+use wavry_protocol::api::{self, Grant, LeaseRequest, Profile, Registered, WithFallbacks};
 use wavry_protocol::{Jti, NoiseKey, NoiseSecret, RelayId, Secret, UserId};
 
 use crate::account::{Account, check_key};
@@ -155,8 +155,8 @@ impl Client {
     pub async fn connect(&self, name: &str) -> Result<Connection, Error> {
         let signalling = self.signalling();
         let session_key = NoiseSecret::generate();
-        let grant = self.request_lease(name, session_key.public_key()).await?;
-        let route = signalling.route(grant.session_id, grant.role);
+        let grant = self.lease(name, session_key.public_key()).await?;
+        let route = signalling.route(grant.inner.session_id, grant.inner.role);
         Connection::open(self.account.clone(), route, grant, session_key, &self.options, None).await
     }
 
@@ -174,6 +174,14 @@ impl Client {
     /// Asks for a session with the host called `name`, to be driven as a
     /// [`Session`](crate::session::Session). [`Client::connect`] does all of that for you.
     pub async fn request_lease(&self, name: &str, session_key: NoiseKey) -> Result<Grant, Error> {
+        self.lease(name, session_key).await.map(|grant| grant.inner)
+    }
+
+    async fn lease(
+        &self,
+        name: &str,
+        session_key: NoiseKey,
+    ) -> Result<WithFallbacks<Grant>, Error> {
         let ring = self.account.ring_for_host(name).await?;
         let request = LeaseRequest {
             host: name.to_owned(),
@@ -181,20 +189,21 @@ impl Client {
             vantage: self.account.vantage().clone(),
             kbps: self.options.kbps,
         };
-        let path = format!("/v1/leases?relay_only={}", self.options.relay_only);
-        let grant: Grant = self.call(|link| link.post(&path).json(&request)).await?;
-        check_key(&ring.ok_or(crate::Distrust::UnknownKey)?, &grant.peer)?;
+        let tcp = if self.account.needs_tcp() { "&tcp=true" } else { "" };
+        let path = format!("/v1/leases?relay_only={}{tcp}", self.options.relay_only);
+        let grant: WithFallbacks<Grant> = self.call(|link| link.post(&path).json(&request)).await?;
+        check_key(&ring.ok_or(crate::Distrust::UnknownKey)?, &grant.inner.peer)?;
         Ok(grant)
     }
 
     /// Renews the lease of a [`Session`](crate::session::Session) that asks for it.
     pub async fn renew_lease(&self, jti: Jti) -> Result<Grant, Error> {
-        crate::driver::renew(&self.account, jti, None).await
+        crate::driver::renew(&self.account, jti, None, false).await.map(|grant| grant.inner)
     }
 
     /// As [`Client::renew_lease`], for a session that wants to leave its relay.
     pub async fn move_lease(&self, jti: Jti, from: RelayId) -> Result<Grant, Error> {
-        crate::driver::renew(&self.account, jti, Some(from)).await
+        crate::driver::renew(&self.account, jti, Some(from), false).await.map(|grant| grant.inner)
     }
 
     /// Says where this device is, such as `eu-west`. The master prefers relays in that region,

@@ -6,16 +6,16 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::task::JoinHandle;
-use wavry_protocol::api::{Grant, Peer};
+use wavry_protocol::api::{Grant, Peer, WithFallbacks};
 use wavry_protocol::{Jti, NoiseSecret, RelayId, SessionId};
 
 use crate::account::Account;
-use crate::driver::{self, Driver, Parties};
+use crate::driver::{self, Contact, Driver, Parties};
 use crate::pipe::Pipe;
 use crate::session::{Session, Stats, TrafficClass};
 use crate::signalling::Route;
 use crate::streams::Streams;
-use crate::{Ending, Error, Options, Stream};
+use crate::{Ending, Error, Options, Stream, port_mapping};
 
 /// How long closing waits for the master to hear of it.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -27,7 +27,8 @@ pub struct Connection {
     datagrams: Pipe,
     session_id: SessionId,
     peer: Peer,
-    lease_task: JoinHandle<()>,
+    /// Ends once the master has heard of the session's end, and the router has its port back.
+    upkeep: JoinHandle<()>,
     pub(crate) streams: Streams,
 }
 
@@ -35,29 +36,41 @@ impl Connection {
     pub(crate) async fn open(
         account: Arc<Account>,
         route: Route,
-        grant: Grant,
+        grant: WithFallbacks<Grant>,
         session_key: NoiseSecret,
         options: &Options,
         host_name: Option<Arc<str>>,
     ) -> Result<Self, Error> {
-        let addresses = driver::resolve(&account, &grant).await?;
+        let (contact, grant) = (Contact::of(&grant), grant.inner);
+        let addresses = contact.resolve_promptly(&account).await?;
         let device_key = account.device.noise_secret.clone();
         let mut session = Session::new(Instant::now(), &grant, addresses, session_key, device_key);
         session.configure(Instant::now(), options);
-        let driver = Driver::start(session)?;
-        let lease_task = tokio::spawn(driver::keep_lease(
-            driver.clone(),
-            account,
-            route,
-            Parties { host_name, peer: grant.peer.clone() },
-        ));
+        if contact.has_tcp() {
+            session.offer_tcp();
+        }
+        let driver = Driver::start(session, account.clone(), contact)?;
+        let parties = Parties { host_name, peer: grant.peer.clone() };
+        let lease = driver::keep_lease(driver.clone(), account, route, parties);
+        let mapping = (options.map_ports && !options.relay_only)
+            .then(|| driver::keep_mapping(driver.clone()));
+        let upkeep = tokio::spawn(async move {
+            tokio::join!(lease, async {
+                if let Some(mapping) = mapping {
+                    mapping.await;
+                }
+            });
+        });
         let datagrams = Pipe { driver: driver.clone(), class: TrafficClass::Datagram };
         let Grant { session_id, role, peer, .. } = grant;
         let streams =
             Streams::new(Pipe { driver: driver.clone(), class: TrafficClass::Stream }, role);
-        let connection = Self { driver, datagrams, session_id, peer, lease_task, streams };
-        connection.driver.opened().await?;
-        Ok(connection)
+        let connection = Self { driver, datagrams, session_id, peer, upkeep, streams };
+        match (connection.driver.opened().await, connection.driver.take_proxy_refusal()) {
+            (Ok(()), _) => Ok(connection),
+            (Err(Ending::RelayUnreachable), Some(refusal)) => Err(refusal.into()),
+            (Err(ending), _) => Err(ending.into()),
+        }
     }
 
     /// Sends one datagram of up to 65,507 bytes. It waits only if the socket's buffer is full.
@@ -86,7 +99,7 @@ impl Connection {
 
     /// Opens a reliable stream, which the other end gets from [`Connection::accept_stream`].
     ///
-    /// It waits until the other end has called either of the two, and while this end has 1,024
+    /// It waits until the other end has called either of the two, and while this end has 1,536
     /// streams open.
     pub async fn open_stream(&self) -> Result<Stream, Error> {
         self.streams.open().await
@@ -105,7 +118,7 @@ impl Connection {
     /// Ends the session, and tells the other device, the relay and the master.
     pub async fn close(mut self) {
         self.driver.update(Session::close);
-        let _ = tokio::time::timeout(CLOSE_TIMEOUT, &mut self.lease_task).await;
+        let _ = tokio::time::timeout(CLOSE_TIMEOUT, &mut self.upkeep).await;
     }
 
     /// Moves to a new socket, for when the machine has changed networks.
@@ -142,6 +155,11 @@ impl Connection {
     /// go on, and data stops when the lease runs out.
     pub fn renewal_error(&self) -> Option<Error> {
         self.driver.renewal_error().clone().map(Error::from)
+    }
+
+    /// What the router last said, once it has been asked for [a port](Options::map_ports).
+    pub fn port_mapping(&self) -> Option<port_mapping::Outcome> {
+        self.driver.mapping()
     }
 
     pub(crate) fn pipe(&self, class: TrafficClass) -> Pipe {

@@ -85,7 +85,7 @@ pub enum Ending {
     NotRenewed(LinkError),
     /// Nothing ever came from the relay.
     #[error(
-        "the relay does not answer; check that UDP is not blocked on this network or at the relay"
+        "the relay does not answer; check that UDP is not blocked on this network or at the relay, and if the relay is on this network, log in at the master's address on it, since the router may not let its public address be reached from inside"
     )]
     RelayUnreachable,
     /// The relay never accepted the lease.
@@ -96,6 +96,12 @@ pub enum Ending {
         "the other device does not answer; check that it is awake and online, then connect again"
     )]
     PeerUnreachable,
+    /// The other device ended the session before it had opened, though this one had reached the
+    /// relay.
+    #[error(
+        "the other device gave up before it reached the relay; its own log says why, and `wavry doctor` there tests its network"
+    )]
+    PeerGaveUp,
     /// This device has learnt that the other was removed or its share withdrawn, or can no longer
     /// read its record of whom it trusts.
     #[error(

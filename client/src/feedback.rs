@@ -31,8 +31,9 @@ impl RelayPeriod {
         session: &Session,
         ending: Option<&Ending>,
     ) -> Option<PendingReport> {
-        let report =
-            self.report(ending, &session.relay_stats(Instant::now()), session.has_opened());
+        let mut stats = session.relay_stats(Instant::now());
+        stats.bound &= ending.is_some() || !session.relay_is_silent();
+        let report = self.report(ending, &stats, session.has_opened());
         report.map(|report| PendingReport(session.jti(), report))
     }
 
@@ -46,6 +47,8 @@ impl RelayPeriod {
         let is_relevant = match ending {
             // Either the other device has gone or the relay forwards nothing, so it earns no praise.
             _ if opened && stats.bound && stats.peer_silent_for >= SUSPECT_AFTER => false,
+            // The other device may have been unable to reach it.
+            None if !opened && stats.bound => false,
             None
             | Some(Ending::RelayUnreachable | Ending::RelayRefused(_) | Ending::PeerUnreachable) => {
                 true
@@ -66,6 +69,16 @@ impl RelayPeriod {
 }
 
 impl PendingReport {
+    /// Whether it says that the relay failed.
+    pub(crate) fn is_complaint(&self) -> bool {
+        self.1.broken || !self.1.opened
+    }
+
+    /// What is left of it once the failure is known to have been this end's own network's.
+    pub(crate) fn excused(self) -> Option<Self> {
+        self.1.opened.then_some(Self(self.0, SessionReport { broken: false, ..self.1 }))
+    }
+
     /// It is tried once.
     pub(crate) async fn send(self, account: Arc<Account>) {
         let Self(jti, report) = self;
@@ -92,7 +105,9 @@ mod tests {
             (lost(Some(Ending::Closed), false), lost(Some(Ending::Revoked), true)),
             (None, None)
         );
-        assert!(lost(Some(Ending::RelayUnreachable), false).is_some());
+        assert!(
+            lost(Some(Ending::RelayUnreachable), false).is_some() && lost(None, false).is_none()
+        );
         stats.peer_silent_for = SUSPECT_AFTER;
         assert!(period.report(Some(&Ending::Closed), &stats, true).is_none());
     }

@@ -37,6 +37,7 @@ mod login;
 mod offers;
 mod options;
 mod pipe;
+pub mod port_mapping;
 mod recovery;
 pub mod session;
 mod sharing;

@@ -27,7 +27,7 @@ pub(crate) struct Host {
 
 impl Host {
     fn answer(&self, message: DeviceMessage) {
-        self.signalling.send(message, self.options.relay_only);
+        self.signalling.send(message, self.options.relay_only, self.account.needs_tcp());
     }
 }
 
@@ -105,7 +105,7 @@ impl Offer {
         let _ = timeout(ANSWER_TIMEOUT, route.update.changed()).await;
         let mut grant = route.update.borrow_and_update().clone().ok_or_else(unanswered)??;
         // The handshake must prove the device that was consented to, whatever the grant says.
-        grant.peer = self.peer.clone();
+        grant.inner.peer = self.peer.clone();
         Connection::open(
             self.host.account.clone(),
             route,

@@ -14,6 +14,9 @@ pub struct Options {
     /// When connecting, the cap to ask for at the relay in kbit/s, in place of the master's
     /// default. Asking for more than that may call for a [step-up](crate::Client::step_up).
     pub kbps: Option<u32>,
+    /// Ask the router to forward a port to each session while it lasts, by PCP, NAT-PMP or UPnP.
+    /// It has no effect with `relay_only`.
+    pub map_ports: bool,
 }
 
 impl Options {

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
-use wavry_link::{Link, LinkError, MasterUrl, Request, Socket};
+use wavry_link::{Link, LinkError, MasterUrl, Request, Socket, dial};
 use wavry_protocol::api::Vantage;
 use wavry_protocol::signing::{Call, Proof, Scope};
 use wavry_protocol::{LoginId, Secret, Timestamp};
@@ -68,6 +68,12 @@ impl Account {
     /// What this device knows of how near it is to relays.
     pub(crate) fn vantage(&self) -> MutexGuard<'_, Vantage> {
         self.vantage.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Whether a new session is likely to need a relay that has TCP. Earlier sessions do not
+    /// count, or a relay that ignored UDP could draw all of a device's later ones.
+    pub(crate) fn needs_tcp(&self) -> bool {
+        dial::is_proxied(self.link.url().host())
     }
 
     /// Calls a route as this login, signed. Even a read is, since what a token alone can do is

@@ -1,25 +1,24 @@
 //! A session's dealings with the master.
 
-use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use wavry_link::Backoff;
-use wavry_protocol::api::{Grant, Peer, Renew, RoundTrip};
+use wavry_protocol::api::{Grant, Peer, Renew, RoundTrip, WithFallbacks};
 use wavry_protocol::{Jti, RelayId};
 
-use super::Driver;
+use super::{Contact, Driver};
 use crate::account::{Account, retry_after};
-use crate::feedback::RelayPeriod;
-use crate::session::{MAX_ADDRESSES, Session};
+use crate::feedback::{PendingReport, RelayPeriod};
+use crate::session::Session;
 use crate::signalling::Route;
 use crate::{Ending, Error};
 
 const MAX_ROUND_TRIPS: usize = 32;
 const TRUST_CHECK: Duration = Duration::from_secs(5);
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a complaint waits, in case the relay turns out not to have been at fault.
+const COMPLAINT_DELAY: Duration = Duration::from_secs(2);
 
 /// Who is at the other end, and this end's name if it is the host.
 pub(crate) struct Parties {
@@ -70,7 +69,7 @@ pub(crate) async fn keep_lease(
 
 /// Returns when the master says that the session is over.
 async fn renewals(
-    driver: &Driver,
+    driver: &Arc<Driver>,
     account: &Arc<Account>,
     route: &mut Route,
     period: &mut RelayPeriod,
@@ -91,15 +90,25 @@ async fn renewals(
             Ok(grant) => {
                 *driver.renewal_error() = None;
                 // If the name does not resolve just now, the session keeps the addresses it has.
-                let addresses = resolve(account, &grant).await.unwrap_or_default();
+                let (contact, grant) = (Contact::of(&grant), grant.inner);
+                let addresses = contact.resolve_promptly(account).await.unwrap_or_default();
                 driver.update(|session, now| {
                     let (relay, pending_report) =
                         (session.relay_id(), period.pending_report(session, None));
-                    session.renew(now, &grant, addresses);
+                    session.renew_with_tcp(now, &grant, addresses, contact.has_tcp());
+                    if session.jti() == grant.jti {
+                        driver.contact.send_if_modified(|known| {
+                            std::mem::replace(known, contact.clone()) != contact
+                        });
+                    }
                     if session.relay_id() != relay {
                         *period = RelayPeriod::begin(session);
                         if let Some(pending_report) = pending_report {
-                            tokio::spawn(pending_report.send(account.clone()));
+                            tokio::spawn(report_move(
+                                driver.clone(),
+                                account.clone(),
+                                pending_report,
+                            ));
                         }
                     }
                 });
@@ -109,17 +118,39 @@ async fn renewals(
     }
 }
 
-async fn renew_when_wanted(driver: &Driver, account: &Arc<Account>) -> Result<Grant, Ending> {
+async fn report_move(driver: Arc<Driver>, account: Arc<Account>, report: PendingReport) {
+    let mut report = Some(report);
+    if report.as_ref().is_some_and(PendingReport::is_complaint) {
+        sleep(COMPLAINT_DELAY).await;
+        if driver.read(Session::last_relay_is_blameless) {
+            report = report.and_then(PendingReport::excused);
+        }
+    }
+    if let Some(report) = report {
+        report.send(account).await;
+    }
+}
+
+async fn renew_when_wanted(
+    driver: &Driver,
+    account: &Arc<Account>,
+) -> Result<WithFallbacks<Grant>, Ending> {
     let mut backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(10));
     loop {
         let wanted = |session: &mut Session| {
-            session.wants_lease().then(|| (session.jti(), session.wants_to_leave()))
+            session
+                .wants_lease()
+                .then(|| (session.jti(), session.wants_to_leave(), session.needs_tcp()))
         };
-        let (jti, leave) = driver.wait_on(&driver.state_changed, wanted).await;
+        let (jti, leave, tcp) = driver.wait_on(&driver.state_changed, wanted).await;
         note_round_trip(driver, account);
-        let error = match renew(account, jti, leave).await {
-            Ok(grant) => return Ok(grant),
-            Err(error) => error,
+        let withdrawn = |session: &mut Session| (!session.wants_lease()).then_some(());
+        let error = tokio::select! {
+            outcome = renew(account, jti, leave, tcp) => match outcome {
+                Ok(grant) => return Ok(grant),
+                Err(error) => error,
+            },
+            () = driver.wait_on(&driver.state_changed, withdrawn) => continue,
         };
         let Some(pause) = retry_after(&error) else {
             return Err(match (error.code(), &error) {
@@ -132,7 +163,10 @@ async fn renew_when_wanted(driver: &Driver, account: &Arc<Account>) -> Result<Gr
             });
         };
         *driver.renewal_error() = Some(error.into());
-        sleep(pause + backoff.delay()).await;
+        tokio::select! {
+            () = backoff.wait(pause) => {}
+            () = driver.wait_on(&driver.state_changed, withdrawn) => *driver.renewal_error() = None,
+        }
     }
 }
 
@@ -155,28 +189,9 @@ pub(crate) async fn renew(
     account: &Arc<Account>,
     jti: Jti,
     leave: Option<RelayId>,
-) -> Result<Grant, Error> {
+    needs_tcp: bool,
+) -> Result<WithFallbacks<Grant>, Error> {
     let request = Renew { leave, vantage: account.vantage().clone() };
-    let path = format!("/v1/leases/{jti}/renew");
+    let path = format!("/v1/leases/{jti}/renew{}", if needs_tcp { "?tcp=true" } else { "" });
     account.call(|link| link.post(&path).json(&request)).await
-}
-
-/// The relay's addresses. It is an error only if none of them resolves.
-pub(crate) async fn resolve(account: &Account, grant: &Grant) -> io::Result<Vec<SocketAddr>> {
-    let mut found = Vec::new();
-    for address in grant.relay.addresses.iter().take(MAX_ADDRESSES) {
-        let host = if address.starts_with(':') { account.link.url().host() } else { "" };
-        if let Ok(Ok(addresses)) =
-            timeout(LOOKUP_TIMEOUT, tokio::net::lookup_host(format!("{host}{address}"))).await
-        {
-            found.extend(addresses);
-        }
-    }
-    if found.is_empty() {
-        return Err(io::Error::other(format!(
-            "cannot resolve the relay's address {:?}",
-            grant.relay.addresses
-        )));
-    }
-    Ok(found)
 }

@@ -1,20 +1,28 @@
-//! Runs a [`Session`] on tokio: its socket, its timers and its lease.
+//! Runs a [`Session`] on tokio: its socket, its connections, its timers and its lease.
 
+mod contact;
 mod lease;
+mod mapping;
 mod socket;
+mod state;
+mod tcp;
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
-pub(crate) use self::lease::{Parties, keep_lease, renew, resolve};
-use self::socket::{ReceiveBuffer, Socket};
-use crate::account::Outage;
-use crate::session::{Session, TrafficClass};
-use crate::{Ending, Error};
+pub(crate) use self::contact::Contact;
+pub(crate) use self::lease::{Parties, keep_lease, renew};
+pub(crate) use self::mapping::keep_mapping;
+use self::socket::ReceiveBuffer;
+use self::state::State;
+use crate::account::{Account, Outage};
+use crate::session::{Session, TrafficClass, is_connection};
+use crate::{Ending, Error, port_mapping};
 
 pub(crate) struct Driver {
     state: Mutex<State>,
@@ -22,39 +30,33 @@ pub(crate) struct Driver {
     wakeup: Notify,
     /// Wake those who wait for messages, by [`TrafficClass`].
     arrived: [Notify; 3],
-    /// Wakes those who wait for the session to open, end or want a lease.
+    /// Wakes those who wait for the session to open or end, or for a change in what it wants.
     state_changed: Notify,
     /// Why the last renewal failed, until one succeeds.
     renewal_error: Mutex<Option<Outage>>,
-}
-
-/// Packets are numbered and sent under one lock, or a task that was held up between the two would
-/// fall behind the relay's window.
-struct State {
-    session: Session,
-    socket: Arc<Socket>,
-    /// By [`TrafficClass`].
-    pollers: [Option<Waker>; 3],
-    /// How many bindings the session had when it was last given the local addresses.
-    addresses_read_at: u64,
+    /// What the router last said, if it has been asked for a port.
+    mapping: watch::Sender<Option<port_mapping::Outcome>>,
+    /// The present lease's relay.
+    contact: watch::Sender<Contact>,
 }
 
 impl Driver {
-    pub(crate) fn start(session: Session) -> io::Result<Arc<Self>> {
-        let state = Mutex::new(State {
-            session,
-            socket: Arc::new(Socket::open()?),
-            pollers: Default::default(),
-            addresses_read_at: 0,
-        });
+    pub(crate) fn start(
+        session: Session,
+        account: Arc<Account>,
+        contact: Contact,
+    ) -> io::Result<Arc<Self>> {
         let driver = Arc::new(Self {
-            state,
+            state: Mutex::new(State::new(session)?),
             wakeup: Notify::new(),
             arrived: Default::default(),
             renewal_error: Mutex::default(),
             state_changed: Notify::new(),
+            mapping: watch::Sender::new(None),
+            contact: watch::Sender::new(contact),
         });
         tokio::spawn(driver.clone().run());
+        tokio::spawn(driver.clone().reach_relay(account));
         Ok(driver)
     }
 
@@ -90,9 +92,7 @@ impl Driver {
     pub(crate) fn try_send<T>(&self, fill: impl FnOnce(&mut Session, Instant) -> T) -> Option<T> {
         let mut state = self.lock();
         let outcome = state.flush().then(|| fill(&mut state.session, Instant::now()))?;
-        if !state.flush() {
-            self.wakeup.notify_one();
-        }
+        self.wake_if_needed(&mut state);
         Some(outcome)
     }
 
@@ -137,6 +137,11 @@ impl Driver {
         self.renewal_error.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// What a proxy said when it last refused a connection to the relay.
+    pub(crate) fn take_proxy_refusal(&self) -> Option<io::Error> {
+        self.lock().proxy_refusal.take()
+    }
+
     pub(crate) fn rebind(&self) -> io::Result<()> {
         self.lock().rebind(Instant::now())?;
         self.wakeup.notify_one();
@@ -158,46 +163,33 @@ impl Driver {
         }
     }
 
+    async fn reach_relay(self: Arc<Self>, account: Arc<Account>) {
+        tokio::select! {
+            _ = self.ended() => {}
+            _ = contact::follow(&self, &account) => {}
+            _ = tcp::connect_when_wanted(&self, &account) => {}
+        }
+    }
+
     async fn run(self: Arc<Self>) {
         let mut buffer = ReceiveBuffer::new();
         let mut timer = std::pin::pin!(tokio::time::sleep_until(Instant::now().into()));
         loop {
-            let (socket, due, flushed) = {
+            let (socket, flushed) = {
                 let (mut state, now) = (self.lock(), Instant::now());
-                let had_opened = state.session.has_opened();
-                for (from, datagram) in buffer.take() {
-                    state.session.receive(now, from, datagram);
-                }
-                state.refresh_local_addresses(now);
-                state.session.run_timers(now);
-                if state.session.take_rebind_request() {
-                    // Without one the relay still serves.
-                    let _ = state.rebind(now);
-                }
+                // The address that stands for a connection is not one that UDP may claim.
+                self.take_in(&mut state, now, buffer.take().filter(|it| !is_connection(it.0)));
                 let flushed = state.flush();
-                let due = state.session.next_timer();
-                if due.is_none()
-                    || state.session.wants_lease()
-                    || state.session.has_opened() != had_opened
-                {
-                    self.state_changed.notify_waiters();
+                let Some(due) = state.session.next_timer() else {
+                    return;
+                };
+                // Traffic keeps putting the timer off. One early wake-up is cheaper than moving it.
+                if timer.is_elapsed() || due < state.wakes_at {
+                    state.wakes_at = due;
+                    timer.as_mut().reset(due.into());
                 }
-                for class in TrafficClass::ALL {
-                    if due.is_none() || state.session.has_arrivals(class) {
-                        self.arrived[class as usize].notify_waiters();
-                        state.pollers[class as usize].take().into_iter().for_each(Waker::wake);
-                    }
-                }
-                (state.socket.clone(), due, flushed)
+                (state.socket.clone(), flushed)
             };
-
-            let Some(due) = due else {
-                return;
-            };
-            // Traffic keeps putting the timer off. One early wake-up is cheaper than moving it.
-            if timer.is_elapsed() || due < timer.deadline().into_std() {
-                timer.as_mut().reset(due.into());
-            }
             tokio::select! {
                 () = socket.receive(&mut buffer) => {}
                 _ = socket.writable(), if !flushed => {}
@@ -207,35 +199,38 @@ impl Driver {
         }
     }
 
+    /// Gives the session datagrams and the time, and wakes whoever waits for what came of that.
+    fn take_in<'a>(
+        &self,
+        state: &mut State,
+        now: Instant,
+        datagrams: impl Iterator<Item = (SocketAddr, &'a [u8])>,
+    ) {
+        datagrams.for_each(|(from, datagram)| state.session.receive(now, from, datagram));
+        state.run_timers(now);
+        let session = &state.session;
+        let is_over = session.ending().is_some();
+        let outlook = [session.has_opened(), is_over, session.wants_lease(), session.wants_tcp()];
+        // A grant may come and another be wanted between two looks.
+        if std::mem::replace(&mut state.outlook, outlook) != outlook || outlook[2] || outlook[3] {
+            self.state_changed.notify_waiters();
+        }
+        for class in TrafficClass::ALL {
+            if is_over || state.session.has_arrivals(class) {
+                self.arrived[class as usize].notify_waiters();
+                state.pollers[class as usize].take().into_iter().for_each(Waker::wake);
+            }
+        }
+    }
+
+    /// Sends what is queued, and wakes the session's own task if that has more to do.
+    fn wake_if_needed(&self, state: &mut State) {
+        if !state.flush() || state.session.next_timer().is_none_or(|due| due < state.wakes_at) {
+            self.wakeup.notify_one();
+        }
+    }
+
     fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl State {
-    fn rebind(&mut self, now: Instant) -> io::Result<()> {
-        self.socket = Arc::new(Socket::open()?);
-        self.session.moved(now);
-        Ok(())
-    }
-
-    /// A new binding is the sign that the machine may have changed networks.
-    fn refresh_local_addresses(&mut self, now: Instant) {
-        let bindings = self.session.bindings();
-        if std::mem::replace(&mut self.addresses_read_at, bindings) != bindings {
-            let addresses = self.socket.local_addresses(self.session.relay_addresses());
-            self.session.set_local_addresses(now, addresses);
-        }
-    }
-
-    /// Sends what is queued, and says whether the socket took it all.
-    fn flush(&mut self) -> bool {
-        while let Some(transmit) = self.session.transmit() {
-            if !self.socket.try_send(&transmit) {
-                return false;
-            }
-            self.session.transmitted();
-        }
-        true
     }
 }

@@ -7,6 +7,7 @@ use quinn_udp::{RecvMeta, UdpSocketState};
 use socket2::{Domain, SockRef, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
+use wavry_link::network::source_for;
 
 use crate::session::Transmit;
 
@@ -50,6 +51,10 @@ impl Socket {
         Ok(Self { udp: UdpSocket::from_std(socket.into())?, state, ipv6: address.is_ipv6() })
     }
 
+    pub(super) fn port(&self) -> u16 {
+        self.udp.local_addr().map_or(0, |address| address.port())
+    }
+
     pub(super) async fn writable(&self) -> io::Result<()> {
         self.udp.writable().await
     }
@@ -57,7 +62,7 @@ impl Socket {
     /// Its addresses on the routes to `relay` and to the IPv6 internet. Other interfaces are left
     /// out, since one may be a VPN that runs inside this very session.
     pub(super) fn local_addresses(&self, relay: &[SocketAddr]) -> Vec<SocketAddr> {
-        let port = self.udp.local_addr().map_or(0, |address| address.port());
+        let port = self.port();
         let is_global = |ip: &IpAddr| matches!(ip, IpAddr::V6(ip) if ip.segments()[0] >> 13 == 1);
         let mut found: Vec<_> = relay.iter().filter_map(|&to| source_for(to)).collect();
         found.extend(source_for((ANYWHERE_V6, 9).into()).filter(is_global));
@@ -116,17 +121,6 @@ impl Socket {
         let read = || self.state.recv((&self.udp).into(), &mut slots, reads);
         *filled = self.udp.async_io(Interest::READABLE, read).await.unwrap_or(0);
     }
-}
-
-/// Connecting a UDP socket only looks up the route.
-fn source_for(to: SocketAddr) -> Option<IpAddr> {
-    let any = if to.is_ipv4() {
-        IpAddr::from(Ipv4Addr::UNSPECIFIED)
-    } else {
-        Ipv6Addr::UNSPECIFIED.into()
-    };
-    let socket = std::net::UdpSocket::bind((any, 0)).ok()?;
-    socket.connect(to).and_then(|()| socket.local_addr()).ok().map(|address| address.ip())
 }
 
 fn is_full(error: &io::Error) -> bool {

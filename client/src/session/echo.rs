@@ -23,7 +23,8 @@ pub(super) struct Echoes {
 impl Echoes {
     /// `None` if a request is due at once, since `own` has changed.
     pub(super) fn next_timer(&self, own: &Echo) -> Option<Instant> {
-        let (_, at) = self.asked.as_ref().filter(|(said, _)| said.leg == own.leg)?;
+        let (_, at) =
+            self.asked.as_ref().filter(|(said, _)| (said.leg, said.tcp) == (own.leg, own.tcp))?;
         Some(match self.unanswered {
             1..=REPEATS => *at + REPEAT + 2 * self.rtt.unwrap_or(REPEAT),
             _ if own.busy => *at + WHILE_BUSY,

@@ -9,14 +9,16 @@ use wavry_protocol::{Jti, RelayId};
 use super::Session;
 
 impl Session {
-    /// Whether to ask the master to renew [`Session::jti`]. It holds until [`Session::renew`].
+    /// Whether to ask the master to renew [`Session::jti`]. It holds until [`Session::renew`],
+    /// or until a relay that had fallen silent is heard again.
     pub fn wants_lease(&self) -> bool {
         self.renewal.is_wanted() && !self.is_over()
     }
 
     /// The relay to name in the renewal's `leave`, if it has gone silent, is stopping or is full.
     pub fn wants_to_leave(&self) -> Option<RelayId> {
-        self.paths.relay.health.is_unfit().then(|| self.relay_id())
+        let relay = &self.paths.relay;
+        (relay.health.is_unfit() || relay.is_silent()).then(|| self.relay_id())
     }
 
     /// Brings the next renewal forward, for when the master says to move.
@@ -37,8 +39,25 @@ impl Session {
     /// Takes a grant, asked for or pushed. With no `addresses`, the relay's are as they were. If
     /// it is for another relay, the session moves there and keeps its keys.
     pub fn renew(&mut self, now: Instant, grant: &Grant, addresses: Vec<SocketAddr>) {
+        self.renew_with_tcp(now, grant, addresses, false);
+    }
+
+    /// As [`Session::renew`], for a relay that may have TCP.
+    #[doc(hidden)]
+    pub fn renew_with_tcp(
+        &mut self,
+        now: Instant,
+        grant: &Grant,
+        addresses: Vec<SocketAddr>,
+        has_tcp: bool,
+    ) {
+        let is_another = grant.relay.relay_id != self.relay_id();
         if grant.session_id == self.id && !self.is_over() && self.renewal.take(now, grant) {
-            self.paths.relay.renew(now, grant.lease.clone(), grant.relay.noise_key, addresses);
+            // Behind a proxy no name may resolve, and the last relay's addresses would mislead.
+            let addresses = Some(addresses).filter(|it| !it.is_empty() || (is_another && has_tcp));
+            let relay = &mut self.paths.relay;
+            relay.renew(now, grant.lease.clone(), grant.relay.noise_key, addresses, is_another);
+            relay.tcp.offered = has_tcp;
         }
     }
 }

@@ -8,7 +8,9 @@ use super::direct::Outgoing;
 use super::{Session, mtu};
 
 /// How long after the last data a session still watches its path closely.
-pub(super) const BUSY_FOR: Duration = Duration::from_secs(3);
+const BUSY_FOR: Duration = Duration::from_secs(3);
+/// Sets the ECHOs of rounds apart from the usual ones, which count up from 0.
+const ROUND_ECHO: u32 = 0xffff_0000;
 
 impl Session {
     pub(super) fn maintenance_timer(&self) -> Option<Instant> {
@@ -30,6 +32,7 @@ impl Session {
         }
         self.busy_until.take_if(|until| now >= *until);
         self.peer_busy_until.take_if(|until| now >= *until);
+        self.paths.relay.busy = self.is_busy();
         // No relay stands on a direct path, so each end holds it to the lease.
         let is_leased = now < self.renewal.expires() && !self.paths.relay.health.is_revoked();
         self.paths.direct.permit(now, is_leased && !self.options.relay_only);
@@ -43,7 +46,25 @@ impl Session {
         }
         let (sent, size) = (self.paths.bytes_sent, self.paths.mtu());
         for _ in 0..self.cover.as_mut().map_or(0, |cover| cover.poll(now, sent, size)) {
+            self.paths.prepare(now, 0);
             self.channel.keepalive(now, &mut self.paths);
+            self.compare_paths(now);
+        }
+    }
+
+    pub(super) fn note_data(&mut self, now: Instant) {
+        (self.busy_until, self.paths.relay.busy) = (Some(now + BUSY_FOR), true);
+    }
+
+    /// To be called with each packet of a flow, either way.
+    pub(super) fn compare_paths(&mut self, now: Instant) {
+        let Some(probes) = self.paths.begin_round(now) else {
+            return;
+        };
+        self.send_direct_control(now);
+        if probes.through_relay {
+            let echo = Echo { number: ROUND_ECHO | u32::from(probes.number), ..self.own_echo() };
+            self.channel.test_echo(now, echo, probes.size, &mut self.paths.relay.unwatched());
         }
     }
 
@@ -55,7 +76,7 @@ impl Session {
                 self.paths.direct.on_candidates(now, &candidates)
             }
             (Control::Probe(nonce), Some(from)) => self.paths.direct.on_probe(from, nonce),
-            (Control::Proof(nonce), Some(from)) => self.paths.direct.on_proof(now, from, nonce),
+            (Control::Proof(nonce), Some(from)) => self.paths.on_proof(now, from, nonce),
             (Control::Probe(_) | Control::Proof(_), None) => {}
         }
     }
@@ -86,11 +107,15 @@ impl Session {
 
     fn on_echo(&mut self, now: Instant, echo: Echo) {
         self.paths.peer_leg = usize::from(echo.leg).max(mtu::BASE);
+        self.paths.peer_is_on_tcp = echo.tcp;
         let asked = if echo.pad { Padding::Classes } else { Padding::Off };
         self.channel.padding = self.own_padding().max(asked);
         // Its large packets may be vanishing on this end's leg, which only this end can find out.
         if echo.busy {
             self.peer_busy_until = Some(now + BUSY_FOR);
+        }
+        if echo.reply && echo.number >= ROUND_ECHO {
+            return self.paths.selection.on_relayed_answer(now, echo.number as u16);
         }
         if echo.reply {
             return self.echoes.replied(now, echo.number);
@@ -106,11 +131,12 @@ impl Session {
             // Under cover, the pace of probes must not give away when there is data.
             busy: self.busy_until.is_some() || self.cover.is_some(),
             pad: self.own_padding() != Padding::Off,
+            tcp: self.paths.relay.is_on_tcp(),
             leg: self.paths.leg.size() as u16,
         }
     }
 
-    fn is_busy(&self) -> bool {
+    pub(super) fn is_busy(&self) -> bool {
         self.own_echo().busy || self.peer_busy_until.is_some()
     }
 }

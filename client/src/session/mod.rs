@@ -4,15 +4,17 @@
 //! any call, send what [`Session::transmit`] holds, and look at [`Session::wants_lease`].
 
 // This file opens and ends a session. Its other methods are in `send`, `receive`, `timers`,
-// `lease`, `local_address`, `maintenance` and `report`. Those drive the remaining modules, which
+// `lease`, `fallbacks`, `local_address`, `maintenance` and `report`. Those drive the remaining modules, which
 // know nothing of `Session`. `client/tests/session/` runs it all against the relay's engine.
 
 mod binding;
+mod blame;
 mod cap;
 mod channel;
 mod cover;
 mod direct;
 mod echo;
+mod fallbacks;
 mod inbox;
 mod lease;
 mod local_address;
@@ -24,6 +26,7 @@ mod receive;
 mod renewal;
 mod report;
 mod retry;
+mod selection;
 mod send;
 mod stats;
 mod timers;
@@ -36,6 +39,8 @@ use wavry_protocol::binding::Presenter;
 use wavry_protocol::{NoiseSecret, SessionId, random_bytes};
 
 use self::binding::Binding;
+pub(crate) use self::binding::is_connection;
+use self::blame::Blame;
 use self::channel::Channel;
 #[cfg(feature = "fuzz")]
 pub(crate) use self::channel::fuzz;
@@ -77,9 +82,7 @@ pub struct Session {
     busy_until: Option<Instant>,
     peer_busy_until: Option<Instant>,
     bytes_received: u64,
-    /// How many arrivals and losses were the direct path's, and whether the last packet took it.
-    direct_arrivals: (u64, i64),
-    last_was_direct: bool,
+    blame: Blame,
     closing_at: Option<Instant>,
     saw_wrong_key: bool,
     /// Whether the present silence has been put down to the relay. Once is enough: if another does
@@ -122,8 +125,7 @@ impl Session {
             busy_until: None,
             peer_busy_until: None,
             bytes_received: 0,
-            direct_arrivals: (0, 0),
-            last_was_direct: false,
+            blame: Blame::default(),
             closing_at: None,
             saw_wrong_key: false,
             suspected: false,

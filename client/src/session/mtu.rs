@@ -14,6 +14,7 @@ const SEARCH_ROUNDS: u32 = 2;
 const MISSES: u32 = 4;
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 const RAISE_AFTER: Duration = Duration::from_secs(60);
+const RAISE_SOONEST: Duration = Duration::from_secs(5);
 
 enum Phase {
     Fresh,
@@ -26,12 +27,15 @@ pub(super) struct Mtu {
     top: usize,
     phase: Phase,
     due: Instant,
+    /// Whether a probe of `size` has been answered, and whether a search has ended without one.
+    proved: bool,
+    failed: bool,
 }
 
 impl Mtu {
     pub(super) fn new(now: Instant, ipv6: bool) -> Self {
         let top = ETHERNET - if ipv6 { 48 } else { 28 };
-        Self { size: BASE, top, phase: Phase::Fresh, due: now }
+        Self { size: BASE, top, phase: Phase::Fresh, due: now, proved: false, failed: false }
     }
 
     pub(super) fn size(&self) -> usize {
@@ -54,14 +58,16 @@ impl Mtu {
                 *rounds_left -= 1;
                 let plateaus =
                     PLATEAUS.into_iter().filter(|&plateau| plateau < self.top).chain([self.top]);
-                return plateaus.filter(|&plateau| plateau > self.size).collect();
+                let base = (!self.proved).then_some(BASE);
+                return base.into_iter().chain(plateaus.filter(|&it| it > self.size)).collect();
             }
             Phase::Searching { .. } => {
+                self.failed = !self.proved;
                 self.phase = Phase::Watching { misses: 0, raise_at: now + RAISE_AFTER };
                 self.due = now + CHECK_EVERY;
                 return Vec::new();
             }
-            Phase::Watching { misses: MISSES.., .. } => self.size = BASE,
+            Phase::Watching { misses: MISSES.., .. } => (self.size, self.proved) = (BASE, false),
             Phase::Watching { misses: 0, raise_at } if now >= *raise_at && self.size < self.top => {
             }
             Phase::Watching { raise_at, .. } if self.size == BASE => {
@@ -79,12 +85,26 @@ impl Mtu {
         vec![self.top]
     }
 
+    /// Whether a search has just found that not even [`BASE`] gets through.
+    pub(super) fn take_failure(&mut self) -> bool {
+        std::mem::take(&mut self.failed)
+    }
+
+    /// Another path carries more, so this one may too. It is searched again, unless it just was.
+    pub(super) fn hurry(&mut self, now: Instant) {
+        if let Phase::Watching { misses: 0, raise_at } = &mut self.phase
+            && *raise_at + RAISE_SOONEST < now + RAISE_AFTER
+        {
+            (*raise_at, self.due) = (now, now);
+        }
+    }
+
     /// A probe of `size` bytes was answered.
     pub(super) fn passed(&mut self, now: Instant, size: usize) {
         if size < self.size || size > self.top {
             return;
         }
-        self.size = size;
+        (self.size, self.proved) = (size, true);
         if let Phase::Watching { misses, .. } = &mut self.phase {
             (*misses, self.due) = (0, now + CHECK_EVERY);
         }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use wavry_protocol::packet::{BODY_OFFSET, Content, Kind, Packet};
 
 use super::channel::{self, Received};
-use super::{Session, Status, TrafficClass, binding, maintenance};
+use super::{Session, Status, TrafficClass, binding};
 use crate::Ending;
 
 impl Session {
@@ -58,29 +58,34 @@ impl Session {
             (self.status, self.paths.relay.established) = (Status::Open, true);
             self.maintain(now);
         }
+        // Cover counts too, or the probes would show when there is data.
+        let may_be_flow = matches!(heard, Received::Data | Received::Peer);
         match heard {
             Received::Nothing => return,
             Received::Close => return self.finish(now, Ending::Closed),
             // Anyone on the path can answer a first handshake, so that alone ends nothing.
             Received::WrongKey => return self.saw_wrong_key = true,
             Received::Peer => {}
-            Received::Data => self.busy_until = Some(now + maintenance::BUSY_FOR),
+            Received::Data => self.note_data(now),
             Received::Control(message) => self.on_control(now, direct.then_some(from), message),
         }
         let (received, lost) = self.channel.arrivals();
-        // A gap at a change of path is not the relay's doing.
-        if received > before.0 && (std::mem::replace(&mut self.last_was_direct, direct) || direct) {
-            self.direct_arrivals.0 += u64::from(direct);
-            self.direct_arrivals.1 += lost.cast_signed() - before.1.cast_signed();
+        if received > before.0 {
+            self.blame.on_arrival(now, direct, lost.cast_signed() - before.1.cast_signed());
         }
+        let is_flow = may_be_flow && self.is_busy();
         let len = body.len() + if direct { 0 } else { BODY_OFFSET };
         self.bytes_received += len as u64;
+        self.paths.selection.on_received(len);
         if direct {
             self.paths.direct.heard(now, from);
         } else {
-            self.paths.relay.heard(now, from);
+            self.paths.relay.heard(now, from, is_flow);
             self.paths.cap.iter_mut().for_each(|cap| cap.charge(now, len));
         }
         self.send_direct_control(now);
+        if is_flow {
+            self.compare_paths(now);
+        }
     }
 }

@@ -22,6 +22,8 @@ pub(super) struct Renewal {
     /// Refusals can be forged, so they bring a renewal forward ever less often.
     expedite_not_before: Instant,
     pause: Duration,
+    /// Whether the relay is silent, and whether a lease is wanted for as long as that lasts.
+    silence: Option<bool>,
 }
 
 impl Renewal {
@@ -35,6 +37,7 @@ impl Renewal {
             due: Some(due(now, grant)),
             expedite_not_before: now,
             pause: FIRST_PAUSE,
+            silence: None,
         }
     }
 
@@ -60,7 +63,7 @@ impl Renewal {
     }
 
     pub(super) fn is_wanted(&self) -> bool {
-        self.due.is_none()
+        self.due.is_none() || self.silence == Some(true)
     }
 
     pub(super) fn next_timer(&self) -> Option<Instant> {
@@ -75,16 +78,31 @@ impl Renewal {
     pub(super) fn expedite(&mut self, now: Instant) {
         let at = now.max(self.expedite_not_before);
         if self.due.is_some_and(|due| at < due) {
-            if now > self.expedite_not_before + LONGEST_PAUSE {
-                self.pause = FIRST_PAUSE;
-            }
-            (self.due, self.expedite_not_before) = (Some(at), at + self.pause);
-            self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+            self.due = Some(at);
+            self.back_off(now, at);
         }
+    }
+
+    /// A silence is cause to ask at once, unless that has just been done. Its end withdraws that.
+    pub(super) fn set_silent(&mut self, now: Instant, is_silent: bool) {
+        if !is_silent {
+            self.silence = None;
+        } else if self.silence.is_none() && *self.silence.insert(now >= self.expedite_not_before) {
+            self.back_off(now, now);
+        }
+    }
+
+    fn back_off(&mut self, now: Instant, asks_at: Instant) {
+        if now > self.expedite_not_before + LONGEST_PAUSE {
+            self.pause = FIRST_PAUSE;
+        }
+        self.expedite_not_before = asks_at + self.pause;
+        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
     }
 
     /// Says whether `grant` is newer than the one held.
     pub(super) fn take(&mut self, now: Instant, grant: &Grant) -> bool {
+        self.silence = self.silence.map(|_| false);
         if grant.generation <= self.generation {
             self.due.get_or_insert(due(now, grant).max(now + FIRST_PAUSE));
             return false;

@@ -2,8 +2,7 @@
 
 use std::time::Instant;
 
-use super::channel::{self, Carrier};
-use super::{Session, Stats, TrafficClass};
+use super::{Session, Stats, TrafficClass, channel};
 
 impl Session {
     /// How the session is doing.
@@ -16,9 +15,9 @@ impl Session {
             bytes_sent: self.paths.bytes_sent,
             bytes_received: self.bytes_received,
             lease_expired: now >= self.renewal.expires(),
-            direct: self.paths.direct.path().is_some(),
+            direct: self.paths.is_direct(),
             rtt: self.echoes.rtt,
-            max_unsplit: self.paths.room() - channel::OVERHEAD,
+            max_unsplit: self.paths.usual_room() - channel::OVERHEAD,
             cap_kbps: self.paths.cap.as_ref().map(|cap| cap.hard().get()),
             at_cap: self.paths.cap.as_ref().is_some_and(|cap| cap.is_hit(now)),
             packets_received,
@@ -32,8 +31,20 @@ impl Session {
 
     /// As [`Session::stats`], counting only the packets that the relay answers for.
     pub(crate) fn relay_stats(&self, now: Instant) -> Stats {
-        let (stats, (received, lost)) = (self.stats(now), self.direct_arrivals);
-        let lost = stats.lost.saturating_add_signed(-lost);
-        Stats { packets_received: stats.packets_received - received, lost, ..stats }
+        let stats = self.stats(now);
+        Stats {
+            packets_received: stats.packets_received - self.blame.received,
+            lost: stats.lost.saturating_add_signed(-self.blame.lost),
+            ..stats
+        }
+    }
+
+    pub(crate) fn relay_is_silent(&self) -> bool {
+        self.paths.relay.is_silent()
+    }
+
+    /// Whether the relay that the session has just left has turned out not to have been at fault.
+    pub(crate) fn last_relay_is_blameless(&self) -> bool {
+        self.paths.relay.last_is_blameless
     }
 }

@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use super::{Session, TrafficClass, Transmit, maintenance};
+use super::channel::Padding;
+use super::{Session, TrafficClass, Transmit};
 use crate::Error;
 
 impl Session {
@@ -42,11 +43,16 @@ impl Session {
             TrafficClass::Flow => {}
         }
         if class.counts_as_data(len) {
-            self.busy_until = Some(now + maintenance::BUSY_FOR);
+            self.note_data(now);
         }
         // A dishonest relay would go on forwarding for a device that has been removed meanwhile.
         if !self.renewal.has_lapsed(now) {
+            // Probes of a message's own size would show what padding hides.
+            self.paths.prepare(now, if self.channel.padding == Padding::Off { len } else { 0 });
             self.channel.send(now, class, parts, &mut self.paths);
+            if self.is_busy() {
+                self.compare_paths(now);
+            }
         }
         Ok(())
     }

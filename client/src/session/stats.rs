@@ -44,6 +44,8 @@ pub struct Stats {
     pub rekeys: u64,
     /// Whether this end sends straight to the other, and not through the relay.
     pub direct: bool,
+    /// Whether this end reaches its relay over TCP, and not UDP.
+    pub tcp: bool,
     /// The last round trip to the other end.
     pub rtt: Option<Duration>,
     /// The longest datagram that now travels as one packet.

@@ -9,6 +9,7 @@ use crate::Ending;
 pub(crate) const SUSPECT_AFTER: Duration = Duration::from_secs(25);
 
 const RELAY_TIMEOUT: Duration = Duration::from_secs(5);
+const RELAY_TIMEOUT_WITH_TCP: Duration = Duration::from_secs(10);
 const OPEN_TIMEOUT: Duration = Duration::from_secs(20);
 /// Long enough for the other device to sleep through a few leases.
 const PEER_TIMEOUT: Duration = Duration::from_secs(15 * 60);
@@ -34,7 +35,12 @@ impl Session {
             return;
         }
         if self.closing_at.is_some_and(|at| now >= at) {
-            return self.finish(now, Ending::Closed);
+            let ending = match (self.has_opened(), self.paths.relay.has_been_answered()) {
+                (false, true) if self.bindings() > 0 => Ending::PeerGaveUp,
+                (false, false) => Ending::RelayUnreachable,
+                _ => Ending::Closed,
+            };
+            return self.finish(now, ending);
         }
         if now >= self.give_up_at() {
             let ending = match self.paths.relay.health.last_refusal() {
@@ -53,6 +59,7 @@ impl Session {
         if self.paths.relay.health.take_renewal_request() {
             self.renewal.expedite(now);
         }
+        self.renewal.set_silent(now, self.paths.relay.is_silent());
         self.renewal.run_timers(now);
         if let Some(mut new_relay) = self.paths.relay.probe(now) {
             self.channel.keepalive(now, &mut new_relay);
@@ -66,6 +73,7 @@ impl Session {
     fn give_up_at(&self) -> Instant {
         match self.status {
             Status::Opening if self.paths.relay.has_been_answered() => self.began + OPEN_TIMEOUT,
+            Status::Opening if self.paths.relay.tcp.offered => self.began + RELAY_TIMEOUT_WITH_TCP,
             Status::Opening => self.began + RELAY_TIMEOUT,
             _ => self.channel.last_heard() + PEER_TIMEOUT,
         }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::JoinSet;
 use wavry_link::{Backoff, LinkError};
-use wavry_protocol::api::{DeviceMessage, EndReason, Grant, Peer, Problem, Signal};
+use wavry_protocol::api::{DeviceMessage, EndReason, Grant, Peer, Problem, Signal, WithFallbacks};
 use wavry_protocol::{Role, SessionId};
 
 use self::presence::Presence;
@@ -22,7 +22,7 @@ pub(crate) const BACKLOG: usize = 64;
 const STEADY: Duration = Duration::from_secs(30);
 
 /// The latest update from the master about one session.
-pub(crate) type Update = Option<Result<Grant, Ending>>;
+pub(crate) type Update = Option<Result<WithFallbacks<Grant>, Ending>>;
 
 /// What a host hears.
 pub(crate) enum HostEvent {
@@ -47,6 +47,8 @@ struct Outgoing {
     #[serde(flatten)]
     message: DeviceMessage,
     relay_only: bool,
+    /// Whether it needs a relay that has TCP.
+    tcp: bool,
 }
 
 /// The sending side of a [`Route`].
@@ -97,8 +99,8 @@ impl Signalling {
     }
 
     /// A message that does not fit is lost, and the master's wait for it runs out.
-    pub(crate) fn send(&self, message: DeviceMessage, relay_only: bool) {
-        let _ = self.outgoing.try_send(Outgoing { message, relay_only });
+    pub(crate) fn send(&self, message: DeviceMessage, relay_only: bool, tcp: bool) {
+        let _ = self.outgoing.try_send(Outgoing { message, relay_only, tcp });
     }
 }
 
@@ -113,12 +115,12 @@ impl Routes {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn deliver(&self, session: SessionId, update: Result<Grant, Ending>) {
+    fn deliver(&self, session: SessionId, update: Result<WithFallbacks<Grant>, Ending>) {
         let routes = self.lock();
         // A device that is both ends of a session hears both grants.
         let route = routes
             .get(&session)
-            .filter(|sender| update.as_ref().map_or(true, |grant| grant.role == sender.role));
+            .filter(|sender| update.as_ref().map_or(true, |grant| grant.inner.role == sender.role));
         if let Some(sender) =
             route.filter(|sender| !matches!(*sender.update.borrow(), Some(Err(_))))
         {
@@ -157,7 +159,7 @@ impl Dispatcher {
                 backoff.reset();
             }
             tokio::select! {
-                () = tokio::time::sleep(pause + backoff.delay()) => {}
+                () = backoff.wait(pause) => {}
                 () = self.account.moves_from(self.account.link.url()), if is_remote => {}
             }
         }
@@ -176,7 +178,7 @@ impl Dispatcher {
         // A master that was moved by copying its database may still answer at the old URL.
         let mut moved = std::pin::pin!(account.moves_from(url));
         loop {
-            let signal = tokio::select! {
+            let WithFallbacks { inner: signal, fallbacks, .. } = tokio::select! {
                 signal = socket.recv() => signal?,
                 () = &mut moved => return Ok(()),
                 Some(message) = self.queue.recv() => {
@@ -221,7 +223,9 @@ impl Dispatcher {
                             .await?;
                     }
                 }
-                Signal::Grant(grant) => self.routes.deliver(grant.session_id, Ok(*grant)),
+                Signal::Grant(grant) => {
+                    self.routes.deliver(grant.session_id, Ok(WithFallbacks::new(*grant, fallbacks)))
+                }
                 Signal::Ended { session_id, reason: EndReason::Closed } => {
                     self.routes.deliver(session_id, Err(Ending::Closed))
                 }

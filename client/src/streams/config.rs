@@ -12,8 +12,9 @@ use wavry_link::{ServerCheck, crypto_provider};
 use super::congestion::ProbingCubic;
 use super::{Failure, broken};
 
-/// How many streams each end may have open.
-pub(crate) const MAX_STREAMS: u16 = 1024;
+/// How many streams each end may have open. QUIC hands back the places of finished ones an eighth
+/// at a time, so only seven eighths are sure to be there.
+pub(crate) const MAX_STREAMS: u16 = 1536;
 pub(super) const NAME: &str = "wavry";
 const ALPN: &[u8] = b"wavry-streams-1";
 

@@ -6,6 +6,7 @@ mod socket;
 mod stream;
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -30,6 +31,22 @@ pub(crate) struct Streams {
     pipe: Pipe,
     role: Role,
     state: OnceLock<watch::Receiver<State>>,
+    pub(crate) extended: Extended,
+}
+
+/// Whether the ends have had a tunnel's control stream. What they agreed by that holds for the rest
+/// of the session, even if an end stops its tunnel and starts it again.
+#[derive(Clone, Default)]
+pub(crate) struct Extended(Arc<AtomicBool>);
+
+impl Extended {
+    pub(crate) fn get(&self) -> bool {
+        self.0.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn set(&self) {
+        self.0.store(true, Ordering::Release);
+    }
 }
 
 #[derive(Default)]
@@ -47,15 +64,20 @@ enum Failure {
 
 impl Streams {
     pub(crate) fn new(pipe: Pipe, role: Role) -> Self {
-        Self { pipe, role, state: OnceLock::new() }
+        Self { pipe, role, state: OnceLock::new(), extended: Extended::default() }
     }
 
     pub(crate) async fn open(&self) -> Result<Stream, Error> {
-        let quic = self.quic().await?;
-        match Stream::open(&quic).await {
+        match self.opening().await {
             Some(stream) => Ok(stream),
             None => Err(self.failed().await),
         }
+    }
+
+    /// As [`Self::open`], for another task. If it gives `None`, [`Self::failed`] says why.
+    pub(crate) fn opening(&self) -> impl Future<Output = Option<Stream>> + use<> {
+        let state = self.state();
+        async move { Stream::open(&connected(state).await?).await }
     }
 
     pub(crate) async fn accept(&self) -> Result<Stream, Error> {
@@ -77,10 +99,7 @@ impl Streams {
     }
 
     async fn quic(&self) -> Result<quinn::Connection, Error> {
-        let mut state = self.state();
-        let settled = |state: &State| state.quic.is_some() || state.failure.is_some();
-        let quic = state.wait_for(settled).await.ok().and_then(|state| state.quic.clone());
-        match quic {
+        match connected(self.state()).await {
             Some(quic) => Ok(quic),
             None => Err(self.failed().await),
         }
@@ -98,6 +117,11 @@ impl Streams {
         };
         self.state.get_or_init(start).clone()
     }
+}
+
+async fn connected(mut state: watch::Receiver<State>) -> Option<quinn::Connection> {
+    let settled = |state: &State| state.quic.is_some() || state.failure.is_some();
+    state.wait_for(settled).await.ok().and_then(|state| state.quic.clone())
 }
 
 async fn run(

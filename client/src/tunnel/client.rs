@@ -10,13 +10,17 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
-use super::tcp::Tcp;
+use super::connections::Connections;
+use super::control::Control;
+use super::notice::{Notice, Refusal};
+use super::tcp::{Gauge, Tcp};
 use super::udp::{self, Sources};
-use super::wire::{self, Refusal, Request};
+use super::wire::{self, Request};
 use super::{LOOPBACKS, Ports, Protocol};
 use crate::session::TrafficClass;
-use crate::streams::{MAX_STREAMS, reset_code};
+use crate::streams::reset_code;
 use crate::{Connection, Error, Stream};
 
 const BACKLOG: u32 = 1024;
@@ -91,52 +95,81 @@ impl Forwarder {
         connection: &Connection,
         mut refused: impl FnMut(u16, Refusal),
     ) -> Error {
-        let (mut datagrams, mut streams) = (JoinSet::new(), JoinSet::new());
-        datagrams
-            .spawn(udp::carry(connection.pipe(TrafficClass::Flow), Sources::new(self.udp.clone())));
-        let mut failed = std::pin::pin!(connection.streams.failed());
-        let mut next = Box::pin(self.next_connection(connection));
+        self.run_with_notices(connection, |notice| {
+            if let Notice::Refused { protocol: Protocol::Tcp, port, refusal } = notice {
+                refused(port, refusal);
+            }
+        })
+        .await
+    }
+
+    /// As [`Self::run`], and tells `notice` whatever the user should hear, refusals included.
+    pub async fn run_with_notices(
+        &mut self,
+        connection: &Connection,
+        mut notice: impl FnMut(Notice),
+    ) -> Error {
+        let streams = &connection.streams;
+        let (control, mut notices) = Control::new(self.remote_ports(), streams.extended.clone());
+        let (mut datagrams, mut asking) = (JoinSet::new(), JoinSet::new());
+        let mut connections = Connections::new(control.clone());
+        let (pipe, sources) = (connection.pipe(TrafficClass::Flow), Sources::new(self.udp.clone()));
+        datagrams.spawn(udp::carry(pipe, sources, control.clone()));
+        let opening = streams.opening();
+        asking.spawn(async move { control.ask(opening.await?).await.ok() });
+        let mut failed = std::pin::pin!(streams.failed());
+        let mut accepts_from = Instant::now();
         loop {
+            let ports = self.tcp.iter().filter(|(_, port)| connections.has_room(*port)).collect();
             tokio::select! {
-                opened = &mut next, if streams.len() < MAX_STREAMS.into() => {
-                    match opened {
-                        Ok((tcp, stream, port)) => streams.spawn(forward(tcp, stream, port)),
-                        Err(error) => return error,
-                    };
-                    next.set(self.next_connection(connection));
-                }
-                Some(done) = streams.join_next() => if let Ok(Some((port, refusal))) = done {
-                    refused(port, refusal);
+                accepted = accept(ports, accepts_from) => match accepted {
+                    Ok((tcp, port)) => {
+                        connections.add(port, |gauge| forward(tcp, streams.opening(), port, gauge));
+                    }
+                    Err(_) => accepts_from = Instant::now() + ACCEPT_PAUSE,
                 },
+                refusal = connections.tend() => refusal.into_iter().for_each(&mut notice),
+                Some(next) = notices.recv() => notice(next),
                 Some(stopped) = datagrams.join_next() => return udp::failure(stopped),
                 error = &mut failed => return error,
             }
         }
     }
 
-    async fn next_connection(&self, connection: &Connection) -> Result<(Tcp, Stream, u16), Error> {
-        loop {
-            // Starting anywhere keeps a busy port from shutting out those after it.
-            let (before, after) = self.tcp.split_at(fastrand::usize(..=self.tcp.len()));
-            let accepted = poll_fn(|context| {
-                let polled = after.iter().chain(before).map(|(listener, port)| {
-                    listener.poll_accept(context).map_ok(|(tcp, _)| (Tcp::new(tcp), *port))
-                });
-                polled.into_iter().find(Poll::is_ready).unwrap_or(Poll::Pending)
-            });
-            match accepted.await {
-                Ok((tcp, port)) => return Ok((tcp, connection.open_stream().await?, port)),
-                Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
-            }
-        }
+    fn remote_ports(&self) -> Ports {
+        let udp = self.udp.iter().map(|&(_, port)| (Protocol::Udp, port..=port));
+        udp.chain(self.tcp.iter().map(|&(_, port)| (Protocol::Tcp, port..=port))).collect()
     }
 }
 
+/// The next caller at any of `ports`, with the host's port. Cancelling it loses nothing.
+async fn accept(ports: Vec<&(TcpListener, u16)>, from: Instant) -> io::Result<(Tcp, u16)> {
+    if from > Instant::now() {
+        tokio::time::sleep_until(from).await;
+    }
+    // Starting anywhere keeps a busy port from shutting out those after it.
+    let (before, after) = ports.split_at(fastrand::usize(..=ports.len()));
+    poll_fn(|context| {
+        let polled = after.iter().chain(before).map(|(listener, port)| {
+            listener.poll_accept(context).map_ok(|(tcp, _)| (Tcp::new(tcp), *port))
+        });
+        polled.into_iter().find(Poll::is_ready).unwrap_or(Poll::Pending)
+    })
+    .await
+}
+
 /// Returns the host's refusal, if that is how the connection ended.
-async fn forward(tcp: Tcp, mut stream: Stream, port: u16) -> Option<(u16, Refusal)> {
+async fn forward(
+    tcp: Tcp,
+    opening: impl Future<Output = Option<Stream>>,
+    port: u16,
+    gauge: Gauge,
+) -> Option<Notice> {
+    let mut stream = opening.await?;
     stream.write_all(&Request::Connect(port).encode()).await.ok()?;
-    let error = tcp.join(stream).await.err()?;
-    Some((port, Refusal::from_code(reset_code(&error)?)?))
+    let error = tcp.join(stream, &gauge).await.err()?;
+    let refusal = wire::decode_refusal(reset_code(&error)?)?;
+    Some(Notice::Refused { protocol: Protocol::Tcp, port, refusal })
 }
 
 /// A port that is taken on ::1 alone counts as taken, or `localhost` would lead to two programs.

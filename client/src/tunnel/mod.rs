@@ -15,7 +15,12 @@
 //! ```
 
 mod client;
+mod connections;
+mod control;
+mod files;
 mod host;
+mod limits;
+mod notice;
 mod ports;
 mod tcp;
 mod udp;
@@ -24,9 +29,9 @@ mod wire;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 pub use self::client::{Forwarder, offered};
-pub use self::host::serve;
+pub use self::host::{serve, serve_with_notices};
+pub use self::notice::{Limit, Notice, Refusal};
 pub use self::ports::{Ports, Protocol};
-pub use self::wire::Refusal;
 #[cfg(feature = "fuzz")]
 pub(crate) use self::wire::fuzz;
 

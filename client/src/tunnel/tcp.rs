@@ -1,13 +1,15 @@
 //! Joining a TCP connection to a stream.
 
 use std::io::{self, ErrorKind};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 
+use super::limits::Activity;
 use super::wire::PROGRAM_CLOSED;
 use crate::Stream;
 use crate::streams::{Reader, Writer, reset_code};
@@ -19,6 +21,39 @@ const LINGER: Duration = Duration::from_millis(250);
 /// A connection that is reset, unless it is carried to its end. That holds if the process is killed.
 pub(super) struct Tcp(TcpStream);
 
+/// Where a connection's task shows what the connection is doing.
+#[derive(Clone)]
+pub(super) struct Gauge(Arc<Mutex<Activity>>);
+
+impl Gauge {
+    pub(super) fn new(port: u16) -> Self {
+        let moved = Instant::now();
+        Self(Arc::new(Activity { port, moved, half_closed: false, unread_since: None }.into()))
+    }
+
+    pub(super) fn read(&self) -> Activity {
+        *self.lock()
+    }
+
+    /// Runs one direction, whose end leaves the connection half-closed.
+    async fn direction(&self, carry: impl Future<Output = io::Result<()>>) -> io::Result<()> {
+        carry.await?;
+        self.note(|it| it.half_closed = true);
+        Ok(())
+    }
+
+    /// Notes that something has passed, and what else has changed.
+    fn note(&self, change: impl FnOnce(&mut Activity)) {
+        let mut activity = self.lock();
+        activity.moved = Instant::now();
+        change(&mut activity);
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Activity> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
 impl Tcp {
     pub(super) fn new(tcp: TcpStream) -> Self {
         // These fail only if the connection has, which its first use will show.
@@ -28,17 +63,17 @@ impl Tcp {
     }
 
     /// Carries both directions until both have ended, or either side is reset.
-    pub(super) async fn join(mut self, mut stream: Stream) -> io::Result<()> {
+    pub(super) async fn join(mut self, mut stream: Stream, gauge: &Gauge) -> io::Result<()> {
         let (from_program, to_program) = self.0.split();
         tokio::try_join!(
-            outward(from_program, &mut stream.writer),
-            inward(&mut stream.reader, to_program)
+            gauge.direction(outward(from_program, &mut stream.writer, gauge)),
+            gauge.direction(inward(&mut stream.reader, to_program, gauge))
         )?;
         SockRef::from(&self.0).set_linger(None)
     }
 }
 
-async fn outward(mut program: ReadHalf<'_>, stream: &mut Writer) -> io::Result<()> {
+async fn outward(mut program: ReadHalf<'_>, stream: &mut Writer, gauge: &Gauge) -> io::Result<()> {
     let stopped = stream.stopped();
     let copy = async {
         let mut buffer = Vec::with_capacity(BUFFER);
@@ -52,6 +87,7 @@ async fn outward(mut program: ReadHalf<'_>, stream: &mut Writer) -> io::Result<(
                     return Err(error);
                 }
             }
+            gauge.note(|_| {});
         }
     };
     let outcome = tokio::select! {
@@ -64,7 +100,7 @@ async fn outward(mut program: ReadHalf<'_>, stream: &mut Writer) -> io::Result<(
     }
 }
 
-async fn inward(stream: &mut Reader, mut program: WriteHalf<'_>) -> io::Result<()> {
+async fn inward(stream: &mut Reader, mut program: WriteHalf<'_>, gauge: &Gauge) -> io::Result<()> {
     let mut buffer = Vec::with_capacity(BUFFER);
     loop {
         buffer.clear();
@@ -73,7 +109,10 @@ async fn inward(stream: &mut Reader, mut program: WriteHalf<'_>) -> io::Result<(
             let _ = program.shutdown().await;
             return Ok(());
         }
-        match program.write_all(&buffer).await {
+        gauge.note(|it| it.unread_since = Some(it.moved));
+        let written = program.write_all(&buffer).await;
+        gauge.note(|it| it.unread_since = None);
+        match written {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => {
                 stream.stop(PROGRAM_CLOSED);
                 return Ok(());

@@ -11,6 +11,7 @@ use wavry_protocol::lease::Lease;
 use wavry_protocol::*;
 use wavry_relay::VirtualRelay;
 
+use crate::tcp_leg::TcpLeg;
 use crate::{at, secs};
 
 pub(crate) const RELAY: &str = "203.0.113.1:7444";
@@ -34,6 +35,15 @@ pub(crate) const CLEAN: Conditions = Conditions {
     jitter: Duration::ZERO,
 };
 
+/// Whether a network passes a UDP datagram of this length: outwards, then inwards.
+pub(crate) type Filter = [fn(usize) -> bool; 2];
+
+pub(crate) const BLOCKED: Filter = [|_| false; 2];
+pub(crate) const OPEN: Filter = [|_| true; 2];
+
+/// Given the time and a packet's length, how much longer it takes, or `None` if it is lost.
+pub(crate) type Impairment = Box<dyn FnMut(Duration, usize) -> Option<Duration>>;
+
 pub(crate) struct End {
     pub(crate) session: Session,
     pub(crate) address: SocketAddr,
@@ -41,7 +51,14 @@ pub(crate) struct End {
     pub(crate) asleep: bool,
     /// The largest packet that its link carries, either way.
     pub(crate) mtu: usize,
-    clock: Instant,
+    pub(crate) udp: Filter,
+    pub(crate) tcp: TcpLeg,
+    /// What happens to its packets on the direct path, besides the network's conditions.
+    pub(crate) direct: Impairment,
+    pub(crate) clock: Instant,
+    /// When a datagram last came, and the longest wait for one.
+    pub(crate) heard: Option<Duration>,
+    pub(crate) longest_silence: Duration,
     pub(crate) sent: u64,
     pub(crate) received: BTreeSet<u64>,
 }
@@ -55,6 +72,10 @@ pub(crate) struct Master {
     pub(crate) address: &'static str,
     /// The end that hears nothing from the master before this time, even if it asks.
     pub(crate) slow: (Role, Duration),
+    /// How long a lease must be wanted before it comes, and since when one has been.
+    pub(crate) delay: Duration,
+    pub(crate) asked_at: Option<Duration>,
+    pub(crate) offers_tcp: bool,
 }
 
 pub(crate) struct Network {
@@ -131,6 +152,9 @@ impl Network {
             issued_at: vec![Duration::ZERO],
             address: RELAY,
             slow: (Role::Host, Duration::ZERO),
+            delay: Duration::ZERO,
+            asked_at: None,
+            offers_tcp: false,
         };
         let ends = Role::BOTH.map(|role| {
             let clock = Instant::now();
@@ -145,7 +169,12 @@ impl Network {
                 address: at(["192.0.2.1:3000", "[2001:db8::1]:2000"][role.index()]),
                 asleep: false,
                 mtu: 1472,
+                udp: OPEN,
+                tcp: TcpLeg::default(),
+                direct: Box::new(|_, _| Some(Duration::ZERO)),
                 clock,
+                heard: None,
+                longest_silence: Duration::ZERO,
                 sent: 0,
                 received: BTreeSet::new(),
             }
@@ -251,10 +280,22 @@ impl Network {
 
     pub(crate) fn inject(&mut self, from: SocketAddr, to: SocketAddr, datagram: &[u8]) {
         let Conditions { loss, duplication, delay, jitter } = self.conditions;
+        let (len, now) = (datagram.len(), self.now);
+        if let Some(end) = self.ends.iter().find(|end| end.tcp.has(from) || end.tcp.has(to)) {
+            self.capture.push(datagram.to_vec());
+            let due = (now + delay + end.tcp.detour, self.capture.len());
+            self.in_flight.extend((!end.tcp.stalled).then(|| (due, (from, to, datagram.to_vec()))));
+            return;
+        }
         let links: Vec<_> =
             self.ends.iter().filter(|end| [from, to].contains(&end.address)).collect();
-        let passes = links.iter().all(|end| datagram.len() <= end.mtu)
-            && (links.len() < 2 || self.open_between);
+        let is_direct = links.len() == 2;
+        let passes =
+            links.iter().all(|end| len <= end.mtu && end.udp[usize::from(end.address == to)](len))
+                && (!is_direct || self.open_between);
+        let sender = self.ends.iter_mut().find(|end| is_direct && end.address == from);
+        let extra = sender.map_or(Some(Duration::ZERO), |end| (end.direct)(now, len));
+        let (passes, delay) = (passes && extra.is_some(), delay + extra.unwrap_or_default());
         for _ in 0..1 + u8::from(self.rng.f64() < duplication) {
             self.capture.push(datagram.to_vec());
             if self.rng.f64() >= loss && passes {
@@ -276,6 +317,8 @@ impl Network {
             let (from, to, datagram) = entry.remove();
             if let Some(end) = self.ends.iter_mut().find(|end| end.address == to && !end.asleep) {
                 end.session.receive(end.clock, from, &datagram);
+            } else if let Some(end) = self.ends.iter_mut().find(|end| end.tcp.has(to)) {
+                end.session.receive(end.clock, end.tcp.session_side(to), &datagram);
             } else if let Some(relay) =
                 (if to == at(RELAY) { &mut self.relay } else { &mut self.spare })
                     .as_mut()
@@ -292,22 +335,26 @@ impl Network {
                     .map(|(to, datagram)| (at(address), to, datagram)),
             );
         }
-        self.ends
-            .iter_mut()
-            .filter(|end| !end.asleep)
-            .for_each(|end| end.session.run_timers(end.clock));
+        for end in self.ends.iter_mut().filter(|end| !end.asleep) {
+            end.tcp.dial(&mut end.session, end.clock, 6 * self.conditions.delay);
+            end.session.run_timers(end.clock);
+        }
         self.serve_leases();
         for end in &mut self.ends {
             while let Some(transmit) = end.session.transmit() {
-                outgoing.extend(
-                    transmit.packets().map(|packet| (end.address, transmit.to, packet.to_vec())),
-                );
+                let (from, to) = match end.tcp.relay_side(transmit.to) {
+                    Some(connection) => (connection, at(RELAY)),
+                    None => (end.address, transmit.to),
+                };
+                outgoing.extend(transmit.packets().map(|packet| (from, to, packet.to_vec())));
                 end.session.transmitted();
             }
             while let Some(datagram) = end.session.recv() {
                 let number = u64::from_be_bytes(*datagram.first_chunk().unwrap());
                 assert!(end.received.insert(number), "datagram {number} arrived twice");
                 assert_eq!(datagram, payload(number, datagram.len()));
+                let silence = self.now - end.heard.replace(self.now).unwrap_or(self.now);
+                end.longest_silence = end.longest_silence.max(silence);
             }
         }
         outgoing.into_iter().for_each(|(from, to, datagram)| self.inject(from, to, &datagram));
@@ -322,7 +369,10 @@ impl Network {
         let asking = ends
             .iter()
             .filter(|(end, _)| end.session.wants_lease() && end.session.jti() == master.lease.jti);
-        if let Some(leaving) = asking.map(|(end, _)| end.session.wants_to_leave().is_some()).max() {
+        let leaving = asking.map(|(end, _)| end.session.wants_to_leave().is_some()).max();
+        master.asked_at = leaving.and(master.asked_at.or(Some(*now)));
+        let delay = master.delay;
+        if let Some(leaving) = master.asked_at.take_if(|at| *now >= *at + delay).and(leaving) {
             master.lease =
                 Lease::new(master.lease.session_id, VirtualRelay::ID, master.lease.peers, wall);
             master.issued_at.push(*now);
@@ -334,7 +384,8 @@ impl Network {
         {
             match master.revoked {
                 false => {
-                    end.session.renew(end.clock, &master.grant(*role), vec![at(master.address)])
+                    let (grant, addresses) = (master.grant(*role), vec![at(master.address)]);
+                    end.session.renew_with_tcp(end.clock, &grant, addresses, master.offers_tcp)
                 }
                 true if end.session.wants_lease() => end.session.end(end.clock, Ending::Revoked),
                 true => {}

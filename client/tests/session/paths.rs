@@ -10,11 +10,11 @@ use crate::{at, secs};
 
 const FRAME: Duration = Duration::from_millis(20);
 
-fn are_direct(network: &Network) -> [bool; 2] {
+pub(crate) fn are_direct(network: &Network) -> [bool; 2] {
     network.stats().map(|stats| stats.direct)
 }
 
-fn willing(seed: u64, conditions: Conditions) -> Network {
+pub(crate) fn willing(seed: u64, conditions: Conditions) -> Network {
     let mut network = Network::open(seed, conditions);
     Role::BOTH.into_iter().for_each(|role| network.configure(role, &Options::default()));
     network

@@ -9,14 +9,10 @@ use wavry_protocol::{Role, TagKey};
 use wavry_relay::VirtualRelay;
 
 use crate::network::*;
-use crate::{at, secs};
+use crate::{at, millis, secs};
 
 const LOSSY: Conditions =
     Conditions { loss: 0.1, duplication: 0.1, jitter: Duration::from_millis(60), ..CLEAN };
-
-fn millis(millis: u64) -> Duration {
-    Duration::from_millis(millis)
-}
 
 fn endings(network: &Network) -> [Option<Ending>; 2] {
     network.ends.each_ref().map(|end| match end.session.status() {
@@ -251,4 +247,30 @@ fn an_idle_session_stays_bound_and_a_vanished_peer_is_given_up() {
     network.ends[1].asleep = true;
     network.run(secs(15 * 60 + 1));
     assert!(matches!(endings(&network)[0], Some(Ending::PeerUnreachable)));
+}
+
+#[test]
+fn an_end_that_never_reaches_the_relay_is_named_to_the_other() {
+    let mut network = Network::new(1, CLEAN);
+    network.ends[1].udp = BLOCKED;
+    network.run(secs(5));
+    let client = &mut network.ends[0];
+    client.session.end(client.clock, Ending::Closed);
+    network.run(secs(2));
+    assert!(matches!(
+        endings(&network),
+        [Some(Ending::PeerGaveUp), Some(Ending::RelayUnreachable)]
+    ));
+}
+
+#[test]
+fn the_relays_local_address_is_tried_only_when_its_public_one_does_not_answer() {
+    for (public, is_tried) in [(RELAY, false), ("198.51.100.1:7444", true)] {
+        let mut network = Network::new(1, CLEAN);
+        let local = if is_tried { RELAY } else { SPARE };
+        network.spare = (!is_tried).then(VirtualRelay::default);
+        network.ends[1].session.set_relay_addresses(vec![at(public)], vec![at(local)]);
+        network.run(millis(700));
+        assert!(network.is_open() && network.spare.is_none_or(|spare| spare.sessions() == 0));
+    }
 }

@@ -6,13 +6,15 @@ use std::time::{Duration, Instant};
 use wavry_protocol::binding::{Presentation, Terms};
 use wavry_protocol::packet::{self, Cookie, RejectCode};
 
-use super::Binding;
 use super::path::Path;
+use super::{Binding, Leg, is_connection};
 use crate::session::retry::Retry;
 
 /// Unanswered repeats of a presentation before asking for a fresh cookie.
 const REPEATS: u32 = 5;
 const UNANSWERED_HELLOS: u32 = 2;
+/// While a TCP connection is being made. It grows with each move, for a network that is slow.
+const UNANSWERED_HELLOS_WITH_TCP: u32 = 4;
 
 pub(super) enum BindState {
     Hello(Retry),
@@ -36,19 +38,23 @@ impl BindState {
 
 impl Binding {
     pub(super) fn on_cookie(&mut self, now: Instant, from: SocketAddr, cookie: Cookie) {
+        let is_current = self.is_current(from);
+        let only_tcp = self.only_target(now).filter(|&only| is_connection(only));
         match &mut self.handshake {
-            Some(BindState::Hello(_)) if self.addresses.contains(&from) => {
+            Some(BindState::Hello(_)) if is_current && only_tcp.is_none_or(|only| only == from) => {
                 self.present(now, from, cookie)
             }
-            Some(BindState::Present { to, presentation, newer_cookie, .. }) => {
-                let differs = from == *to && cookie != presentation.cookie();
+            Some(BindState::Present { to, presentation, newer_cookie, .. }) if *to == from => {
+                let differs = cookie != presentation.cookie();
                 *newer_cookie = differs.then_some(cookie).or(*newer_cookie);
             }
-            _ => {
-                if let Some(path) = self.path.as_mut().filter(|path| path.to == from) {
-                    path.suspect(now, cookie);
+            _ => match self.path.as_mut().filter(|path| path.to == from) {
+                Some(path) => path.suspect(now, cookie),
+                None if is_current && !is_connection(from) => {
+                    self.on_trial_cookie(now, from, cookie)
                 }
-            }
+                None => {}
+            },
         }
     }
 
@@ -62,7 +68,7 @@ impl Binding {
     }
 
     pub(super) fn on_reject(&mut self, from: SocketAddr, cookie: Cookie, code: RejectCode) {
-        let works = self.is_answering_at(from);
+        let works = self.works_despite(from);
         if let Some(BindState::Present { presentation, retry, refused, .. }) = &mut self.handshake
             && cookie == presentation.cookie()
             && !*refused
@@ -76,35 +82,44 @@ impl Binding {
 
     /// Sends whatever the handshake is due to send.
     pub(super) fn drive_handshake(&mut self, now: Instant) {
+        let Some(BindState::Hello(retry) | BindState::Present { retry, .. }) = &self.handshake
+        else {
+            return;
+        };
+        if now < retry.due {
+            return;
+        }
+        let (only, is_working) = (self.only_target(now), self.working().is_some());
+        // UDP has had a short start, and TCP now races it.
+        let is_heard =
+            self.health.has_refusals() && (self.heard_udp || self.tcp.connection.is_some());
+        self.tcp.wanted |= retry.tries > 0 && only.is_none() && !is_heard;
         match &mut self.handshake {
-            Some(BindState::Hello(retry)) if now >= retry.due => {
-                // A renewal stays with the address that works. Otherwise the first to answer wins.
-                let working = self
-                    .path
-                    .as_ref()
-                    .filter(|path| path.is_answering() && self.addresses.contains(&path.to));
+            Some(BindState::Hello(retry)) => {
                 let hello = packet::hello(self.presenter.role, self.presenter.session);
-                for &to in
-                    self.addresses.iter().filter(|&&to| working.is_none_or(|path| path.to == to))
-                {
+                let local = self.local.iter().filter(|_| retry.tries > 0);
+                let all = self.addresses.iter().chain(local).copied().chain(self.tcp.address());
+                for to in all.filter(|&to| only.is_none_or(|only| only == to)) {
                     self.sender.outbox.push(to, &hello);
                 }
                 retry.tried(now, 1.0 - self.jitter.f64() / 4.0);
                 // The relay may have gone, or moved to an address that only the master knows.
-                if working.is_none() && retry.tries > UNANSWERED_HELLOS {
+                let patience = match self.tcp.has_hope() {
+                    true => UNANSWERED_HELLOS_WITH_TCP + 2 * self.tcp.moves.min(4),
+                    false => UNANSWERED_HELLOS,
+                };
+                if !is_working && retry.tries > patience {
                     self.health.mark_unfit();
                 }
             }
-            Some(BindState::Present { to, presentation, retry, newer_cookie, refused })
-                if now >= retry.due =>
-            {
+            Some(BindState::Present { to, presentation, retry, newer_cookie, refused }) => {
                 if let Some(cookie) = newer_cookie.filter(|_| retry.tries >= 2) {
                     let to = *to;
                     return self.present(now, to, cookie);
                 }
                 if retry.tries >= REPEATS {
                     let to = *to;
-                    if !self.health.has_refusals() && !self.is_answering_at(to) {
+                    if !self.health.has_refusals() && !self.works_despite(to) {
                         self.health.mark_unfit();
                     }
                     self.restart_handshake(now);
@@ -114,7 +129,7 @@ impl Binding {
                 self.sender.outbox.push(*to, presentation.datagram());
                 retry.tried(now, 1.0 - self.jitter.f64() / 4.0);
             }
-            _ => {}
+            None => {}
         }
     }
 
@@ -140,18 +155,31 @@ impl Binding {
         let previous = self.path.take();
         let moved =
             previous.as_ref().is_some_and(|path| path.to != to && path.key != terms.tag_key);
+        // UDP is blocked here, so the last relay could not have been heard.
+        self.last_is_blameless |=
+            is_connection(to) && previous.as_ref().is_none_or(|path| !is_connection(path.to));
         let (old, same_relay) = if moved { (previous, None) } else { (None, previous) };
         if moved && self.established {
             self.begin_migration(now, old, to);
         }
         self.path = Some(Path::new(now, to, terms.tag_key, same_relay));
-        self.accepted_terms = self.observed.map(|observed| ([to, observed], terms.hard));
+        let observed = self.observed.filter(|_| !is_connection(to));
+        self.accepted_terms = Some((Leg { relay: to, observed }, terms.hard));
+        self.tcp.on_bound(now, to);
         self.handshake = None;
         self.health.on_bound();
         self.bindings += 1;
     }
 
-    fn is_answering_at(&self, address: SocketAddr) -> bool {
-        self.path.as_ref().is_some_and(|path| path.is_answering() && path.to == address)
+    /// A renewal stays with the address that works, and a new connection has a moment to itself.
+    /// Otherwise the first of the relay's addresses to answer wins.
+    fn only_target(&self, now: Instant) -> Option<SocketAddr> {
+        self.working().or(self.tcp.fresh(now))
+    }
+
+    /// Whether the session has a way through the relay, though a presentation at `address` fails.
+    fn works_despite(&self, address: SocketAddr) -> bool {
+        self.working().is_some()
+            || self.path.as_ref().is_some_and(|path| path.is_answering() && path.to == address)
     }
 }

@@ -18,7 +18,7 @@ pub(in crate::session) struct Health {
 }
 
 impl Health {
-    /// Whether to ask the master for another relay.
+    /// Whether to ask the master for another relay, whatever it does next.
     pub(in crate::session) fn is_unfit(&self) -> bool {
         self.unfit
     }

@@ -22,22 +22,26 @@ const GIVE_UP: Duration = Duration::from_secs(60);
 impl Binding {
     /// The way to the new relay, when a migration is due a probe.
     pub(in crate::session) fn probe(&mut self, now: Instant) -> Option<impl Carrier> {
-        self.migration
-            .as_mut()?
-            .take_probe(now)
-            .then_some(Via(&mut self.sender, self.path.as_mut()))
+        let migration = self.migration.as_mut()?;
+        if !migration.take_probe(now) {
+            return None;
+        }
+        // If the old relay answers now, its silence was this end's own network's.
+        if let Some(old) = migration.old.as_mut().filter(|old| old.is_in_doubt()) {
+            self.sender.uncounted_ping(now, old);
+        }
+        Some(Via(&mut self.sender, self.path.as_mut()))
     }
 
     /// Begins to leave `old` for the relay at `to`.
     pub(super) fn begin_migration(&mut self, now: Instant, old: Option<Path>, to: SocketAddr) {
         // A migration that is overtaken by another still has its data on the first relay.
-        let unproved = self
-            .migration
-            .as_mut()
-            .is_some_and(|migration| migration.old_path().is_some_and(|first| first.to != to));
+        let unproved = self.migration.as_mut().is_some_and(|migration| {
+            migration.old_path().is_some_and(|first| first.to != to && first.is_healthy())
+        });
         let first = self.migration.take().and_then(|migration| migration.old);
         let keep = if unproved { first } else { old };
-        self.migration = Some(Migration::new(now, keep.filter(Path::is_answering)));
+        self.migration = Some(Migration::new(now, keep.filter(|old| !old.closed)));
     }
 
     pub(super) fn end_migration(&mut self, now: Instant) {
@@ -48,7 +52,7 @@ impl Binding {
 }
 
 pub(super) struct Migration {
-    /// `None` if the old relay was of no more use anyway.
+    /// `None` if the old relay has closed the binding.
     pub(super) old: Option<Path>,
     began: Instant,
     /// Whether the other end has been heard through the new relay.
@@ -64,7 +68,7 @@ impl Migration {
 
     /// The old path, while data should still take it.
     pub(super) fn old_path(&mut self) -> Option<&mut Path> {
-        self.old.as_mut().filter(|_| !self.proved)
+        self.old.as_mut().filter(|old| !self.proved && !old.closed)
     }
 
     pub(super) fn heard(&mut self, now: Instant, through_new: bool) {

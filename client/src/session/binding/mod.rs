@@ -11,6 +11,8 @@ mod migration;
 mod path;
 mod receive;
 mod sender;
+mod tcp;
+mod watch;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -23,14 +25,29 @@ use self::health::Health;
 use self::migration::Migration;
 use self::path::{Due, Path};
 use self::sender::{Sender, Via};
-use super::channel::Carrier;
+use self::tcp::Tcp;
+pub(crate) use self::tcp::is_connection;
+use super::channel::{Carrier, filled};
 use super::retry::Retry;
 use super::{MAX_ADDRESSES, Stats};
+
+/// The two ends of an accepted binding.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Leg {
+    pub(super) relay: SocketAddr,
+    /// This end's address as the relay sees it, over UDP.
+    pub(super) observed: Option<SocketAddr>,
+}
 
 pub(super) struct Binding {
     presenter: Presenter,
     lease: Secret,
     addresses: Vec<SocketAddr>,
+    /// Those on the master's own network, for when the others do not answer.
+    local: Vec<SocketAddr>,
+    pub(super) tcp: Tcp,
+    /// Whether the present relay has ever answered by UDP.
+    heard_udp: bool,
     path: Option<Path>,
     handshake: Option<BindState>,
     migration: Option<Migration>,
@@ -39,11 +56,17 @@ pub(super) struct Binding {
     pub(super) health: Health,
     /// Whether the two ends have keys, and so have traffic to protect during a move.
     pub(super) established: bool,
+    /// Whether data is flowing, so that the relay is watched closely.
+    pub(super) busy: bool,
+    /// Whether the watch has found the relay silent, since it was last heard or a lease came.
+    silent: bool,
+    /// Whether the relay before this one has turned out not to have been at fault.
+    pub(super) last_is_blameless: bool,
     answered: bool,
     /// This end's address in the last COOKIE. It is only a hint, for it could be forged.
     observed: Option<SocketAddr>,
-    /// From the last accepted presentation: the relay's address and this end's, and the cap.
-    accepted_terms: Option<([SocketAddr; 2], Kbps)>,
+    /// From the last accepted presentation, with the cap.
+    accepted_terms: Option<(Leg, Kbps)>,
     sized_pong: Option<usize>,
     pub(super) bindings: u64,
     jitter: fastrand::Rng,
@@ -63,12 +86,18 @@ impl Binding {
             presenter,
             lease,
             addresses: normalise(addresses),
+            local: Vec::new(),
+            tcp: Tcp::default(),
+            heard_udp: false,
             path: None,
             handshake: Some(BindState::Hello(Retry::at(now))),
             migration: None,
             attempt: 0,
             health: Health::default(),
             established: false,
+            busy: false,
+            silent: false,
+            last_is_blameless: false,
             answered: false,
             observed: None,
             accepted_terms: None,
@@ -83,14 +112,34 @@ impl Binding {
         now: Instant,
         lease: Secret,
         relay_key: NoiseKey,
-        addresses: Vec<SocketAddr>,
+        addresses: Option<Vec<SocketAddr>>,
+        is_another: bool,
     ) {
-        (self.lease, self.presenter.relay_key) = (lease, relay_key);
+        self.tcp.was_kept = !is_another && (self.health.is_unfit() || self.is_silent());
+        (self.lease, self.presenter.relay_key, self.silent) = (lease, relay_key, false);
         self.health.on_new_lease();
-        if !addresses.is_empty() {
+        if is_another {
+            // One without TCP was out of reach from the start.
+            self.last_is_blameless = self.is_on_tcp() && !self.tcp.offered;
+            self.local.clear();
+            (self.tcp.connection, self.tcp.failed) = (None, false);
+            (self.tcp.wanted, self.heard_udp) = (self.is_on_tcp(), false);
+            self.tcp.moves = self.tcp.moves.saturating_add(1);
+        }
+        if let Some(addresses) = addresses {
             self.addresses = normalise(addresses);
         }
         self.restart_handshake(now);
+    }
+
+    /// Takes the present relay's addresses, looked up again.
+    pub(super) fn set_addresses(&mut self, public: Vec<SocketAddr>, local: Vec<SocketAddr>) {
+        for (known, found) in [(&mut self.addresses, public), (&mut self.local, local)] {
+            // One that is in use stays, or its relay would be taken for an earlier one.
+            let in_use = self.path.as_ref().map(|path| path.to).filter(|to| known.contains(to));
+            *known = normalise(found);
+            known.extend(in_use.filter(|to| !known.contains(to)));
+        }
     }
 
     pub(super) fn restart_handshake(&mut self, now: Instant) {
@@ -102,18 +151,60 @@ impl Binding {
         self.path.iter_mut().for_each(|path| self.sender.close(now, path));
     }
 
-    /// Notes that the other device's packets are getting here.
-    pub(super) fn heard(&mut self, now: Instant, from: SocketAddr) {
-        let path = self.path.as_mut().filter(|path| path.to == canonical(from));
-        self.migration.iter_mut().for_each(|migration| migration.heard(now, path.is_some()));
-        path.into_iter().for_each(|path| path.heard(now));
+    /// Notes that the other device's packets are getting here, and whether `more` should follow.
+    pub(super) fn heard(&mut self, now: Instant, from: SocketAddr, more: bool) {
+        let from = canonical(from);
+        let through_new = self.path.as_ref().is_some_and(|path| path.to == from);
+        self.migration.iter_mut().for_each(|migration| migration.heard(now, through_new));
+        if let Some(path) = self.paths_mut().find(|path| path.to == from) {
+            path.heard(now, more);
+        }
     }
 
-    /// Whether `from` is the relay.
+    /// Whether `from` is a relay of this session's.
     pub(super) fn knows(&self, from: SocketAddr) -> bool {
         let from = canonical(from);
-        let old = self.migration.as_ref().and_then(|migration| migration.old.as_ref());
-        self.path.iter().chain(old).any(|path| path.to == from) || self.addresses.contains(&from)
+        is_connection(from) || self.paths().any(|path| path.to == from) || self.is_current(from)
+    }
+
+    /// Whether `address` is that of the present lease's relay.
+    fn is_current(&self, address: SocketAddr) -> bool {
+        self.addresses.contains(&address)
+            || self.local.contains(&address)
+            || self.tcp.address() == Some(address)
+    }
+
+    /// Where the session is bound, if that is at the present relay and answers.
+    pub(super) fn working(&self) -> Option<SocketAddr> {
+        let path = self.path.as_ref().filter(|path| path.is_healthy())?;
+        self.is_current(path.to).then_some(path.to)
+    }
+
+    /// The path, and the one that a migration is leaving.
+    fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.path.iter().chain(self.migration.as_ref().and_then(|it| it.old.as_ref()))
+    }
+
+    fn paths_mut(&mut self) -> impl Iterator<Item = &mut Path> {
+        self.path.iter_mut().chain(self.migration.as_mut().and_then(|it| it.old.as_mut()))
+    }
+
+    pub(super) fn is_in_doubt(&self) -> bool {
+        self.path.as_ref().is_none_or(Path::is_in_doubt)
+    }
+
+    /// Whether the relay has stopped answering while data flowed. It may yet resume.
+    pub(super) fn is_silent(&self) -> bool {
+        self.silent && self.path.as_ref().is_some_and(|path| path.watch.silent)
+    }
+
+    /// A way through the relay for a probe, which the watch does not count as traffic.
+    pub(super) fn unwatched(&mut self) -> impl Carrier {
+        Via(&mut self.sender, self.path.as_mut())
+    }
+
+    pub(super) fn bound_address(&self) -> Option<SocketAddr> {
+        self.path.as_ref().map(|path| path.to)
     }
 
     pub(super) fn has_path(&self) -> bool {
@@ -132,7 +223,7 @@ impl Binding {
         &self.addresses
     }
 
-    pub(super) fn take_accepted_terms(&mut self) -> Option<([SocketAddr; 2], Kbps)> {
+    pub(super) fn take_accepted_terms(&mut self) -> Option<(Leg, Kbps)> {
         self.accepted_terms.take()
     }
 
@@ -155,6 +246,7 @@ impl Binding {
         Stats {
             bindings: self.bindings,
             bound: self.is_answering(),
+            tcp: self.is_on_tcp(),
             relay_rtt: self.rtt(),
             relay_stops_in: path
                 .and_then(|path| path.stops_at)
@@ -165,27 +257,32 @@ impl Binding {
 
     pub(super) fn next_timer(&self) -> Instant {
         let handshake = self.handshake.as_ref().map(BindState::next_timer);
-        let path = self.path.as_ref().filter(|path| !path.closed).map(Path::next_timer);
+        let path = self.path.as_ref().filter(|path| !path.closed);
         handshake
             .into_iter()
-            .chain(path)
+            .chain(path.map(Path::next_timer))
+            .chain(path.and_then(|path| path.watch.next_timer()))
+            .chain(self.next_udp_trial())
             .chain(self.migration.as_ref().map(Migration::next_timer))
             .min()
             .expect("without an open path there is always a handshake")
     }
 
     pub(super) fn run_timers(&mut self, now: Instant) {
+        self.run_watch(now);
         let path = self.path.as_mut().filter(|path| !path.closed);
         if let Some((to, due)) = path.and_then(|path| Some((path.to, path.poll(now)?))) {
-            if matches!(due, Due::Hello) && self.addresses.contains(&to) {
+            if matches!(due, Due::Hello) && self.is_current(to) {
                 self.health.mark_unfit();
             }
             match due {
                 Due::Ping => {}
-                _ if self.handshake.is_some() => {}
-                Due::Present(cookie) if self.addresses.contains(&to) => {
+                // A move back to UDP has been accepted, and its answer does not get here.
+                Due::Present(cookie) if self.tcp.address() == Some(to) && self.is_trying_udp() => {
                     self.present(now, to, cookie)
                 }
+                _ if self.handshake.is_some() => {}
+                Due::Present(cookie) if self.is_current(to) => self.present(now, to, cookie),
                 Due::Present(_) | Due::Hello => self.restart_handshake(now),
             }
             self.path.iter_mut().for_each(|path| self.sender.ping(now, path));
@@ -194,13 +291,43 @@ impl Binding {
             self.end_migration(now);
         }
         self.drive_handshake(now);
+        self.try_udp(now);
+    }
+
+    fn run_watch(&mut self, now: Instant) {
+        let Some(path) = self.path.as_mut().filter(|path| !path.closed) else {
+            return;
+        };
+        let (to, was_silent) = (path.to, path.watch.silent);
+        if path.watch.poll(now, path.likely_rtt(), is_connection(to)) {
+            self.sender.uncounted_ping(now, path);
+        }
+        if path.watch.silent && !was_silent && self.is_current(to) {
+            (self.silent, self.tcp.wanted) = (true, true);
+        } else if self.tcp.wanted && self.working().is_some() {
+            self.tcp.wanted = false;
+        }
+    }
+
+    fn is_trying_udp(&self) -> bool {
+        matches!(self.handshake, Some(BindState::Present { to, .. }) if !is_connection(to))
     }
 }
 
 impl Carrier for Binding {
     fn carry(&mut self, now: Instant, len: usize, fill: impl FnOnce(&mut [u8])) {
-        let old_path = self.migration.as_mut().and_then(Migration::old_path);
-        Via(&mut self.sender, old_path.or(self.path.as_mut())).carry(now, len, fill);
+        let Self { sender, path, migration, .. } = self;
+        match migration.as_mut().and_then(Migration::old_path) {
+            Some(old) if old.is_in_doubt() => filled(len, fill, |copy| {
+                Via(sender, Some(old)).carry(now, len, copy);
+                Via(sender, path.as_mut()).carry(now, len, copy);
+            }),
+            Some(old) => Via(sender, Some(old)).carry(now, len, fill),
+            None => {
+                path.iter_mut().filter(|_| self.busy).for_each(|it| it.watch.on_departure(now));
+                Via(sender, path.as_mut()).carry(now, len, fill);
+            }
+        }
     }
 }
 
@@ -212,5 +339,6 @@ pub(super) fn canonical(address: SocketAddr) -> SocketAddr {
 }
 
 fn normalise(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
-    addresses.into_iter().take(MAX_ADDRESSES).map(canonical).collect()
+    let usable = addresses.into_iter().map(canonical).filter(|&address| !is_connection(address));
+    usable.take(MAX_ADDRESSES).collect()
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use wavry_protocol::packet::{CloseCode, Content, Header, Kind, MIN_PING_BODY, Packet};
 
 use super::handshake::BindState;
-use super::{Binding, canonical};
+use super::{Binding, canonical, is_connection};
 use crate::session::retry::Retry;
 
 impl Binding {
@@ -23,9 +23,15 @@ impl Binding {
             return;
         }
         self.answered = true;
+        // A COOKIE alone shows too little, since it is small.
+        self.heard_udp |= matches!(kind, Kind::LeaseAck | Kind::LeaseReject)
+            && !is_connection(from)
+            && self.is_current(from);
         match packet.content {
             Content::Cookie { cookie, observed } => {
-                self.observed = Some(observed);
+                if !is_connection(from) {
+                    self.observed = Some(observed);
+                }
                 self.on_cookie(now, from, cookie);
             }
             Content::Ack => self.on_ack(now, datagram),
@@ -36,21 +42,32 @@ impl Binding {
     }
 
     fn on_tagged(&mut self, now: Instant, kind: Kind, seq: u64, body: &[u8], datagram: &[u8]) {
+        let is_current = self.path.as_ref().is_some_and(|path| self.is_current(path.to));
         let Some(path) = self.path.as_mut() else {
             return;
         };
         if !path.authenticates(seq, datagram) {
+            let old = self.migration.as_mut().and_then(|migration| migration.old.as_mut());
+            if let Some(old) = old
+                && old.authenticates(seq, datagram)
+                && kind == Kind::Pong
+            {
+                old.heard(now, false);
+                self.last_is_blameless = true;
+            }
             return;
         }
         match (kind, body) {
-            (Kind::Pong, _) if body.len() > MIN_PING_BODY => self.sized_pong = Some(datagram.len()),
+            (Kind::Pong, _) if body.len() > MIN_PING_BODY => {
+                (self.sized_pong, path.narrow) = (Some(datagram.len()), false)
+            }
             (Kind::Pong, _) => {
                 path.on_pong(now, body.first_chunk().copied().map_or(0, u64::from_be_bytes))
             }
             (Kind::Drain, &[a, b, c, d, ..]) => {
                 path.stops_at =
                     Some(now + Duration::from_millis(u32::from_be_bytes([a, b, c, d]).into()));
-                if self.addresses.contains(&path.to) {
+                if is_current {
                     self.health.mark_unfit();
                 }
             }
@@ -59,7 +76,7 @@ impl Binding {
                 path.closed = true;
                 let code = CloseCode::from_wire(u16::from_be_bytes([high, low]));
                 self.health.on_closed(code);
-                if code == Some(CloseCode::ShutDown) && self.addresses.contains(&path.to) {
+                if code == Some(CloseCode::ShutDown) && is_current {
                     self.health.mark_unfit();
                 }
                 // The pause spreads out the peers that one relay has closed together.

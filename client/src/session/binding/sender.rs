@@ -23,12 +23,16 @@ impl Sender {
     }
 
     pub(super) fn ping(&mut self, now: Instant, path: &mut Path) {
-        // Its own number comes back in the PONG, which tells one PING's from another's.
-        let number = self.counter + 1;
+        self.uncounted_ping(now, path);
+        path.on_ping_sent(now);
+    }
+
+    /// One whose loss does not count towards a new HELLO.
+    pub(super) fn uncounted_ping(&mut self, now: Instant, path: &mut Path) {
+        let nonce = path.nonce(now);
         self.send(now, path, Kind::Ping, MIN_PING_BODY, |body| {
-            body[..8].copy_from_slice(&number.to_be_bytes())
+            body[..8].copy_from_slice(&nonce.to_be_bytes())
         });
-        path.on_ping_sent(now, number);
     }
 
     pub(super) fn sized_ping(&mut self, now: Instant, path: &mut Path, size: usize) {

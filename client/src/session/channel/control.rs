@@ -24,6 +24,8 @@ pub(in crate::session) struct Echo {
     pub(in crate::session) busy: bool,
     /// The sender asks for padding.
     pub(in crate::session) pad: bool,
+    /// The sender reaches the relay by TCP.
+    pub(in crate::session) tcp: bool,
     /// The largest packet that passes between the sender and the relay.
     pub(in crate::session) leg: u16,
 }
@@ -47,8 +49,11 @@ impl Control {
 
     pub(super) fn encode(&self) -> Vec<u8> {
         match self {
-            Self::Echo(Echo { number, reply, busy, pad, leg }) => {
-                let flags = u8::from(*reply) | u8::from(*busy) << 1 | u8::from(*pad) << 2;
+            Self::Echo(Echo { number, reply, busy, pad, tcp, leg }) => {
+                let flags = u8::from(*reply)
+                    | u8::from(*busy) << 1
+                    | u8::from(*pad) << 2
+                    | u8::from(*tcp) << 3;
                 [&[kind::ECHO, flags][..], &number.to_be_bytes(), &leg.to_be_bytes()].concat()
             }
             Self::Candidates(Candidates { attempt, primed, found, addresses }) => {
@@ -73,9 +78,9 @@ impl Control {
         match kind {
             kind::ECHO => {
                 let &[flags, number @ .., high, low] = rest.first_chunk::<7>()?;
-                let [reply, busy, pad] = [1, 2, 4].map(|bit| flags & bit != 0);
+                let [reply, busy, pad, tcp] = [1, 2, 4, 8].map(|bit| flags & bit != 0);
                 let (number, leg) = (u32::from_be_bytes(number), u16::from_be_bytes([high, low]));
-                Some(Self::Echo(Echo { number, reply, busy, pad, leg }))
+                Some(Self::Echo(Echo { number, reply, busy, pad, tcp, leg }))
             }
             kind::CANDIDATES => {
                 let (&[flags, attempt @ ..], rest) = rest.split_first_chunk::<5>()?;
@@ -109,11 +114,11 @@ mod tests {
 
     #[test]
     fn control_messages_have_the_documented_bytes() {
-        let echo = Echo { number: 7, reply: true, busy: false, pad: true, leg: 1472 };
+        let echo = Echo { number: 7, reply: true, busy: false, pad: true, tcp: true, leg: 1472 };
         let addresses = vec!["192.0.2.1:258".parse().unwrap()];
         let candidates = Candidates { attempt: 2, primed: 1, found: true, addresses };
         for (message, bytes) in [
-            (Control::Echo(echo), "07 05 00000007 05c0"),
+            (Control::Echo(echo), "07 0d 00000007 05c0"),
             (
                 Control::Candidates(candidates),
                 "08 01 00000002 00000001 00000000000000000000ffffc0000201 0102",

@@ -61,6 +61,17 @@ pub(super) trait Carrier {
     fn carry(&mut self, now: Instant, len: usize, fill: impl FnOnce(&mut [u8]));
 }
 
+/// Has `fill` write a body once, and gives `send` a way to copy it, for sending on several paths.
+pub(super) fn filled(
+    len: usize,
+    fill: impl FnOnce(&mut [u8]),
+    send: impl FnOnce(&dyn Fn(&mut [u8])),
+) {
+    let body = &mut [0; MAX_LEN][..len];
+    fill(body);
+    send(&|copy| copy.copy_from_slice(body));
+}
+
 /// What a body turned out to be.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Received {
@@ -154,6 +165,19 @@ impl Channel {
                 self.keys.seal(&bytes, true, body)
             });
         }
+    }
+
+    /// An ECHO that tests a path, in a body of at least `size` bytes. It is numbered as a probe.
+    pub(super) fn test_echo(
+        &mut self,
+        now: Instant,
+        echo: Echo,
+        size: usize,
+        carrier: &mut impl Carrier,
+    ) {
+        let mut bytes = Control::Echo(echo).encode();
+        bytes.resize(bytes.len().max(size.saturating_sub(keys::OVERHEAD)), 0);
+        self.seal_as(now, &[&bytes], true, carrier);
     }
 
     pub(super) fn keepalive(&mut self, now: Instant, carrier: &mut impl Carrier) {
@@ -262,6 +286,16 @@ impl Channel {
     }
 
     fn seal(&mut self, now: Instant, parts: &[&[u8]], carrier: &mut impl Carrier) {
+        self.seal_as(now, parts, false, carrier);
+    }
+
+    fn seal_as(
+        &mut self,
+        now: Instant,
+        parts: &[&[u8]],
+        is_probe: bool,
+        carrier: &mut impl Carrier,
+    ) {
         if !self.keys.can_seal() {
             return;
         }
@@ -273,8 +307,10 @@ impl Channel {
         let size = self.padding.size(len + keys::OVERHEAD, carrier.room());
         let plaintext = &mut self.outgoing[..size - keys::OVERHEAD];
         padding::pad(plaintext, len);
-        self.last_sent = now;
-        carrier.carry(now, size, |body| self.keys.seal(plaintext, false, body));
+        if !is_probe {
+            self.last_sent = now;
+        }
+        carrier.carry(now, size, |body| self.keys.seal(plaintext, is_probe, body));
     }
 }
 

@@ -47,6 +47,13 @@ struct Challenge {
     to: SocketAddr,
     sent: Instant,
     size: usize,
+    round: Option<u16>,
+}
+
+/// What a PROOF showed.
+pub(super) enum Proved {
+    NewPath { rtt: Duration },
+    Round(u16),
 }
 
 pub(super) struct Direct {
@@ -57,6 +64,8 @@ pub(super) struct Direct {
     /// This end's address as the relay sees it, and those of its own interfaces.
     observed: Option<SocketAddr>,
     local: Vec<SocketAddr>,
+    /// The one that the router forwards here, if it was asked to.
+    mapped: Option<SocketAddr>,
     path: Option<ValidatedPath>,
     attempt: Option<Attempt>,
     attempts: u32,
@@ -79,6 +88,7 @@ impl Direct {
             peer_is_willing: false,
             observed: None,
             local: Vec::new(),
+            mapped: None,
             path: None,
             attempt: None,
             attempts: 0,
@@ -94,9 +104,13 @@ impl Direct {
         }
     }
 
-    /// Where data goes, and the largest packet that gets there.
+    /// Where the path leads, and the largest packet that gets there.
     pub(super) fn path(&self) -> Option<(SocketAddr, usize)> {
         self.path.as_ref().map(|path| (path.to, path.mtu.size()))
+    }
+
+    pub(super) fn hurry_mtu(&mut self, now: Instant) {
+        self.path.iter_mut().for_each(|path| path.mtu.hurry(now));
     }
 
     pub(super) fn is_permitted(&self) -> bool {
@@ -116,14 +130,20 @@ impl Direct {
         self.restart_search(now);
     }
 
-    pub(super) fn set_observed(&mut self, now: Instant, observed: SocketAddr) {
-        self.observed = Some(observed);
+    pub(super) fn set_observed(&mut self, now: Instant, observed: Option<SocketAddr>) {
+        self.observed = observed;
         self.restart_search(now);
     }
 
     pub(super) fn set_local(&mut self, now: Instant, local: Vec<SocketAddr>) {
         if self.local != local {
             self.local = local;
+            self.restart_search(now);
+        }
+    }
+
+    pub(super) fn set_mapped(&mut self, now: Instant, mapped: Option<SocketAddr>) {
+        if std::mem::replace(&mut self.mapped, mapped) != mapped {
             self.restart_search(now);
         }
     }
@@ -148,18 +168,34 @@ impl Direct {
         });
     }
 
-    pub(super) fn on_proof(&mut self, now: Instant, from: SocketAddr, nonce: u64) {
-        let index = self.unanswered.iter().position(|it| it.nonce == nonce && it.to == from);
-        let Some(Challenge { sent, size, .. }) = index.and_then(|at| self.unanswered.remove(at))
-        else {
-            return;
-        };
+    pub(super) fn on_proof(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        nonce: u64,
+    ) -> Option<Proved> {
+        let index = self.unanswered.iter().position(|it| it.nonce == nonce && it.to == from)?;
+        let Challenge { sent, size, round, .. } = self.unanswered.remove(index)?;
         let rtt = now.saturating_duration_since(sent).min(Duration::from_secs(2));
         match &mut self.path {
-            Some(path) if path.to == from => path.answered(now, rtt, size),
+            Some(path) if path.to == from => {
+                path.answered(now, rtt, size);
+                round.map(Proved::Round)
+            }
             // The first address to answer is the nearest, and stays while it is heard from.
-            Some(path) if path.heard >= sent => {}
-            _ => self.path = Some(ValidatedPath::new(now, from, rtt)),
+            Some(path) if path.heard >= sent => None,
+            _ => {
+                self.path = Some(ValidatedPath::new(now, from, rtt));
+                Some(Proved::NewPath { rtt })
+            }
+        }
+    }
+
+    /// Probes the path for one round of its comparison with the relay.
+    pub(super) fn probe_for_round(&mut self, now: Instant, round: u16, size: usize) {
+        if let Some((to, _)) = self.path() {
+            self.probe(now, to, size, Unbatched::Plain);
+            self.unanswered[0].round = Some(round);
         }
     }
 
@@ -223,7 +259,8 @@ impl Direct {
             // What was sent down the dead path may have reached a NAT that was not primed for it.
             self.failures.rotate_right(1);
             let oldest = self.failures[0].replace(now);
-            self.wants_new_port = oldest.is_none_or(|at| now >= at + Duration::from_secs(60));
+            self.wants_new_port = self.mapped.is_none()
+                && oldest.is_none_or(|at| now >= at + Duration::from_secs(60));
         }
         if let Some(path) = &mut self.path {
             let (to, mut sizes) = (path.to, path.mtu.poll(now, Some(path.rtt), busy));
@@ -251,8 +288,10 @@ impl Direct {
         if !attempt.tick(now, self.peer_is_willing) {
             return;
         }
-        let mut addresses: Vec<_> = self.local.iter().copied().take(MAX_CANDIDATES - 1).collect();
-        addresses.extend(self.observed.filter(|observed| !addresses.contains(observed)));
+        let mut addresses: Vec<_> = self.local.iter().copied().take(MAX_CANDIDATES - 2).collect();
+        for public in [self.mapped, self.observed] {
+            addresses.extend(public.filter(|public| !addresses.contains(public)));
+        }
         addresses.retain(|_| self.peer_is_willing);
         let (found, primed) = (self.path.is_some(), attempt.primed);
         let candidates = Candidates { attempt: attempt.number, primed, found, addresses };
@@ -271,7 +310,7 @@ impl Direct {
     fn probe(&mut self, now: Instant, to: SocketAddr, size: usize, unbatched: Unbatched) {
         let nonce = u64::from_be_bytes(random_bytes());
         self.unanswered.truncate(MAX_UNANSWERED - 1);
-        self.unanswered.push_front(Challenge { nonce, to, sent: now, size });
+        self.unanswered.push_front(Challenge { nonce, to, sent: now, size, round: None });
         self.outgoing.push(Outgoing::Send { to, message: Control::Probe(nonce), size, unbatched });
     }
 

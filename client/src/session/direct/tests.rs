@@ -9,7 +9,7 @@ fn at(text: &str) -> SocketAddr {
 fn willing(now: Instant) -> Direct {
     let mut direct = Direct::new(now);
     direct.permit(now, true);
-    direct.set_observed(now, at("192.0.2.1:4000"));
+    direct.set_observed(now, Some(at("192.0.2.1:4000")));
     direct.set_local(now, vec![at("10.0.0.2:4000")]);
     direct.run_timers(now, false);
     direct
@@ -62,7 +62,7 @@ fn no_address_is_shown_until_the_other_end_is_willing() {
 fn an_end_that_is_not_permitted_says_nothing_whatever_it_is_told() {
     let now = Instant::now();
     let mut direct = Direct::new(now);
-    direct.set_observed(now, at("192.0.2.1:4000"));
+    direct.set_observed(now, Some(at("192.0.2.1:4000")));
     direct.on_candidates(now, &candidates(1, 1, &["198.51.100.1:5000"]));
     direct.run_timers(now, true);
     assert_eq!(direct.outgoing, []);

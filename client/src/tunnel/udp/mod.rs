@@ -1,23 +1,29 @@
 //! Carrying datagrams. One task serves all of a session's flows, in batches.
 
+mod monitor;
+mod numbers;
 mod socket;
 mod sources;
+mod splits;
 mod table;
 mod targets;
 mod waker;
 
 use std::convert::Infallible;
 use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::task::JoinError;
 
+use self::monitor::Monitor;
 use self::socket::Batch;
 pub(super) use self::socket::Socket;
 pub(super) use self::sources::Sources;
 pub(super) use self::targets::Targets;
 use self::waker::ReadyQueue;
+use super::control::Control;
 use super::wire::Flow;
 use crate::Error;
 use crate::pipe::Pipe;
@@ -31,32 +37,50 @@ pub(super) trait End {
     /// Names a socket.
     type Key: Copy + Send + Sync + 'static;
 
+    /// Whether it chose the flows' numbers, and so can read short headers before they are agreed.
+    const NUMBERS_FLOWS: bool;
+
     fn ready_queue(&mut self) -> &mut ReadyQueue<Self::Key>;
 
     /// Reads a socket that is ready into `batch`, and appends each datagram's flow to `flows`.
     fn read(&mut self, now: Instant, key: Self::Key, batch: &mut Batch, flows: &mut Vec<Flow>);
 
-    /// Passes on datagrams of one flow.
-    fn write(&mut self, now: Instant, flow: Flow, datagrams: &[&[u8]], batch: &mut Batch);
+    /// Passes on datagrams of one flow. Says whether a program listens, unless they were dropped.
+    fn write(
+        &mut self,
+        now: Instant,
+        flow: Flow,
+        datagrams: &[&[u8]],
+        batch: &mut Batch,
+    ) -> Option<bool>;
 
     /// Forgets the flows that have gone idle.
     fn expire(&mut self, now: Instant);
 }
 
 /// Runs until the session ends.
-pub(super) async fn carry(pipe: Pipe, mut end: impl End) -> Result<Infallible, Error> {
+pub(super) async fn carry(
+    pipe: Pipe,
+    mut end: impl End,
+    control: Arc<Control>,
+) -> Result<Infallible, Error> {
     let (mut batch, mut flows, mut messages) = (Batch::new()?, Vec::new(), Vec::new());
+    let (mut headers, mut monitor) = (Vec::new(), Monitor::new(control.clone(), pipe.clone()));
     let mut sweep = tokio::time::interval(SWEEP);
     loop {
         tokio::select! {
             key = end.ready_queue().ready() => {
                 flows.clear();
-                end.read(Instant::now(), key, &mut batch, &mut flows);
+                let (now, short) = (Instant::now(), control.extended.get());
+                end.read(now, key, &mut batch, &mut flows);
+                headers.clear();
+                headers.extend(flows.iter().map(|flow| (flow.port(), flow.header(short))));
                 let mut outgoing = [[&[][..]; 2]; socket::READS];
-                for (message, (flow, (_, datagram))) in
-                    outgoing.iter_mut().zip(flows.iter().zip(batch.datagrams()))
+                for (message, ((port, header), (_, datagram))) in
+                    outgoing.iter_mut().zip(headers.iter().zip(batch.datagrams()))
                 {
-                    *message = [flow.header(), datagram];
+                    *message = [&header[..], datagram];
+                    monitor.carried(now, *port, header.len(), datagram.len());
                 }
                 if !flows.is_empty() {
                     pipe.send(&outgoing[..flows.len()]).await?;
@@ -64,7 +88,7 @@ pub(super) async fn carry(pipe: Pipe, mut end: impl End) -> Result<Infallible, E
             }
             arrived = pipe.recv(&mut messages, MESSAGES) => {
                 arrived?;
-                deliver(&mut end, &messages, &mut batch);
+                deliver(&mut end, &messages, &mut batch, control.extended.get(), &mut monitor);
                 messages.clear();
             }
             _ = sweep.tick() => end.expire(Instant::now()),
@@ -77,9 +101,15 @@ pub(super) fn failure(stopped: Result<Result<Infallible, Error>, JoinError>) -> 
     stopped.map_or_else(|error| io::Error::from(error).into(), |Err(error)| error)
 }
 
-fn deliver(end: &mut impl End, messages: &[Bytes], batch: &mut Batch) {
-    let now = Instant::now();
-    let mut messages = messages.iter().filter_map(|message| Flow::split(message)).peekable();
+fn deliver<E: End>(
+    end: &mut E,
+    messages: &[Bytes],
+    batch: &mut Batch,
+    extended: bool,
+    monitor: &mut Monitor,
+) {
+    let (now, short) = (Instant::now(), extended || E::NUMBERS_FLOWS);
+    let mut messages = messages.iter().filter_map(|message| Flow::split(message, short)).peekable();
     while let Some((flow, first)) = messages.next() {
         let (mut run, mut count) = ([first; MESSAGES], 1);
         while let Some((_, datagram)) =
@@ -88,6 +118,11 @@ fn deliver(end: &mut impl End, messages: &[Bytes], batch: &mut Batch) {
             run[count] = datagram;
             count += 1;
         }
-        end.write(now, flow, &run[..count], batch);
+        let Some(listening) = end.write(now, flow, &run[..count], batch) else { continue };
+        monitor.delivered(now, flow.port(), listening);
+        // With no control stream the sender cannot say what it splits, so this end judges for it.
+        for datagram in run[..count].iter().filter(|_| !extended) {
+            monitor.carried(now, flow.port(), flow.header(false).len(), datagram.len());
+        }
     }
 }

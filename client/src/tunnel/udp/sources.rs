@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::numbers::Numbers;
 use super::table::Table;
 use super::waker::KeyedWaker;
 use super::{Batch, End, Flow, ReadyQueue, Socket};
@@ -17,7 +18,7 @@ pub(in crate::tunnel) struct Sources {
     ready_queue: ReadyQueue<usize>,
     sources: Table<Source>,
     flows: HashMap<Source, Flow>,
-    last_number: u16,
+    numbers: Numbers,
 }
 
 struct Port {
@@ -36,7 +37,8 @@ impl Sources {
             Port { socket, remote, keyed_waker }
         });
         let ports = ports.collect();
-        Self { ports, ready_queue, sources: Table::new(), flows: HashMap::new(), last_number: 0 }
+        let (sources, flows, numbers) = (Table::new(), HashMap::new(), Numbers::default());
+        Self { ports, ready_queue, sources, flows, numbers }
     }
 
     fn flow_of(&mut self, now: Instant, source: Source) -> Flow {
@@ -44,16 +46,11 @@ impl Sources {
             self.sources.touch(now, flow);
             return flow;
         }
-        // Numbers go round, so that a late answer to one source does not reach its successor.
-        let flow = loop {
-            self.last_number = self.last_number.wrapping_add(1);
-            let flow = Flow::new(self.ports[source.0].remote, self.last_number);
-            if !self.sources.contains(flow) {
-                break flow;
-            }
-        };
-        if let Some(evicted) = self.sources.insert(now, flow, source) {
-            self.flows.remove(&evicted);
+        let port = self.ports[source.0].remote;
+        let flow = self.numbers.take(now, port, |flow| self.sources.contains(flow));
+        let evicted = self.sources.insert(now, flow, source);
+        if let Some(flow) = evicted.and_then(|source| self.flows.remove(&source)) {
+            self.numbers.give_back(now, flow);
         }
         self.flows.insert(source, flow);
         flow
@@ -62,6 +59,8 @@ impl Sources {
 
 impl End for Sources {
     type Key = usize;
+
+    const NUMBERS_FLOWS: bool = true;
 
     fn ready_queue(&mut self) -> &mut ReadyQueue<usize> {
         &mut self.ready_queue
@@ -82,13 +81,21 @@ impl End for Sources {
         }
     }
 
-    fn write(&mut self, now: Instant, flow: Flow, datagrams: &[&[u8]], batch: &mut Batch) {
-        if let Some(&mut (index, to)) = self.sources.touch(now, flow) {
-            let _ = self.ports[index].socket.write(to, datagrams, batch);
-        }
+    fn write(
+        &mut self,
+        now: Instant,
+        flow: Flow,
+        datagrams: &[&[u8]],
+        batch: &mut Batch,
+    ) -> Option<bool> {
+        let &mut (index, to) = self.sources.touch(now, flow)?;
+        let _ = self.ports[index].socket.write(to, datagrams, batch);
+        Some(true)
     }
 
     fn expire(&mut self, now: Instant) {
-        self.sources.expired(now).for_each(|source| _ = self.flows.remove(&source));
+        for flow in self.sources.expired(now).filter_map(|source| self.flows.remove(&source)) {
+            self.numbers.give_back(now, flow);
+        }
     }
 }

@@ -2,7 +2,6 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Instant;
 
 use super::table::Table;
@@ -14,7 +13,7 @@ use crate::tunnel::{LOOPBACKS, Ports, Protocol};
 type Key = (Flow, usize);
 
 pub(in crate::tunnel) struct Targets {
-    offered: Arc<Ports>,
+    offered: Ports,
     ready_queue: ReadyQueue<Key>,
     targets: Table<Target>,
 }
@@ -29,13 +28,15 @@ struct Target {
 }
 
 impl Targets {
-    pub(in crate::tunnel) fn new(offered: Arc<Ports>) -> Self {
+    pub(in crate::tunnel) fn new(offered: Ports) -> Self {
         Self { offered, ready_queue: ReadyQueue::new(), targets: Table::new() }
     }
 }
 
 impl End for Targets {
     type Key = Key;
+
+    const NUMBERS_FLOWS: bool = false;
 
     fn ready_queue(&mut self) -> &mut ReadyQueue<Key> {
         &mut self.ready_queue
@@ -54,17 +55,23 @@ impl End for Targets {
         }
     }
 
-    fn write(&mut self, now: Instant, flow: Flow, datagrams: &[&[u8]], batch: &mut Batch) {
+    fn write(
+        &mut self,
+        now: Instant,
+        flow: Flow,
+        datagrams: &[&[u8]],
+        batch: &mut Batch,
+    ) -> Option<bool> {
         if !self.targets.contains(flow) && self.offered.contains(Protocol::Udp, flow.port()) {
             self.targets.insert(now, flow, Target::default());
         }
-        let Some(target) = self.targets.touch(now, flow) else {
-            return;
-        };
+        let target = self.targets.touch(now, flow)?;
         // With no descriptor to be had, an idle flow's will serve for the next datagram.
         if target.write(flow, datagrams, batch, &self.ready_queue).is_err() {
             self.targets.evict();
+            return None;
         }
+        Some(target.found.is_some())
     }
 
     fn expire(&mut self, now: Instant) {
@@ -123,8 +130,7 @@ mod tests {
     async fn evicted_flows_leave_nothing_in_the_queue() {
         let program = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
         let port = program.local_addr().unwrap().port();
-        let mut targets =
-            Targets::new(Arc::new([(Protocol::Udp, port..=port)].into_iter().collect()));
+        let mut targets = Targets::new([(Protocol::Udp, port..=port)].into_iter().collect());
         let mut batch = Batch::new().unwrap();
         for number in 0..3 * MAX_FLOWS as u16 {
             targets.write(Instant::now(), Flow::new(port, number), &[b"ping"], &mut batch);

@@ -1,0 +1,128 @@
+//! Choosing the better of a direct path and the relay.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use wavry_client::Options;
+use wavry_protocol::Role;
+
+use crate::network::*;
+use crate::paths::{are_direct, willing};
+use crate::{millis, secs};
+
+/// The host sends 250 datagrams of 1,300 bytes a second. Returns how often its path changed.
+fn changes_in(network: &mut Network, time: Duration) -> usize {
+    let mut paths = vec![are_direct(network)[1]];
+    for _ in 0..time.as_millis() / 20 {
+        for _ in 0..5 {
+            network.send(Role::Host, 1300);
+            network.run(millis(4));
+        }
+        paths.push(are_direct(network)[1]);
+        network.capture.iter_mut().rev().take(20).for_each(|packet| *packet = Vec::new());
+    }
+    paths.dedup();
+    paths.len() - 1
+}
+
+fn direct(seed: u64, conditions: Conditions) -> Network {
+    let mut network = willing(seed, conditions);
+    changes_in(&mut network, secs(4));
+    assert_eq!(are_direct(&network), [true; 2]);
+    network
+}
+
+fn losing(share: f64, longer_than: usize) -> Impairment {
+    let mut rng = fastrand::Rng::with_seed(5);
+    Box::new(move |_, len| (len <= longer_than || rng.f64() >= share).then_some(Duration::ZERO))
+}
+
+/// Passes 1 Mbit/s, and drops the rest.
+fn policer() -> Impairment {
+    let mut full_at = Duration::ZERO;
+    Box::new(move |now, len| {
+        let after = full_at.max(now) + Duration::from_micros(8 * len as u64);
+        (after <= now + millis(50)).then(|| full_at = after).map(|()| Duration::ZERO)
+    })
+}
+
+#[test]
+fn a_direct_path_that_is_worse_in_any_way_is_left_within_five_seconds_and_for_good() {
+    let faults: [(&str, Impairment); 5] = [
+        ("loss", losing(0.2, 0)),
+        ("loss of large packets", losing(0.2, 1000)),
+        ("delay", Box::new(|_, _| Some(millis(60)))),
+        ("rate", policer()),
+        ("size", losing(1.0, 1252)),
+    ];
+    for (name, fault) in faults {
+        let mut network = direct(1, CLEAN);
+        network.ends[1].direct = fault;
+        assert_eq!(changes_in(&mut network, secs(5)), 1, "{name}");
+        let lost = network.lost();
+        assert_eq!(changes_in(&mut network, secs(25)), 0, "{name}");
+        assert_eq!(network.lost(), lost, "{name}");
+    }
+}
+
+#[test]
+fn a_direct_path_that_has_mended_is_taken_again() {
+    let mut network = direct(1, CLEAN);
+    network.ends[1].direct = losing(0.2, 0);
+    changes_in(&mut network, secs(5));
+    assert_eq!(are_direct(&network), [false; 2]);
+    network.ends[1].direct = losing(0.0, 0);
+    let lost = network.lost();
+    assert_eq!(changes_in(&mut network, secs(20)), 1);
+    assert_eq!((are_direct(&network), network.lost()), ([true; 2], lost));
+}
+
+#[test]
+fn a_poor_direct_path_is_taken_again_at_once_if_the_relay_dies() {
+    let mut network = direct(1, CLEAN);
+    network.ends[1].direct = losing(0.2, 0);
+    changes_in(&mut network, secs(5));
+    (network.relay, network.ends[0].longest_silence) = (None, Duration::ZERO);
+    assert_eq!(changes_in(&mut network, secs(5)), 1);
+    assert!(network.ends[0].longest_silence < millis(200));
+}
+
+#[test]
+fn a_fault_that_both_paths_share_moves_nothing() {
+    for seed in 0..2 {
+        let mut network = direct(seed, CLEAN);
+        network.conditions = Conditions { loss: 0.08, jitter: millis(15), ..CLEAN };
+        assert_eq!(changes_in(&mut network, secs(30)), 0, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_stream_that_the_relays_cap_would_not_hold_stays_direct() {
+    let mut network = direct(1, CLEAN);
+    network.master.lease.hard_kbps = wavry_protocol::Kbps::new(2000).unwrap();
+    network.master.lease.jti = wavry_protocol::Jti::random();
+    network.master.issued_at.push(network.now);
+    network.ends[1].direct = Box::new(|_, _| Some(millis(60)));
+    assert_eq!(changes_in(&mut network, secs(8)), 0);
+}
+
+#[test]
+fn a_sound_direct_path_sends_the_relay_nothing_to_forward() {
+    let mut network = direct(1, CLEAN);
+    network.capture.clear();
+    network.stream(secs(5), millis(10));
+    assert!(!network.capture.iter().any(|packet| packet[..3] == [0x57, 2, 0x10]));
+}
+
+#[test]
+fn probes_do_not_show_the_size_of_a_padded_message() {
+    let (mut network, mut options) = (direct(1, CLEAN), Options::default());
+    options.pad = true;
+    network.configure(Role::Host, &options);
+    network.ends[1].direct = losing(1.0, 1252);
+    network.capture.clear();
+    (0..1500).for_each(|_| (network.send(Role::Host, 1300), network.run(millis(4))).1);
+    let forwarded = network.capture.iter().filter(|packet| packet[..3] == [0x57, 2, 0x10]);
+    let sizes: BTreeSet<_> = forwarded.map(Vec::len).collect();
+    assert!(!sizes.is_empty() && !sizes.contains(&1361), "{sizes:?}");
+}
