@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use clap::{Args, Command, value_parser};
+use clap::{ArgAction, Args, Command, value_parser};
 use wavry_master::Master;
 use wavry_relay::Relay;
 use wavry_service::settings::Source;
@@ -34,6 +34,10 @@ struct Settings {
     #[arg(long, help_heading = RELAY, value_name = "HOST:PORT", value_delimiter = ',')]
     advertise: Vec<String>,
 
+    /// Serve the relay on the master's port too, for peers whose network blocks UDP
+    #[arg(long, help_heading = RELAY, value_name = "BOOL", default_value_t = true, action = ArgAction::Set)]
+    relay_tcp: bool,
+
     /// The relay's metrics address [default: 127.0.0.1:9744]
     #[arg(long, help_heading = RELAY, value_name = "ADDR")]
     relay_metrics_listen: Option<SocketAddr>,
@@ -59,6 +63,7 @@ impl Settings {
             );
         }
         relay.advertise.clone_from(&self.advertise);
+        relay.tcp_at_master = self.relay_tcp;
         relay.metrics_listen = self.relay_metrics_listen.unwrap_or(relay.metrics_listen);
         relay.max_sessions = self.max_sessions.unwrap_or(relay.max_sessions);
         relay.max_bandwidth_mbps = self.max_bandwidth_mbps.unwrap_or(relay.max_bandwidth_mbps);
@@ -88,6 +93,9 @@ impl AllInOne {
         std::fs::remove_file(&token_file)
             .with_context(|| format!("cannot remove {}", token_file.display()))?;
         let relay = relay.context("the relay did not start")?;
+        if relay.settings().tcp_at_master {
+            master.serve_relay(relay.upgrades());
+        }
         tokio::time::timeout(REGISTRATION_TIMEOUT, relay.registered())
             .await
             .context("the relay could not register with the master; the log says why")?;
@@ -132,6 +140,7 @@ pub(crate) async fn run(arguments: Vec<OsString>) -> Result<()> {
     let source = source("wavry up", arguments);
     let (settings, _) = source.load()?;
     logging::init(settings.master.log_level);
+    wavry_service::allow_open_files();
     let folder = settings
         .master
         .data_dir

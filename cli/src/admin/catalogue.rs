@@ -61,8 +61,8 @@ pub(super) const COMMANDS: &[Command] = &[
             input("--trouble", "trouble", OneOf(&["flagged", "silent"]),
                 "Only those with uncleared Sybil flags, or enrolled ones that have gone silent"),
         ])
-        .lists("relay_id state score sybil_flags enrolled region addresses sessions max_sessions \
-            draining heard_at"),
+        .lists("relay_id state score sybil_flags enrolled region addresses has_tcp sessions \
+            max_sessions draining heard_at"),
     command("relays show", "GET /v1/admin/relays/{id}", "Show a relay, its score and the reasons")
         .takes(&[ID]),
     command("relays quarantine", "POST /v1/admin/relays/{id}/quarantine",

@@ -11,6 +11,10 @@ use crate::explain::explain;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Name {
+    /// Listed only when one is set for the master.
+    Proxy,
+    /// Listed only when it is in use.
+    Nat64,
     Master,
     Certificate,
     Clock,

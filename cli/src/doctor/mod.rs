@@ -1,4 +1,5 @@
-//! `wavry doctor`. This file and `probe` gather the facts; the others judge them, with no I/O.
+//! `wavry doctor`. This file, `targets`, `probe` and `tcp` gather the facts; the others judge
+//! them, with no I/O.
 
 mod certificate;
 mod check;
@@ -7,17 +8,20 @@ mod mtu;
 mod nat;
 mod probe;
 mod relays;
+mod targets;
+mod tcp;
 mod websocket;
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::Args;
+use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 use wavry_client::{Client, Error};
-use wavry_link::{Link, MasterUrl};
-use wavry_protocol::api::RelaySample;
+use wavry_link::{Link, MasterUrl, dial};
+use wavry_protocol::api::{SampledRelay, WithFallbacks};
 use wavry_service::wall_clock;
 
 use self::check::{Check, Name};
@@ -33,6 +37,12 @@ pub(crate) struct Options {
     /// Print JSON
     #[arg(long)]
     json: bool,
+}
+
+/// The answer to `GET /v1/me/relays`.
+#[derive(Deserialize)]
+struct Sample {
+    relays: Vec<WithFallbacks<SampledRelay>>,
 }
 
 pub(crate) async fn run(Options { master, json }: Options) -> Result<()> {
@@ -75,23 +85,52 @@ async fn examine(named: Option<MasterUrl>, checks: &mut Vec<Check>) -> Result<()
         checks.push(Name::Master.failed(detail, advice));
         return Err("no master is known");
     };
-    master(&url, checks).await.ok_or("the master was not reached")?;
+    way_out(&url, checks).await.ok_or("the proxy's setting cannot be used")?;
+    let link = master(&url, checks).await.ok_or("the master was not reached")?;
     let client = login(&url, saved, checks).await.ok_or("it needs a working login")?;
     checks.extend(websocket::judge(timeout(MASTER_TIMEOUT, client.check_signalling()).await.ok()));
-    network(&client, checks).await
+    network(&client, &link, checks).await
 }
 
-async fn master(url: &MasterUrl, checks: &mut Vec<Check>) -> Option<()> {
-    let advice = "check the URL and your network, and that the master is running with its TCP \
-                  port open";
+/// Names what connections pass through, if anything.
+async fn way_out(url: &MasterUrl, checks: &mut Vec<Check>) -> Option<()> {
+    match dial::proxy_for(url.host()) {
+        Ok(None) => {}
+        Ok(Some(proxy)) => checks.push(Name::Proxy.ok(format!("TCP goes through {proxy}"))),
+        Err(error) => {
+            let advice = "set it to a URL such as http://USER:PASSWORD@HOST:PORT, or unset it";
+            checks.push(Name::Proxy.failed(error, advice));
+            return None;
+        }
+    }
+    if !url.is_loopback()
+        && let Some(prefix) = dial::nat64_prefix().await
+    {
+        let detail = format!("this network has only IPv6, and reaches IPv4 through {prefix}");
+        checks.push(Name::Nat64.ok(detail).with("prefix", prefix));
+    }
+    Some(())
+}
+
+async fn master(url: &MasterUrl, checks: &mut Vec<Check>) -> Option<Link> {
+    let advice = match dial::is_proxied(url.host()) {
+        true => {
+            "check the URL and the proxy's setting, or list the master in NO_PROXY if it needs \
+                 no proxy"
+        }
+        false => {
+            "check the URL and your network, and that the master is running with its TCP \
+                  port open"
+        }
+    };
     let look = async {
         let link = Link::new(url.clone()).map_err(|error| error.to_string())?;
         let sent = wall_clock();
         let seen = timeout(MASTER_TIMEOUT, link.examine()).await;
         let late = |_| format!("no answer in {} s", MASTER_TIMEOUT.as_secs());
-        Ok::<_, String>((sent, seen.map_err(late)?, wall_clock()))
+        Ok::<_, String>((link, sent, seen.map_err(late)?, wall_clock()))
     };
-    let (sent, seen, answered) = match look.await {
+    let (link, sent, seen, answered) = match look.await {
         Ok(seen) => seen,
         Err(cause) => {
             checks.push(Name::Master.failed(format!("{url}: {cause}"), advice));
@@ -113,7 +152,7 @@ async fn master(url: &MasterUrl, checks: &mut Vec<Check>) -> Option<()> {
         certificate::accepted(seen.certificate.as_deref(), url.pin().is_some(), answered),
         clock::own(sent, seen.time, answered),
     ]);
-    Some(())
+    Some(link)
 }
 
 async fn login(
@@ -144,26 +183,36 @@ async fn login(
     client
 }
 
-async fn network(client: &Client, checks: &mut Vec<Check>) -> Result<(), &'static str> {
+async fn network(
+    client: &Client,
+    link: &Link,
+    checks: &mut Vec<Check>,
+) -> Result<(), &'static str> {
     const NO_RELAY: &str = "no relay has answered";
-    let RelaySample { mut relays } =
+    let Sample { mut relays } =
         client.call(|link| link.get("/v1/me/relays")).await.map_err(|error| {
             checks.push(Name::Relay.refused(&error));
             NO_RELAY
         })?;
     relays.truncate(probe::MAX_RELAYS);
-    checks.extend(relays.iter().filter_map(clock::of_relay));
-    relays.retain(|relay| !relay.addresses.is_empty());
-    let targets = probe::resolve(&relays, client.master().host()).await;
+    checks.extend(relays.iter().filter_map(|relay| clock::of_relay(&relay.inner)));
+    relays.retain(|relay| !relay.inner.addresses.is_empty());
+    let targets = targets::resolve(&relays, client.master()).await;
     let echoes = probe::send_hellos(&targets).await.map_err(|error| {
         let advice = "check that no sandbox or security policy forbids this program UDP";
         checks.push(Name::Relay.failed(format!("cannot open a UDP socket: {error}"), advice));
         NO_RELAY
     })?;
-    checks.extend(relays::judge(&relays, &targets, &echoes));
+    // As in a session, TCP is for a relay that UDP does not reach.
+    let silent = relays
+        .iter()
+        .zip(&targets)
+        .filter(|(_, targets)| echoes.iter().all(|echo| !targets.contains(&echo.relay)));
+    let calls = tcp::send_hellos(link, silent.map(|(relay, _)| relay)).await;
+    checks.extend(relays::judge(&relays, &targets, &echoes, &calls));
     // A relay on this machine says nothing of the network, so it is the last choice.
     let nearest = echoes.iter().min_by_key(|echo| (echo.relay.ip().is_loopback(), echo.round_trip));
-    let nearest = nearest.ok_or(NO_RELAY)?.relay;
+    let nearest = nearest.ok_or("no relay has answered on UDP")?.relay;
     checks.push(nat::judge(&echoes));
     checks.push(mtu::judge(nearest, probe::largest_payload(nearest).await));
     Ok(())

@@ -30,13 +30,15 @@ pub(super) fn judge(echoes: &[Echo]) -> Check {
         }
         Kind::Randomising => Nat.warning(
             "it picks a new port for each destination, so most sessions will stay on a relay",
-            "nothing, if relayed sessions will do; otherwise use IPv6, or set the router's NAT to \
-             endpoint-independent (\"open\" or \"cone\")",
+            "nothing, if relayed sessions will do; otherwise give `wavry host` or `wavry connect` \
+             --map-ports, use IPv6, or set the router's NAT to endpoint-independent (\"open\" or \
+             \"cone\")",
         ),
         Kind::Unknown => Nat.warning(
             "it changes ports, and one relay address cannot tell whether it does so anew for each \
              destination",
-            "nothing, since relayed sessions work either way; a relay at a second address would tell",
+            "nothing, since relayed sessions work either way; if they never go direct, give \
+             `wavry host` or `wavry connect` --map-ports",
         ),
     };
     check.with("kind", kind)

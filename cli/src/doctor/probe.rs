@@ -1,22 +1,21 @@
-//! Sending HELLOs to relays, and reading the COOKIEs that answer them.
+//! Sending HELLOs to relays over UDP, and reading the COOKIEs that answer them.
 
 use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use tokio::net::{UdpSocket, lookup_host};
+use tokio::net::UdpSocket;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout, timeout_at};
-use wavry_protocol::api::SampledRelay;
+use tokio::time::{Instant, timeout_at};
 use wavry_protocol::packet::{self, COOKIE_LEN, Content, HELLO_LEN, Packet};
 use wavry_protocol::{Role, SessionId};
 
 use super::mtu::Search;
 
 pub(super) const MAX_RELAYS: usize = 32;
-const MAX_ADDRESSES: usize = 8;
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(3);
+/// Of each kind, for one relay.
+pub(super) const MAX_ADDRESSES: usize = 8;
 /// For each IP version. Several show whether a NAT keeps ports by rule or by chance.
 const SOCKETS: usize = 4;
 const TRIES: usize = 3;
@@ -37,28 +36,6 @@ impl Echo {
     pub(super) fn is_translated(&self) -> bool {
         (self.local.ip(), self.local.port()) != (self.observed.ip(), self.observed.port())
     }
-}
-
-/// Each relay's addresses. One that begins with a colon is on the master's machine.
-pub(super) async fn resolve(relays: &[SampledRelay], master: &str) -> Vec<Vec<SocketAddr>> {
-    let mut lookups = JoinSet::new();
-    for (index, relay) in relays.iter().enumerate() {
-        for address in relay.addresses.iter().take(MAX_ADDRESSES) {
-            let name = format!("{}{address}", if address.starts_with(':') { master } else { "" });
-            lookups.spawn(async move { (index, timeout(LOOKUP_TIMEOUT, lookup_host(name)).await) });
-        }
-    }
-    let mut targets = vec![Vec::new(); relays.len()];
-    for (index, found) in lookups.join_all().await {
-        let found = found.into_iter().flatten().flatten();
-        targets[index].extend(found.map(|it| SocketAddr::new(it.ip().to_canonical(), it.port())));
-    }
-    for addresses in &mut targets {
-        addresses.sort();
-        addresses.dedup();
-        addresses.truncate(MAX_ADDRESSES);
-    }
-    targets
 }
 
 /// Greets every target from several sockets at once. It fails only if no socket can be opened.

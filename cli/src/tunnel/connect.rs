@@ -7,15 +7,17 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use tokio::time::{sleep, timeout};
-use wavry_client::tunnel::{self, Forwarder, Ports, Refusal};
+use wavry_client::tunnel::{self, Forwarder, Notice, Ports};
 use wavry_client::{Client, Connection, Ending, Error};
 use wavry_link::Backoff;
 
+use super::closing::{Closer, Held};
 use super::local::LocalPorts;
+use super::notices::{self, End};
 use super::ports::Mapping;
 use super::screen::Screen;
 use super::status::Monitor;
-use super::{Flags, SILENCE, Stop, backoff, cause, each_second, retry_after};
+use super::{Flags, SILENCE, Stop, backoff, cause, each_second, failure_to_open, retry_after};
 use crate::explain::{explain, reword};
 use crate::prompt::typed_line;
 use crate::step_up;
@@ -28,6 +30,8 @@ const STEADY: Duration = Duration::from_secs(30);
 const GRACE: Duration = Duration::from_secs(3);
 /// How often at most the same refusal is reported.
 const REPEAT: Duration = Duration::from_secs(10);
+/// How often the same reason for having no session is given again.
+const REMIND: Duration = Duration::from_secs(5 * 60);
 
 #[derive(clap::Args)]
 pub(crate) struct Connect {
@@ -56,29 +60,30 @@ struct Remote<'a> {
     name: &'a str,
     screen: &'a Screen,
     asks_first: bool,
+    closer: Closer,
 }
 
 /// A session, and what the host offers in it.
-type Opened = (Connection, Ports);
+type Opened = (Held, Ports);
 
 pub(crate) async fn connect(Connect { name, udp, tcp, mbps, yes, flags }: Connect) -> Result<()> {
     wavry_service::allow_open_files();
     let (mut stop, client) = (Stop::install()?, flags.client(mbps.map(|mbps| mbps * 1000))?);
     let mut ports = LocalPorts::bind(&name, &udp, &tcp)?;
     let screen = Screen::open(flags.json)?;
-    let remote = Remote { client, name: &name, screen: &screen, asks_first: !yes };
-    // It lives out here, to be closed properly however the work is cut short.
+    let closer = Closer::default();
+    let remote = Remote { client, name: &name, screen: &screen, asks_first: !yes, closer };
+    // It lives out here, so that its end is reported however the work is cut short.
     let mut current = None;
     let outcome = tokio::select! {
         failure = remote.stay_connected(&mut ports, &mut current) => failure.map(|never| match never {}),
         () = stop.requested() => Ok(()),
     };
-    if let Some((connection, monitor)) = current {
-        if let Some(monitor) = monitor.filter(|_| outcome.is_ok()) {
-            monitor.end(&connection, "this end was told to stop", &screen);
-        }
-        connection.close().await;
+    if let Some((connection, Some(monitor))) = current.as_ref().filter(|_| outcome.is_ok()) {
+        monitor.end(connection, "this end was told to stop", &screen);
     }
+    drop(current);
+    remote.closer.closed().await;
     screen.close().await;
     outcome
 }
@@ -87,7 +92,7 @@ impl Remote<'_> {
     async fn stay_connected(
         &self,
         ports: &mut LocalPorts,
-        current: &mut Option<(Connection, Option<Monitor>)>,
+        current: &mut Option<(Held, Option<Monitor>)>,
     ) -> Result<Infallible> {
         let opened = match tokio::join!(self.open(), self.warn_of_proxy()).0 {
             Err(error) if step_up::is_required(&error) && step_up::is_attended() => {
@@ -188,11 +193,14 @@ impl Remote<'_> {
         forwarder: &mut Forwarder,
     ) -> Result<Opened, Error> {
         let mut told = HashMap::new();
-        let refused = |port, refusal| {
-            if told.get(&(port, refusal)).is_none_or(|at: &Instant| at.elapsed() >= REPEAT) {
-                told.insert((port, refusal), Instant::now());
-                self.screen.note(self.refusal(port, refusal));
+        let tell = |notice| {
+            if matches!(notice, Notice::Refused { .. }) {
+                if told.get(&notice).is_some_and(|at: &Instant| at.elapsed() < REPEAT) {
+                    return;
+                }
+                told.insert(notice, Instant::now());
             }
+            self.screen.note(format!("{}: {}", self.name, notices::notice(notice, End::Client)));
         };
         let report = async {
             let mut ticks = each_second();
@@ -202,7 +210,7 @@ impl Remote<'_> {
             }
         };
         tokio::select! {
-            error = forwarder.run(connection, refused) => Err(error),
+            error = forwarder.run_with_notices(connection, tell) => Err(error),
             successor = self.successor(connection) => successor,
             never = report => never,
         }
@@ -242,9 +250,9 @@ impl Remote<'_> {
     /// Tries until there is a session, or a reason why there will be none. It asks for the second
     /// factor once, if it `may_ask`, and otherwise waits for a step-up that is made elsewhere.
     async fn reopen(&self, backoff: &mut Backoff, mut may_ask: bool) -> Result<Opened, Error> {
-        let (mut pause, mut said) = (Duration::ZERO, String::new());
+        let (mut pause, mut said, mut said_at) = (Duration::ZERO, String::new(), Instant::now());
         loop {
-            sleep(pause + backoff.delay()).await;
+            backoff.wait(pause).await;
             let error = match self.open().await {
                 Ok(opened) => return Ok(opened),
                 Err(error) => error,
@@ -257,25 +265,22 @@ impl Remote<'_> {
                 }
                 continue;
             }
-            let cause = if needs_code { explain(&error) } else { cause(&error) };
+            let cause = if needs_code { explain(&error) } else { failure_to_open(&error) };
             pause = if needs_code { Duration::ZERO } else { retry_after(&error).ok_or(error)? };
-            if cause != said {
+            if cause != said || said_at.elapsed() >= REMIND {
                 self.screen.note(format!("{}: {cause}; trying again until it works", self.name));
-                said = cause;
+                (said, said_at) = (cause, Instant::now());
             }
         }
     }
 
     async fn open(&self) -> Result<Opened, Error> {
-        let connection = self.client.connect(self.name).await?;
+        let connection = self.closer.hold(self.client.connect(self.name).await?);
         let unanswered =
             || io::Error::new(ErrorKind::InvalidData, "the host did not list its ports");
         match timeout(LIST_TIMEOUT, tunnel::offered(&connection)).await {
             Ok(Ok(offered)) => Ok((connection, offered)),
-            failed => {
-                connection.close().await;
-                Err(failed.ok().and_then(Result::err).unwrap_or_else(|| unanswered().into()))
-            }
+            failed => Err(failed.ok().and_then(Result::err).unwrap_or_else(|| unanswered().into())),
         }
     }
 
@@ -294,21 +299,6 @@ impl Remote<'_> {
             return root;
         }
         error
-    }
-
-    fn refusal(&self, port: u16, refusal: Refusal) -> String {
-        let name = self.name;
-        match refusal {
-            Refusal::NotListening => format!(
-                "{name}: nothing listens on TCP port {port} there; start the program, on its loopback address"
-            ),
-            Refusal::NotOffered => {
-                format!("{name}: TCP port {port} is not offered; `wavry host` there can name it")
-            }
-            _ => format!(
-                "{name}: the host could not connect to its TCP port {port}; it may have too many files open"
-            ),
-        }
     }
 }
 

@@ -11,12 +11,16 @@ use clap::{ArgGroup, value_parser};
 use serde_json::json;
 use tokio::task::{AbortHandle, Id, JoinSet};
 use wavry_client::tunnel::{self, Ports, Protocol};
-use wavry_client::{Client, Connection, Error, Listener, Offer, Peer};
+use wavry_client::{Client, Error, Listener, Offer, Peer};
 use wavry_service::systemd;
 
+use super::closing::{Closer, Held};
+use super::notices::{self, End};
 use super::screen::Screen;
 use super::status::{Monitor, Reading};
-use super::{Flags, SILENCE, Stop, backoff, cause, each_second, ports, retry_after};
+use super::{
+    Flags, SILENCE, Stop, backoff, cause, each_second, failure_to_open, ports, retry_after,
+};
 use crate::explain::explain;
 use crate::terminal::shell_word;
 
@@ -44,15 +48,15 @@ struct Clients<'a> {
     screen: &'a Screen,
     ports: Arc<Ports>,
     limit: usize,
-    opening: JoinSet<(String, Result<Connection, Error>)>,
+    opening: JoinSet<(String, Result<Held, Error>)>,
     serving: JoinSet<Error>,
     /// By the task that serves each.
     sessions: HashMap<Id, ClientSession>,
-    closing: JoinSet<()>,
+    closer: Closer,
 }
 
 struct ClientSession {
-    connection: Arc<Connection>,
+    connection: Arc<Held>,
     monitor: Monitor,
     task: AbortHandle,
 }
@@ -70,7 +74,7 @@ pub(crate) async fn host(Host { name, udp, tcp, max_clients, flags }: Host) -> R
         opening: JoinSet::new(),
         serving: JoinSet::new(),
         sessions: HashMap::new(),
-        closing: JoinSet::new(),
+        closer: Closer::default(),
     };
     let outcome = tokio::select! {
         Err(error) = clients.serve(&client, &name) => Err(error.into()),
@@ -101,7 +105,7 @@ async fn listen(client: &Client, name: &str, screen: &Screen) -> Result<Listener
             systemd::ready("Waiting for the master");
             screen.note(waiting);
         }
-        tokio::time::sleep(pause + backoff.delay()).await;
+        backoff.wait(pause).await;
     }
 }
 
@@ -164,13 +168,12 @@ impl Clients<'_> {
                 offer = listener.offer() => self.consider(offer?),
                 Some(Ok((name, opened))) = self.opening.join_next() => match opened {
                     Ok(connection) => self.admit(name, connection),
-                    Err(error) => self.screen.note(format!("{name}: no session, as {}", cause(&error))),
+                    Err(error) => self.screen.note(format!("{name}: no session, as {}", failure_to_open(&error))),
                 },
                 Some(done) = self.serving.join_next_with_id() => match done {
                     Ok((task, error)) => self.disconnect(task, &cause(&error)),
                     Err(stopped) => self.disconnect(stopped.id(), "its task stopped"),
                 },
-                Some(_) = self.closing.join_next() => {}
                 _ = ticks.tick() => {
                     for (peer, error) in listener.take_refused() {
                         self.screen.note(format!("{}: refused, as {}", name_of(&peer), explain(&error)));
@@ -197,7 +200,8 @@ impl Clients<'_> {
             let limit = self.limit;
             return self.screen.note(format!("{name}: refused, as --max-clients is {limit}"));
         }
-        self.opening.spawn(async { (name, offer.accept().await) });
+        let closer = self.closer.clone();
+        self.opening.spawn(async move { (name, offer.accept().await.map(|it| closer.hold(it))) });
     }
 
     /// A silent client may be asleep, so it keeps its place only until another wants it. Nor can
@@ -224,11 +228,14 @@ impl Clients<'_> {
         greediest.is_some()
     }
 
-    fn admit(&mut self, name: String, connection: Connection) {
-        let monitor = Monitor::begin(&connection, name, self.screen);
+    fn admit(&mut self, name: String, connection: Held) {
+        let monitor = Monitor::begin(&connection, name.clone(), self.screen);
         let connection = Arc::new(connection);
         let (served, ports) = (connection.clone(), self.ports.clone());
-        let task = self.serving.spawn(async move { tunnel::serve(&served, &ports).await });
+        let notes = self.screen.notes();
+        let tell = move |it| notes.note(format!("{name}: {}", notices::notice(it, End::Host)));
+        let serve = async move { tunnel::serve_with_notices(&served, &ports, tell).await };
+        let task = self.serving.spawn(serve);
         self.sessions.insert(task.id(), ClientSession { connection, monitor, task });
     }
 
@@ -236,10 +243,6 @@ impl Clients<'_> {
         if let Some(ClientSession { connection, monitor, task }) = self.sessions.remove(&task) {
             monitor.end(&connection, reason, self.screen);
             task.abort();
-            // If the task still has it, it is closed as the task lets go.
-            if let Some(connection) = Arc::into_inner(connection) {
-                self.closing.spawn(connection.close());
-            }
         }
     }
 
@@ -253,14 +256,14 @@ impl Clients<'_> {
         });
     }
 
-    /// Ends every session, and waits until the master has heard how they went.
+    /// Ends every session, and waits until the master has heard and the router has its ports back.
     async fn close(mut self) {
         self.opening.shutdown().await;
         self.serving.shutdown().await;
         for task in self.sessions.keys().copied().collect::<Vec<_>>() {
             self.disconnect(task, "the host is stopping");
         }
-        while self.closing.join_next().await.is_some() {}
+        self.closer.closed().await;
     }
 }
 

@@ -1,8 +1,10 @@
 //! `wavry host` and `wavry connect`: any program's ports, through a session.
 
+mod closing;
 mod connect;
 mod host;
 mod local;
+mod notices;
 mod ports;
 mod screen;
 mod status;
@@ -31,6 +33,10 @@ struct Flags {
     /// Stay on the relay, so that the other device never learns this one's address
     #[arg(long, env = "WAVRY_RELAY_ONLY", value_parser = BoolishValueParser::new())]
     relay_only: bool,
+    /// Ask the router to forward a port to each session, so that it can go direct from behind a
+    /// NAT that randomises ports; --relay-only overrides this
+    #[arg(long, env = "WAVRY_MAP_PORTS", value_parser = BoolishValueParser::new())]
+    map_ports: bool,
     /// Pad packets to a few sizes, so that their lengths tell an observer less
     #[arg(long, env = "WAVRY_PAD", value_parser = BoolishValueParser::new())]
     pad: bool,
@@ -51,6 +57,7 @@ impl Flags {
         let mut options = wavry_client::Options::default();
         (options.relay_only, options.pad) = (self.relay_only, self.pad);
         (options.cover_kbps, options.kbps) = (self.cover_kbps, kbps);
+        options.map_ports = self.map_ports;
         Ok(crate::login::saved()?.with_options(options))
     }
 }
@@ -105,12 +112,28 @@ fn cause(error: &Error) -> String {
     sentence.split("; ").next().unwrap_or_default().to_owned()
 }
 
+/// Why a session did not open. The advice is kept where it is more than to try again.
+fn failure_to_open(error: &Error) -> String {
+    use wavry_client::Ending::{Closed, RelayBanned};
+    match error {
+        Error::Ended(Closed | RelayBanned) | Error::Master(_) => cause(error),
+        _ => crate::explain::explain(error),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use wavry_client::LinkError;
     use wavry_protocol::api::Problem;
 
     use super::*;
+
+    #[test]
+    fn a_relay_that_cannot_be_reached_keeps_its_advice() {
+        let error = wavry_client::Ending::RelayUnreachable.into();
+        assert!(failure_to_open(&error).ends_with("`wavry doctor`"));
+        assert_eq!(failure_to_open(&wavry_client::Ending::Closed.into()), "the session was closed");
+    }
 
     #[test]
     fn a_copy_waits_its_turn_where_another_conflict_is_final() {

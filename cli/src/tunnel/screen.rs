@@ -19,6 +19,9 @@ pub(super) struct Screen {
     terminal: bool,
 }
 
+/// Lets another task write notes. [`Screen::close`] waits for it to be dropped.
+pub(super) struct Notes(mpsc::Sender<Line>);
+
 enum Line {
     Output(String),
     Note(String),
@@ -52,7 +55,11 @@ impl Screen {
 
     /// Something that has happened.
     pub(super) fn note(&self, text: String) {
-        self.send(Line::Note(printable(&text.replace('\n', " "))));
+        self.notes().note(text);
+    }
+
+    pub(super) fn notes(&self) -> Notes {
+        Notes(self.lines.clone())
     }
 
     /// As [`Self::note`], for what a terminal's live line shows anyway.
@@ -77,6 +84,12 @@ impl Screen {
 
     fn send(&self, line: Line) {
         let _ = self.lines.try_send(line);
+    }
+}
+
+impl Notes {
+    pub(super) fn note(&self, text: String) {
+        let _ = self.0.try_send(Line::Note(printable(&text.replace('\n', " "))));
     }
 }
 

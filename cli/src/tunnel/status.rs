@@ -8,14 +8,22 @@ use wavry_client::session::Stats;
 use wavry_client::{Connection, Error};
 
 use super::screen::Screen;
-use super::{SILENCE, cause};
+use super::{SILENCE, cause, notices};
 
 /// How often a log gets the figures, and at most how often it hears of the cap.
 const MINUTE: Duration = Duration::from_secs(60);
 
+/// How this end sends to the other.
+#[derive(Clone, Copy, PartialEq)]
+enum Path {
+    Direct,
+    Relayed,
+    RelayedOverTcp,
+}
+
 /// A session's figures over some time.
 pub(super) struct Reading {
-    direct: bool,
+    path: Path,
     rtt: Option<Duration>,
     /// The share of the other end's packets that did not arrive.
     loss: f64,
@@ -34,6 +42,8 @@ pub(super) struct Monitor {
     minute: (Instant, Stats),
     told_of_cap: Option<Instant>,
     unrenewed: bool,
+    /// What was last said of the router.
+    mapping: Option<String>,
 }
 
 impl Monitor {
@@ -46,8 +56,9 @@ impl Monitor {
             "session_id": connection.session_id(),
             "jti": connection.jti(),
         }));
-        screen.note(format!("{name}: connected, {}", path(start.1.direct)));
-        Self { name, second: start.clone(), minute: start, told_of_cap: None, unrenewed: false }
+        screen.note(format!("{name}: connected, {}", Path::of(&start.1)));
+        let (second, minute) = (start.clone(), start);
+        Self { name, second, minute, told_of_cap: None, unrenewed: false, mapping: None }
     }
 
     /// To be called once a second.
@@ -58,7 +69,8 @@ impl Monitor {
         screen.event(json!({
             "event": "status",
             "session_id": connection.session_id(),
-            "path": path(reading.direct),
+            "path": if stats.direct { "direct" } else { "relayed" },
+            "transport": if reading.path == Path::RelayedOverTcp { "tcp" } else { "udp" },
             "rtt_ms": reading.rtt.map(|rtt| rtt.as_micros() as f64 / 1000.0),
             "loss": reading.loss,
             "sent_kbps": reading.sent_kbps,
@@ -66,8 +78,14 @@ impl Monitor {
             "at_cap": reading.at_cap,
             "max_unsplit": stats.max_unsplit,
         }));
-        if stats.direct != before.direct {
-            screen.log(format!("{name}: the path is now {}", path(stats.direct)));
+        if reading.path != Path::of(&before) {
+            screen.log(format!("{name}: the path is now {}", reading.path));
+        }
+        if let Some(words) = connection.port_mapping().as_ref().map(notices::mapping)
+            && self.mapping.as_ref() != Some(&words)
+        {
+            screen.note(format!("{name}: {words}"));
+            self.mapping = Some(words);
         }
         match [&before, &stats].map(|stats| stats.peer_silent_for >= SILENCE) {
             [false, true] => screen.log(format!("{name}: not answering")),
@@ -111,8 +129,28 @@ fn ended(connection: &Connection, reason: &str) -> serde_json::Value {
     json!({ "event": "ended", "session_id": connection.session_id(), "reason": reason })
 }
 
-fn path(direct: bool) -> &'static str {
-    if direct { "direct" } else { "relayed" }
+impl Path {
+    fn of(stats: &Stats) -> Self {
+        match (stats.direct, stats.tcp) {
+            (true, _) => Self::Direct,
+            (false, false) => Self::Relayed,
+            (false, true) => Self::RelayedOverTcp,
+        }
+    }
+
+    fn words(self) -> &'static str {
+        match self {
+            Self::Direct => "direct",
+            Self::Relayed => "relayed",
+            Self::RelayedOverTcp => "relayed over TCP",
+        }
+    }
+}
+
+impl fmt::Display for Path {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.words())
+    }
 }
 
 impl Reading {
@@ -122,7 +160,7 @@ impl Reading {
             |bytes: u64| (bytes as f64 / 125.0 / time.as_secs_f64().max(1e-3)).round() as u64;
         let (lost, arrived) = (grown(|it| it.lost), grown(|it| it.packets_received));
         Self {
-            direct: after.direct,
+            path: Path::of(after),
             rtt: after.rtt,
             loss: lost as f64 / lost.saturating_add(arrived).max(1) as f64,
             sent_kbps: kbps(grown(|it| it.bytes_sent)),
@@ -136,12 +174,17 @@ impl Reading {
     /// A host's line: the sum of its clients' rates, and the worst of their round trips and losses.
     pub(super) fn summary(readings: &[Self]) -> String {
         let count = |test: fn(&Self) -> bool| readings.iter().filter(|it| test(it)).count();
+        let on = |path: Path| {
+            let live = readings.iter().filter(|it| it.path == path && it.silent_for < SILENCE);
+            (live.count(), path.words())
+        };
         let paths = match readings {
             [] => return "waiting for clients".into(),
             [only] => return format!("1 client: {only}"),
             _ => [
-                (count(|it| it.direct && it.silent_for < SILENCE), "direct"),
-                (count(|it| !it.direct && it.silent_for < SILENCE), "relayed"),
+                on(Path::Direct),
+                on(Path::Relayed),
+                on(Path::RelayedOverTcp),
                 (count(|it| it.silent_for >= SILENCE), "silent"),
                 (count(|it| it.at_cap), "AT CAP"),
             ],
@@ -175,7 +218,7 @@ impl fmt::Display for Reading {
             return write!(f, "no answer for {} s", self.silent_for.as_secs());
         }
         let cap = if self.at_cap { ", AT CAP" } else { "" };
-        write!(f, "{}{cap}, {}", path(self.direct), self.figures())
+        write!(f, "{}{cap}, {}", self.path, self.figures())
     }
 }
 
@@ -220,6 +263,16 @@ mod tests {
         assert_eq!(latecomers.to_string(), "direct, 0.0% loss, up 0 kbit/s, down 0 kbit/s");
         assert_eq!(reading(|it| it.peer_silent_for = SILENCE).to_string(), "no answer for 8 s");
         assert!(reading(|it| it.lease_expired = true).to_string().contains("lease has run out"));
+    }
+
+    #[test]
+    fn tcp_is_named_while_the_relay_is_in_use() {
+        let all = [(false, true), (true, true), (false, false), (false, true)]
+            .map(|path| reading(|it| (it.direct, it.tcp) = path));
+        assert!(all[0].to_string().starts_with("relayed over TCP, 0.0% loss"));
+        assert!(all[1].to_string().starts_with("direct, "));
+        let summary = Reading::summary(&all);
+        assert!(summary.starts_with("4 clients: 1 direct, 1 relayed, 2 relayed over TCP, "));
     }
 
     #[test]

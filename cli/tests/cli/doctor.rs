@@ -1,14 +1,17 @@
 //! `wavry doctor`.
 
 use std::io::{BufRead, BufReader, Write};
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
-use tokio::net::UdpSocket;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpStream, UdpSocket};
+use wavry_link::tcp::Connection;
 use wavry_master::Clock;
 use wavry_protocol::packet::{self, Packet};
+use wavry_protocol::{RelayId, SigningKey};
 
 use crate::deployment::Deployment;
 use crate::wavry;
@@ -62,6 +65,73 @@ async fn distant_relay(most: usize, shift: u16) -> Option<String> {
         }
     });
     Some(address)
+}
+
+/// Stands before `master`, lists `relay` in place of its relays, and answers HELLOs over TCP.
+async fn front(mut caller: TcpStream, master: SocketAddr, relay: Value) -> std::io::Result<()> {
+    let (mut asked, mut answered) = ([0; 4096], [0; 4096]);
+    caller.peek(&mut asked).await?;
+    if asked.starts_with(b"GET /v1/relay ") {
+        let mut connection = Connection::accept(Box::new(caller)).await?;
+        loop {
+            for hello in connection.recv().await?.iter() {
+                let header = Packet::parse(hello).unwrap().header;
+                let cookie = packet::cookie(header.role, header.session, [0; 16], master);
+                connection.queue().push(Instant::now(), [&cookie[..]]);
+            }
+        }
+    }
+    let (mut master, body) = (TcpStream::connect(master).await?, json!({ "relays": [relay] }));
+    let list =
+        format!("HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{body}", body.to_string().len());
+    loop {
+        tokio::select! {
+            len = caller.read(&mut asked) => match &asked[..len?] {
+                [] => return Ok(()),
+                bytes if bytes.starts_with(b"GET /v1/me/relays") => caller.write_all(list.as_bytes()).await?,
+                bytes => master.write_all(bytes).await?,
+            },
+            len = master.read(&mut answered) => match &answered[..len?] {
+                [] => return Ok(()),
+                bytes => caller.write_all(bytes).await?,
+            },
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_relay_that_udp_does_not_reach_is_tried_over_tcp() {
+    let world = Deployment::start(Clock::default(), |_| {}).await;
+    let (silent, local) = (distant_relay(0, 0).await, distant_relay(1500, 0).await);
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (address, master) = (listener.local_addr().unwrap(), world.master.local_addr());
+    let (fallbacks, listed) = tokio::sync::watch::channel(json!({}));
+    let id = RelayId::from(SigningKey::generate().public_key());
+    tokio::spawn(async move {
+        while let Ok((caller, _)) = listener.accept().await {
+            let relay =
+                json!({ "relay_id": id, "addresses": [silent], "fallbacks": *listed.borrow() });
+            tokio::spawn(front(caller, master, relay));
+        }
+    });
+    world.user("ada");
+    let login = format!("login --master http://{address} --password-stdin");
+    crate::run(world.command("ada").args(login.split(' ')), "correct horse\n").unwrap();
+    let with = |listed| {
+        fallbacks.send_replace(listed);
+        // Loopback is never proxied.
+        Report::of(world.command("ada").env("HTTPS_PROXY", "127.0.0.1:0"))
+    };
+
+    // The master speaks no TLS, so its port is no relay's own.
+    let no_relay = format!(":{}", master.port());
+    let report = with(json!({ "tcp": [no_relay, "master"] }));
+    assert_eq!(report.results(), "ok ok ok ok warning skipped skipped");
+    report.expect("relay", "warning", "\"transport\":\"tcp\"");
+    with(json!({ "tcp": [no_relay] })).expect("relay", "failed", &format!("TCP to {master} fails"));
+    // On the server itself, a local address must not hide that the advertised one fails.
+    let report = with(json!({ "tcp": ["master"], "local": [local] }));
+    report.expect("relay", "warning", "\"transport\":\"tcp\"");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -137,7 +207,9 @@ async fn a_randomising_nat_takes_two_relays_to_tell_and_too_small_an_mtu_fails()
     report.expect("nat", "warning", "unknown");
     report.expect("mtu", "failed", "\"bytes\":1000");
     let _two = world.relay("b", distant_relay(1500, 2).await).await;
-    Report::of(&mut world.command("ada")).expect("nat", "warning", "randomising");
+    let report = Report::of(&mut world.command("ada"));
+    report.expect("nat", "warning", "randomising");
+    report.expect("nat", "warning", "--map-ports");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

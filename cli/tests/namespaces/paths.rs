@@ -13,10 +13,10 @@ use serde_json::Value;
 use crate::world::{PATIENCE, PRESERVING, RANDOMISING, Site, World, advised};
 
 const PORT: &str = "127.0.0.1:5000";
-const BOTH: &str = "--udp 5000 --tcp 5000";
+pub(crate) const BOTH: &str = "--udp 5000 --tcp 5000";
 
 /// A socket stays in the namespace in which it was made.
-fn on<T: Send>(site: &Site, make: impl FnOnce() -> T + Send) -> T {
+pub(crate) fn on<T: Send>(site: &Site, make: impl FnOnce() -> T + Send) -> T {
     let namespace = File::open(site.machine.path()).unwrap();
     let inside = || {
         move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
@@ -26,13 +26,13 @@ fn on<T: Send>(site: &Site, make: impl FnOnce() -> T + Send) -> T {
 }
 
 /// A program at each end of the tunnel's UDP port.
-struct Pair {
+pub(crate) struct Pair {
     near: UdpSocket,
     far: UdpSocket,
 }
 
 impl Pair {
-    fn new(world: &World) -> Self {
+    pub(crate) fn new(world: &World) -> Self {
         let near = on(&world.laptop, || UdpSocket::bind("127.0.0.1:0").unwrap());
         let far = on(&world.desk, || UdpSocket::bind(PORT).unwrap());
         for socket in [&near, &far] {
@@ -42,7 +42,7 @@ impl Pair {
     }
 
     /// Sends until a datagram of `len` bytes has gone there and back.
-    fn echo(&self, len: usize) {
+    pub(crate) fn echo(&self, len: usize) {
         let sent: Vec<u8> = (0..len).map(|_| fastrand::u8(..)).collect();
         let (began, mut buffer) = (Instant::now(), [0; 2000]);
         while began.elapsed() < PATIENCE {
@@ -61,13 +61,13 @@ impl Pair {
 }
 
 /// A TCP connection through the tunnel.
-fn stream(world: &World) -> [TcpStream; 2] {
+pub(crate) fn stream(world: &World) -> [TcpStream; 2] {
     let listener = on(&world.desk, || TcpListener::bind(PORT).unwrap());
     let near = on(&world.laptop, || TcpStream::connect(PORT).unwrap());
     [near, listener.accept().unwrap().0]
 }
 
-fn carries([near, far]: &[TcpStream; 2]) {
+pub(crate) fn carries([near, far]: &[TcpStream; 2]) {
     let (sent, mut arrived) = ([fastrand::u8(..); 30_000], [0; 30_000]);
     near.set_read_timeout(Some(PATIENCE)).unwrap();
     (&*far).write_all(&sent).unwrap();
@@ -75,7 +75,7 @@ fn carries([near, far]: &[TcpStream; 2]) {
     assert!(sent == arrived);
 }
 
-async fn doctor(site: &Site, name: &str) -> Value {
+pub(crate) async fn doctor(site: &Site, name: &str) -> Value {
     let mut doctor = site.start("wavry doctor --json");
     doctor.ends().await;
     let report = doctor.output();
@@ -225,7 +225,7 @@ async fn a_laptop_that_sleeps_comes_back_to_its_streams_and_its_direct_path() {
 #[tokio::test]
 #[ignore = "needs root, iproute2 and nftables"]
 async fn blocked_udp_is_named_by_connect_and_by_the_doctor() {
-    let world = World::new([PRESERVING; 2]).await;
+    let world = World::with([PRESERVING; 2], "--relay-tcp false").await;
     world.filter("input", "ip saddr 198.51.100.2 meta l4proto udp drop").await;
     let host = world.desk.start("wavry host --json --name desk --udp 5000");
     host.says("\"hosting\"").await;

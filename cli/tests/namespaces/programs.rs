@@ -8,11 +8,12 @@ use crate::world::{RANDOMISING, World};
 
 const FFMPEG: &str = "ffmpeg -nostdin -loglevel error";
 const FRAMES: usize = 30;
+pub(crate) const VIDEO_PORTS: &str = "--udp 5004-5005 --udp 9000";
 
 /// Makes a clip on `site`, and returns the checksums of its decoded frames.
 async fn clip(site: &crate::world::Site) -> Vec<String> {
     let source = "-f lavfi -i testsrc2=size=640x360:rate=30:duration=3";
-    site.run(&format!("{FFMPEG} {source} -c:v libx264 -preset ultrafast -g 15 -b:v 3M clip.ts"))
+    site.run(&format!("{FFMPEG} {source} -c:v libx264 -preset ultrafast -g 15 -b:v 3M -y clip.ts"))
         .await;
     checksums(&site.run(&format!("{FFMPEG} -i clip.ts -frames:v {FRAMES} -f framemd5 -")).await)
 }
@@ -29,8 +30,11 @@ fn checksums(framemd5: &str) -> Vec<String> {
 #[ignore = "needs root, iproute2, nftables and ffmpeg"]
 async fn video_over_rtp_and_over_srt_decodes_to_the_same_frames() {
     let world = World::new([RANDOMISING; 2]).await;
-    let (World { laptop, desk, .. }, ports) = (&world, "--udp 5004-5005 --udp 9000");
-    let _tunnel = world.tunnel(ports, ports).await;
+    let _tunnel = world.tunnel(VIDEO_PORTS, VIDEO_PORTS).await;
+    carry_video(&world).await;
+}
+
+pub(crate) async fn carry_video(World { laptop, desk, .. }: &World) {
     let (sent, _) = tokio::join!(clip(laptop), clip(desk));
     let decode = format!("-fps_mode passthrough -frames:v {FRAMES} -f framemd5 -");
 
@@ -73,8 +77,11 @@ async fn iperf3_runs_over_udp_and_tcp_in_both_directions() {
 #[ignore = "needs root, iproute2, nftables and OpenSSH's server"]
 async fn ssh_logs_in_and_copies_a_file() {
     let world = World::new([RANDOMISING; 2]).await;
-    let World { laptop, desk, .. } = &world;
     let _tunnel = world.tunnel("--tcp 2222:22", "--tcp 22").await;
+    carry_ssh(&world).await;
+}
+
+pub(crate) async fn carry_ssh(World { laptop, desk, .. }: &World) {
     for site in [laptop, desk] {
         site.run("ssh-keygen -q -t ed25519 -f key -N ''").await;
     }

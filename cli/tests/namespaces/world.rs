@@ -102,6 +102,8 @@ pub(crate) struct Site {
     pub(crate) machine: Namespace,
     pub(crate) router: Namespace,
     pub(crate) home: PathBuf,
+    /// For every program that is started there.
+    pub(crate) variables: Vec<(&'static str, &'static str)>,
 }
 
 impl Site {
@@ -126,7 +128,7 @@ impl Site {
         }
         let home = folder.join(name);
         fs::create_dir(&home).unwrap();
-        Self { machine, router, home }
+        Self { machine, router, home, variables: Vec::new() }
     }
 
     /// Starts a line of words, in the device's folder.
@@ -156,11 +158,12 @@ impl Site {
         let program = words.next().map(|word| if word == "wavry" { WAVRY } else { word });
         let mut command = self.machine.command(program.unwrap());
         command.args(words).env("WAVRY_HOME", &self.home).current_dir(&self.home);
+        command.envs(self.variables.iter().copied());
         command
     }
 
     /// Runs the `wavry` line in `advice`, with the password.
-    async fn follow(&self, advice: &str) -> String {
+    pub(crate) async fn follow(&self, advice: &str) -> String {
         let line = advised(advice);
         let mut command = self.command(&format!("{line} --password-stdin"));
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
@@ -184,6 +187,12 @@ pub(crate) struct World {
 impl World {
     /// `nats` are the laptop's and the desk's.
     pub(crate) async fn new(nats: [&str; 2]) -> Self {
+        Self::with(nats, "").await
+    }
+
+    /// The server has `flags`. If they give it the desk's address it runs there, and the desk's
+    /// router forwards its ports from outside alone.
+    pub(crate) async fn with(nats: [&str; 2], flags: &str) -> Self {
         let (folder, internet) = (TempDir::new().unwrap(), Namespace::new().await);
         internet.run("sysctl -w net.ipv4.ip_forward=1").await;
         internet.run("ip address add 192.0.2.1/32 dev lo").await;
@@ -191,22 +200,27 @@ impl World {
             Site::new(&internet, "laptop", ["198.51.100", "10.0.1"], nats[0], folder.path()).await;
         let desk =
             Site::new(&internet, "desk", ["203.0.113", "10.0.2"], nats[1], folder.path()).await;
-        let mut command = internet.command(WAVRY);
-        command.args([
-            "up",
-            "--listen",
-            "192.0.2.1:7443",
-            "--probing",
-            "false",
-            "--log-level",
-            "warn",
-        ]);
+        let is_at_desk = flags.contains("--listen 10.0.2.2");
+        let mut command = if is_at_desk { &desk.machine } else { &internet }.command(WAVRY);
+        command
+            .args(["up", "--probing", "false", "--log-level", "warn"])
+            .args(flags.split_whitespace());
+        if is_at_desk {
+            desk.router
+                .run("nft add chain ip nat in { type nat hook prerouting priority -100 ; }")
+                .await;
+            desk.router
+                .run("nft add rule ip nat in iifname desk th dport 7443-7444 dnat to 10.0.2.2")
+                .await;
+        } else {
+            command.args(["--listen", "192.0.2.1:7443"]);
+        }
         let up =
             Process::start(command.arg("--data-dir").arg(folder.path().join("box")), folder.path());
         up.says("--username you\n").await;
-        let advice = laptop.follow(&up.output()).await;
+        let advice = laptop.follow(&up.output().replace("10.0.2.2", "203.0.113.2")).await;
         laptop.follow(&advice).await;
-        let advice = desk.follow(&advice).await;
+        let advice = desk.follow(&advice.replace("203.0.113.2", "10.0.2.2")).await;
         let advice = laptop.run(advised(&advice)).await;
         Self { advice, up, internet, laptop, desk, folder }
     }
@@ -221,13 +235,13 @@ impl World {
     }
 
     /// Posts to an admin's route, as `wavry admin` words it.
-    pub(crate) async fn admin(&self, words: &str) {
+    pub(crate) async fn admin(&self, words: &str) -> String {
         let output = self.up.output();
         let url = output.split("The master is at ").nth(1).unwrap().split(' ').next().unwrap();
         let token = self.folder.path().join("box/admin.token");
         self.laptop
             .run(&format!("wavry admin --master {url} --token-file {} {words}", token.display()))
-            .await;
+            .await
     }
 
     /// Adds a rule that the internet applies to packets at `hook`: input, forward or output.

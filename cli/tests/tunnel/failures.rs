@@ -82,6 +82,16 @@ async fn a_host_that_is_some_other_program_is_named_as_such() {
 }
 
 #[tokio::test]
+async fn a_host_says_why_a_session_that_it_consented_to_did_not_open() {
+    let site = Site::start().await;
+    let host = site.host("--udp 9").await;
+    let key = wavry_protocol::NoiseSecret::generate().public_key();
+    site.client("laptop").request_lease("desk", key).await.unwrap();
+    let line = host.says("no session, as the other device").await;
+    assert!(line.contains("; "), "{line}");
+}
+
+#[tokio::test]
 async fn a_host_that_another_program_has_replaced_says_so() {
     let site = Site::start().await;
     let mut old = site.host("--udp 9").await;

@@ -4,6 +4,7 @@
 mod devices;
 mod failures;
 mod guests;
+mod leaks;
 mod lost_devices;
 mod mixed;
 mod output;
@@ -11,6 +12,7 @@ mod process;
 mod programs;
 mod recovery;
 mod site;
+mod sizes;
 mod slim;
 mod step_up;
 mod streams;

@@ -12,8 +12,10 @@ use wavry_link::Link;
 use wavry_service::files::{read_secret, write_private};
 
 use self::Version::{New, Old};
+use crate::leaks::{call_often, greeter};
 use crate::process::Process;
 use crate::programs::{dial, echoes, tcp_echo, tcp_echoes, udp_echo, udp_source};
+use crate::sizes::stream_until;
 use crate::until;
 
 const PASSWORD: &str = "correct horse\n";
@@ -188,6 +190,32 @@ async fn old_and_new_peers_find_a_direct_path() {
     let deployment = Deployment::start([New, New], None).await;
     for peers in [[Old, New], [New, Old]] {
         deployment.stream(peers, "laptop", false).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the release's programs in the folder WAVRY_RELEASED"]
+async fn one_new_peer_is_enough_to_name_a_split_stream_and_to_survive_a_leak() {
+    let deployment = Deployment::start([Old, Old], None).await;
+    let (udp, tcp) = (udp_echo("127.0.0.1", 0).await, tcp_echo("127.0.0.1", 0).await);
+    let leaking = greeter(true).await;
+    for [client, host] in [[Old, New], [New, Old]] {
+        let is_new_client = matches!(client, New);
+        let line =
+            format!("host --name desk --json --relay-only --udp {udp} --tcp {tcp},{leaking}");
+        let mut host = Process::start(&mut deployment.command(host, "desk", &line));
+        host.event("hosting").await;
+        let line = format!("connect desk --json --udp 0:{udp} --tcp 0:{tcp},0:{leaking}");
+        let mut client = Process::start(&mut deployment.command(client, "laptop", &line));
+        let [udp, tcp, leaking] = client.ports().await;
+        let new = if is_new_client { &client } else { &host };
+        let (source, leaking) = (udp_source(udp).await, [leaking]);
+        let split = stream_until(&source, 1408, new.says("at most 1407 bytes"));
+        tokio::join!(split, call_often(&leaking, 0));
+        tcp_echoes(&mut dial(tcp).await, 100).await;
+        new.says("limit of 832 TCP connections").await;
+        client.stop(Signal::TERM).await;
+        host.stop(Signal::TERM).await;
     }
 }
 

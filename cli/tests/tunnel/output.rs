@@ -72,6 +72,7 @@ async fn scripts_get_events_and_logs_get_plain_lines() {
     for process in [&mut client, &mut host] {
         let status = process.event("status").await;
         assert!(status["path"] == "relayed" && status["at_cap"] == false, "{status}");
+        assert_eq!(status["transport"], "udp");
         for figure in ["loss", "sent_kbps", "received_kbps", "max_unsplit"] {
             assert!(status[figure].is_number(), "{status}");
         }

@@ -106,6 +106,10 @@ impl Process {
         self.stderr.line_with(words).await
     }
 
+    pub(crate) fn times_printed(&self, words: &str) -> usize {
+        self.stdout.text().matches(words).count()
+    }
+
     pub(crate) fn times_said(&self, words: &str) -> usize {
         self.stderr.text().matches(words).count()
     }

@@ -99,6 +99,25 @@ async fn a_flow_outlasts_its_programs_absence() {
 }
 
 #[tokio::test]
+async fn both_ends_say_when_nothing_listens_on_the_hosts_loopback() {
+    let (site, port) = (Site::start().await, quiet_port());
+    // To the tunnel, this is as much another address as the LAN's is.
+    let _elsewhere = UdpSocket::bind(("127.0.0.2", port)).await;
+    let (local, host, client) = site.tunnel("udp", port).await;
+    let source = udp_source(local).await;
+    for _ in 0..5 {
+        source.send(b"to nobody").await.unwrap();
+    }
+    for end in [&client, &host] {
+        let line = end.says(&format!("nothing listens on UDP port {port}")).await;
+        assert!(line.ends_with("start the program, on its loopback address"), "{line}");
+    }
+    udp_echo("127.0.0.1", port).await;
+    echoes(&source, b"to somebody").await;
+    assert_eq!([&client, &host].map(|end| end.times_said("nothing listens")), [1, 1]);
+}
+
+#[tokio::test]
 async fn programs_that_use_only_ipv6_are_reached() {
     let Ok(source) = UdpSocket::bind("[::1]:0").await else {
         return eprintln!("this machine has no ::1");
