@@ -7,6 +7,7 @@ use clap::{Parser, Subcommand};
 
 use crate::bench::Setup;
 use crate::measures::{delay, junk, presentations, sessions, workers};
+use crate::streaming::{failover, tcp};
 use crate::trials::{crashes, master_flood, relay_flood, restart, soak};
 use crate::{bench, control, forwarder, remote, revocation, tunnel};
 
@@ -47,6 +48,10 @@ enum Command {
     Revocation(revocation::Options),
     /// Measure the client library, and iperf3 through `wavry host` and `wavry connect`
     Tunnel(tunnel::Options),
+    /// Time a stream's silence when its path or its relay fails
+    Failover(failover::Options),
+    /// Measure streams over TCP: clean, through a bottleneck, after a stall and beside a flood
+    Tcp(tcp::Options),
     /// Kill a master at random moments, and check that all that it acknowledged is kept
     Crashes(crashes::Options),
     /// Restart a master under many hosts, and time their return
@@ -76,6 +81,8 @@ pub(crate) fn run() -> Result<()> {
         Command::Key { file } => remote::show_key(&file),
         Command::Revocation(options) => revocation::run(&options),
         Command::Tunnel(options) => tunnel::run(&options),
+        Command::Failover(options) => failover::run(&options),
+        Command::Tcp(options) => tcp::run(&options),
         Command::Crashes(options) => crashes::run(&options),
         Command::Restart(options) => restart::run(&options),
         Command::FloodRelay(options) => relay_flood::run(&options),

@@ -4,7 +4,8 @@
 //! `bench` orders the trials and reports them. `measures` has the relay's other figures, `control`
 //! the master's, and `remote` sizes a relay on another machine. `revocation` times the kill
 //! switches, and `tunnel` measures the client library and the tunnel. `trials` has the faults,
-//! the floods and the soak.
+//! the floods and the soak. `streaming` follows a stream through failing paths and over TCP,
+//! between the namespaces that `site` makes.
 
 #[cfg(target_os = "linux")]
 mod bench;
@@ -34,6 +35,10 @@ mod remote;
 mod revocation;
 #[cfg(target_os = "linux")]
 mod scrape;
+#[cfg(target_os = "linux")]
+mod site;
+#[cfg(target_os = "linux")]
+mod streaming;
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 mod sys;

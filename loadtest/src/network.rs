@@ -88,11 +88,12 @@ impl Network {
     }
 }
 
-fn run(line: &str) -> Result<()> {
+/// Runs a line of words in this thread's network.
+pub(crate) fn run(line: &str) -> Result<()> {
     let (program, arguments) = line.split_once(' ').unwrap_or((line, ""));
     let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default());
     let output = Command::new(program).args(arguments.split(' ')).env("PATH", path).output();
-    let output = output.with_context(|| format!("cannot run {program}, which --link needs"))?;
+    let output = output.with_context(|| format!("cannot run {program}; is it installed?"))?;
     ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr).trim());
     Ok(())
 }

@@ -4,11 +4,14 @@ use std::net::SocketAddr;
 use std::process::{self, Command};
 use std::sync::atomic::{AtomicU16, Ordering};
 
+use crate::site::Site;
 use crate::sys;
 
 #[derive(Default)]
 pub(crate) struct Launch<'a> {
     pub(crate) core: Option<usize>,
+    /// Where it runs and listens, if not on this thread's loopback.
+    pub(crate) site: Option<&'a Site>,
     pub(crate) flags: Vec<&'a str>,
     pub(crate) memory_mb: Option<u64>,
     /// Whether it keeps its address through a restart.
@@ -21,7 +24,14 @@ pub(crate) struct Launch<'a> {
 
 impl Launch<'_> {
     pub(super) fn apply(&self, command: &mut Command) {
-        let listen = if self.restarts { lasting_address() } else { ([127, 0, 0, 1], 0).into() };
+        let listen = match self.site {
+            Some(site) => {
+                site.place(command);
+                (site.ip, 0).into()
+            }
+            None if self.restarts => lasting_address(),
+            None => ([127, 0, 0, 1], 0).into(),
+        };
         command
             .arg(format!("--listen={listen}"))
             .arg("--metrics-listen=127.0.0.1:0")

@@ -5,6 +5,7 @@
 mod bench;
 mod measures;
 mod remote;
+mod streaming;
 mod trials;
 
 use std::collections::HashMap;

@@ -2,7 +2,7 @@
 
 use crate::*;
 
-fn trial(args: &[&str]) -> HashMap<String, f64> {
+pub(crate) fn trial(args: &[&str]) -> HashMap<String, f64> {
     let mut command = loadtest(args);
     for name in ["wavry-master", "wavry-relay"] {
         command.arg(format!("--{name}")).arg(built(name));
