@@ -6,6 +6,7 @@
 //! `engine` decides, with no I/O. `net` moves batches. `shard` runs the two on threads.
 //! `tcp` serves peers that have no UDP. `control` learns whom to trust, from a master or from the operator.
 
+mod advertising;
 mod clock;
 mod control;
 mod engine;

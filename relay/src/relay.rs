@@ -5,12 +5,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use tokio::sync::{Mutex, Notify, oneshot, watch};
 use tokio::task::JoinSet;
 use tracing::{error, info, warn};
-use wavry_link::Link;
 use wavry_link::tcp::{Connection, Stream};
+use wavry_link::{Link, dial};
 use wavry_protocol::api::RelayInfo;
 use wavry_service::monitor::{Monitor, Monitored};
 
@@ -23,7 +23,7 @@ use crate::shard::{self, ShardContext};
 use crate::state::{Core, HeartbeatState};
 use crate::status::{MasterStatus, Status, UpdateStatus};
 use crate::tcp::{Arrivals, Gateway, Listener};
-use crate::{Identity, Settings};
+use crate::{Identity, Settings, advertising};
 
 const DRAIN_POLL: Duration = Duration::from_millis(50);
 
@@ -39,6 +39,8 @@ pub struct Relay {
     /// The gateway's, whose connections end with it.
     limits: watch::Sender<Limits>,
     tcp_addresses: Vec<SocketAddr>,
+    /// Whether it reaches the master through a proxy.
+    is_proxied: bool,
     tasks: JoinSet<Infallible>,
 }
 
@@ -49,17 +51,13 @@ impl Relay {
         let data_dir = settings.data_dir()?;
         let identity = Identity::open(&data_dir)?;
         let cache_path = MasterCache::path(&data_dir);
+        let is_proxied = !advertising::needs_own_address(&settings)
+            && settings.master.as_ref().is_some_and(|url| dial::is_proxied(url.host()));
         let (trust, master) = match authority {
             Authority::Operator(trust) => (trust, None),
             Authority::Master { url, root_key, enroll_token } => {
                 let cache = MasterCache::open(&cache_path, root_key)?;
-                // The master completes `:PORT` with the address that it sees, which must be ours.
-                let is_bare = |given: &[String]| {
-                    given.is_empty() || given.iter().any(|it| it.starts_with(':'))
-                };
-                let is_seen = is_bare(&settings.advertise)
-                    || (!settings.tcp_listen.is_empty() && is_bare(&settings.tcp_advertise));
-                let link = if is_seen { Link::without_proxy(url) } else { Link::new(url) }?;
+                let link = if is_proxied { Link::new(url) } else { Link::without_proxy(url) }?;
                 (cache.trust(), Some((link, enroll_token, cache)))
             }
         };
@@ -84,7 +82,11 @@ impl Relay {
             updates: watch::Sender::new(None),
             heartbeat_state: watch::Sender::new(HeartbeatState {
                 info: info(&settings, &identity, &listeners),
-                fallbacks: settings.fallbacks(&listeners.addresses, &tcp_addresses),
+                fallbacks: advertising::fallbacks(
+                    &settings,
+                    [&listeners.addresses, &tcp_addresses],
+                    is_proxied,
+                ),
                 draining: false,
                 agreement: settings.accept_agreement.clone(),
             }),
@@ -145,6 +147,7 @@ impl Relay {
             gateway,
             limits,
             tcp_addresses,
+            is_proxied,
             tasks,
         };
         relay.spawn_shards(Arc::new(trust)).context("cannot start a worker")?;
@@ -305,6 +308,11 @@ impl Relay {
     fn apply(&mut self, mut settings: Settings) -> Result<()> {
         let fixed = settings.keep_fixed(&self.settings);
         settings.check_values()?;
+        ensure!(
+            !(self.is_proxied && advertising::needs_own_address(&settings)),
+            "the master would take the proxy's address for this relay's; give every advertised \
+             address its host, or restart the relay to reach the master directly"
+        );
         // An enrolment token is not read again: its operator may well have deleted it.
         if settings.master.is_none()
             && let Authority::Operator(trust) = Authority::of(&settings)?
@@ -314,7 +322,11 @@ impl Relay {
         self.core.broadcast(&Request::Limits(settings.limits()));
         self.limits.send_replace(settings.limits());
         self.core.heartbeat_state.send_modify(|heartbeat_state| {
-            heartbeat_state.fallbacks = settings.fallbacks(self.local_addrs(), self.tcp_addrs());
+            heartbeat_state.fallbacks = advertising::fallbacks(
+                &settings,
+                [self.local_addrs(), self.tcp_addrs()],
+                self.is_proxied,
+            );
             heartbeat_state.info = info(&settings, &self.identity, &self.core.listeners);
             heartbeat_state.agreement.clone_from(&settings.accept_agreement);
         });
@@ -335,7 +347,7 @@ impl Drop for Relay {
 fn info(settings: &Settings, identity: &Identity, listeners: &Listeners) -> RelayInfo {
     RelayInfo {
         noise_key: identity.noise_key(),
-        addresses: settings.advertised(&listeners.addresses),
+        addresses: advertising::addresses(settings, &listeners.addresses),
         region: settings.region.clone(),
         max_sessions: settings.max_sessions,
         max_bandwidth_mbps: settings.max_bandwidth_mbps,

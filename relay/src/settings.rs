@@ -8,13 +8,12 @@ use anyhow::{Result, bail, ensure};
 use clap::{ArgAction, Args, value_parser};
 use wavry_link::MasterUrl;
 use wavry_protocol::PublicKey;
-use wavry_protocol::api::Fallbacks;
 use wavry_service::{files, settings};
 
 use crate::engine::Limits;
 use crate::net::Features;
 
-const MAX_ADDRESSES: usize = 8;
+pub(crate) const MAX_ADDRESSES: usize = 8;
 const MAX_LISTEN: usize = 64;
 const LIMITS: &str = "Limits";
 const UPDATES: &str = "Updates";
@@ -40,7 +39,7 @@ pub struct Settings {
     #[arg(long, value_name = "ADDR", value_delimiter = ',')]
     pub tcp_listen: Vec<SocketAddr>,
 
-    /// Where peers reach this relay over TCP, if not where it listens; may be repeated
+    /// Where peers reach this relay over TCP, if not at its own TCP ports on its advertised hosts; may be repeated
     #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', value_parser = host_and_port)]
     pub tcp_advertise: Vec<String>,
 
@@ -248,21 +247,6 @@ impl Settings {
         })
     }
 
-    /// What to tell the master, given the addresses that were bound. It completes a wildcard.
-    pub(crate) fn advertised(&self, bound: &[SocketAddr]) -> Vec<String> {
-        or_else_bound(&self.advertise, bound)
-    }
-
-    /// The same, of the other ways to it.
-    pub(crate) fn fallbacks(&self, udp: &[SocketAddr], tcp: &[SocketAddr]) -> Fallbacks {
-        let (mut fallbacks, advertised) = (Fallbacks::default(), self.advertised(udp));
-        fallbacks.tcp = or_else_bound(&self.tcp_advertise, tcp);
-        fallbacks.tcp.extend(self.tcp_at_master.then(|| Fallbacks::MASTER.to_owned()));
-        fallbacks.local = or_else_bound(&[], udp);
-        fallbacks.local.retain(|address| !advertised.contains(address));
-        fallbacks
-    }
-
     /// Puts back the settings that a running relay cannot change, and names those that differed.
     pub(crate) fn keep_fixed(&mut self, running: &Self) -> Vec<&'static str> {
         let mut changed = Vec::new();
@@ -279,20 +263,6 @@ impl Settings {
         keep!(update_url, release_keys, update_interval_secs, update_ready_secs);
         changed
     }
-}
-
-fn or_else_bound(given: &[String], bound: &[SocketAddr]) -> Vec<String> {
-    let mut addresses = given.to_vec();
-    if addresses.is_empty() {
-        addresses.extend(bound.iter().take(MAX_ADDRESSES).map(|address| {
-            match address.ip().is_unspecified() {
-                true => format!(":{}", address.port()),
-                false => address.to_string(),
-            }
-        }));
-        addresses.dedup();
-    }
-    addresses
 }
 
 fn host_and_port(text: &str) -> Result<String, &'static str> {

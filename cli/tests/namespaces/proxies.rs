@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use rustix::process::Signal;
 use wavry_protocol::SigningKey;
 use wavry_protocol::api::KEY_DOCUMENT_PATH;
 
@@ -107,4 +108,18 @@ async fn a_relay_fetches_updates_through_the_proxy() {
     // Through the proxy, the master would take the proxy's address for the relay's.
     relay.says("no link to the master").await;
     assert!(!relay.output().contains("registered"));
+}
+
+#[tokio::test]
+#[ignore = "needs root, iproute2, nftables, tinyproxy and microsocks"]
+async fn a_relay_that_names_its_host_reaches_the_master_by_the_proxy_and_must_go_on_naming_it() {
+    let (world, _proxies) = office().await;
+    let (url, file) = (master_url(&world, NAME), world.desk.home.join("relay.toml"));
+    fs::write(&file, "advertise = '10.0.2.2:7444'").unwrap();
+    let relay = desk(&world, PROXY_NAMES)
+        .start(&format!("{HTTP} wavry-relay --master {url} --data-dir relay --config relay.toml"));
+    relay.says("the master's view").await;
+    fs::write(&file, "advertise = ':7444'").unwrap();
+    relay.signal(Signal::HUP);
+    relay.says("the old settings stay: the master would take the proxy's address").await;
 }
