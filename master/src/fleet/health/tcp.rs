@@ -32,9 +32,7 @@ impl TcpCheck<'_> {
         let mut results = vec![self.recheck(first).await];
         let is_failure = |it: &Finding| matches!(it.evidence, Evidence::Tcp { worked: false, .. });
         if results.iter().flatten().flatten().any(is_failure) {
-            for route in routes {
-                results.push(self.recheck(route).await);
-            }
+            results.extend(join_all(routes.into_iter().map(|it| self.recheck(it))).await);
         }
         results
     }

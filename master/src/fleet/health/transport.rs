@@ -43,7 +43,7 @@ impl Target<'_> {
             }
             Self::Port(Port::Tcp(to)) => timeout(CONNECT_TIMEOUT, Connection::to_address(to)).await,
             Self::Master(url) => {
-                let link = Link::new(url.clone())?;
+                let link = Link::without_proxy(url.clone())?;
                 timeout(CONNECT_TIMEOUT, Connection::to_master(&link)).await
             }
         };
