@@ -8,19 +8,19 @@ mod notices;
 mod ports;
 mod screen;
 mod status;
+mod stop;
 
-use std::io;
 use std::time::Duration;
 
 use anyhow::Result;
 use clap::builder::BoolishValueParser;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 use wavry_client::{Client, Error};
 use wavry_link::Backoff;
 
 pub(crate) use self::connect::{Connect, connect};
 pub(crate) use self::host::{Host, host};
+use self::stop::Stop;
 
 /// How long the other end is silent before it may have vanished. A tunnel's speaks every 2 s.
 const SILENCE: Duration = Duration::from_secs(8);
@@ -49,9 +49,6 @@ struct Flags {
     json: bool,
 }
 
-/// SIGINT and SIGTERM. SIGHUP is left alone, so that closing the terminal and `nohup` both work.
-struct Stop([Signal; 2]);
-
 impl Flags {
     fn client(&self, kbps: Option<u32>) -> Result<Client> {
         let mut options = wavry_client::Options::default();
@@ -59,20 +56,6 @@ impl Flags {
         (options.cover_kbps, options.kbps) = (self.cover_kbps, kbps);
         options.map_ports = self.map_ports;
         Ok(crate::login::saved()?.with_options(options))
-    }
-}
-
-impl Stop {
-    fn install() -> io::Result<Self> {
-        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
-    }
-
-    async fn requested(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
     }
 }
 

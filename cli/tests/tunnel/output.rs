@@ -99,3 +99,23 @@ async fn a_host_goes_on_when_nobody_reads_its_output() {
     echoes(&udp_source(local).await, b"hello").await;
     host.stop(Signal::TERM).await;
 }
+
+#[tokio::test]
+async fn a_closed_terminal_ends_the_session_properly_except_under_nohup() {
+    let (site, port) = (Site::start().await, udp_echo("127.0.0.1", 0).await);
+    // The tests may themselves be running under `nohup`.
+    let with = |handling: &str, device: &str, line: &str| {
+        let mut command = std::process::Command::new("env");
+        command.env_clear().env("WAVRY_HOME", site.home(device).path());
+        command.arg(format!("--{handling}-signal=HUP")).arg(env!("CARGO_BIN_EXE_wavry"));
+        Process::start(command.args(line.split(' ')))
+    };
+    let mut host = with("ignore", "desk", &format!("host --name desk --json --udp {port}"));
+    host.event("hosting").await;
+    host.signal(Signal::HUP);
+    let mut client = with("default", "laptop", &format!("connect desk --json --udp 0:{port}"));
+    let [local] = client.ports().await;
+    echoes(&udp_source(local).await, b"hello").await;
+    client.stop(Signal::HUP).await;
+    assert_eq!(host.event("ended").await["reason"], "the session was closed");
+}
