@@ -20,6 +20,7 @@ enum Phase {
     Fresh,
     Searching { rounds_left: u32 },
     Watching { misses: u32, raise_at: Instant },
+    Fixed,
 }
 
 pub(super) struct Mtu {
@@ -38,13 +39,23 @@ impl Mtu {
         Self { size: BASE, top, phase: Phase::Fresh, due: now, proved: false, failed: false }
     }
 
+    /// TCP carries any size, and a probe that its queue has dropped would say otherwise.
+    pub(super) fn of_connection(now: Instant) -> Self {
+        let ipv4 = Self::new(now, false);
+        Self { size: ipv4.top, phase: Phase::Fixed, ..ipv4 }
+    }
+
     pub(super) fn size(&self) -> usize {
         self.size
     }
 
     /// An idle path is searched once, and then left alone.
     pub(super) fn next_timer(&self, busy: bool) -> Option<Instant> {
-        (busy || !matches!(self.phase, Phase::Watching { misses: 0, .. })).then_some(self.due)
+        match self.phase {
+            Phase::Fixed => None,
+            Phase::Watching { misses: 0, .. } if !busy => None,
+            _ => Some(self.due),
+        }
     }
 
     /// The sizes to probe with now.
@@ -78,7 +89,7 @@ impl Mtu {
                 *misses += 1;
                 return vec![self.size];
             }
-            Phase::Fresh => {}
+            Phase::Fresh | Phase::Fixed => {}
         }
         // Most paths take the top size, so it is tried alone first.
         self.phase = Phase::Searching { rounds_left: SEARCH_ROUNDS };

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use wavry_protocol::packet::BODY_OFFSET;
 
-use super::binding::{Binding, Leg};
+use super::binding::{Binding, Leg, is_connection};
 use super::cap::Cap;
 use super::channel::{self, Carrier, filled};
 use super::direct::{Direct, Proved};
@@ -102,10 +102,10 @@ impl Paths {
 
     /// Begins a round of probes, if one is due. The caller sends the relay's.
     pub(super) fn begin_round(&mut self, now: Instant) -> Option<Probes> {
-        let (_, mtu) = self.direct.path().filter(|_| self.selection.is_due(now))?;
+        let ((_, mtu), due) = (self.direct.path()?, self.selection.take_due(now)?);
         let relay = self.relay.working().and(self.relay.rtt()).zip(self.cap.as_ref());
         let relay = relay.map(|(leg_rtt, cap)| Alternative { leg_rtt, cap_kbps: cap.hard().get() });
-        let mut probes = self.selection.begin_round(now, relay);
+        let mut probes = self.selection.begin_round(now, due, relay);
         probes.size = probes.size.min(self.relayed_room());
         self.direct.probe_for_round(now, probes.number, probes.size.min(mtu));
         Some(probes)
@@ -115,7 +115,10 @@ impl Paths {
     pub(super) fn follow_relay(&mut self, now: Instant) {
         if let Some((ends, hard)) = self.relay.take_accepted_terms() {
             if self.ends.replace(ends) != Some(ends) {
-                self.leg = Mtu::new(now, ends.relay.is_ipv6());
+                self.leg = match is_connection(ends.relay) {
+                    true => Mtu::of_connection(now),
+                    false => Mtu::new(now, ends.relay.is_ipv6()),
+                };
                 self.direct.set_observed(now, ends.observed);
             }
             if self.cap.as_ref().is_none_or(|cap| cap.hard() != hard) {
@@ -191,7 +194,7 @@ impl Carrier for Paths {
     }
 
     fn carry(&mut self, now: Instant, len: usize, fill: impl FnOnce(&mut [u8])) {
-        self.selection.on_sent(len);
+        self.selection.on_sent(now, len);
         match self.route() {
             Route::Direct(to, _) => self.carry_direct(to, len, fill),
             Route::Relayed => self.carry_relayed(now, len, fill),

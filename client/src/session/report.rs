@@ -44,7 +44,9 @@ impl Session {
     }
 
     /// Whether the relay that the session has just left has turned out not to have been at fault.
-    pub(crate) fn last_relay_is_blameless(&self) -> bool {
+    /// It serves the library's own driver and its tests, and is no part of the interface.
+    #[doc(hidden)]
+    pub fn last_relay_is_blameless(&self) -> bool {
         self.paths.relay.last_is_blameless
     }
 }

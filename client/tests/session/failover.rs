@@ -18,7 +18,7 @@ pub(crate) fn stream_from(network: &mut Network, sender: Role, time: Duration) -
     std::mem::take(&mut network.ends[sender.other().index()].longest_silence)
 }
 
-fn with_spare(delay_ms: u64) -> Network {
+pub(crate) fn with_spare(delay_ms: u64) -> Network {
     let mut network = Network::open(1, Conditions { delay: millis(delay_ms), ..CLEAN });
     network.spare = Some(VirtualRelay::default());
     // TCP, TLS and the request.

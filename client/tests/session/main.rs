@@ -1,6 +1,7 @@
 //! The session's state machine against the relay's engine, on a virtual network and virtual time.
 #![cfg(test)]
 
+mod blame;
 mod failover;
 mod migration;
 mod network;

@@ -108,7 +108,7 @@ pub(crate) fn payload(number: u64, len: usize) -> Vec<u8> {
 }
 
 impl Master {
-    fn grant(&self, role: Role) -> Grant {
+    pub(crate) fn grant(&self, role: Role) -> Grant {
         let noise_key = device_key(role.other()).public_key();
         Grant {
             session_id: self.lease.session_id,
@@ -284,7 +284,8 @@ impl Network {
         if let Some(end) = self.ends.iter().find(|end| end.tcp.has(from) || end.tcp.has(to)) {
             self.capture.push(datagram.to_vec());
             let due = (now + delay + end.tcp.detour, self.capture.len());
-            self.in_flight.extend((!end.tcp.stalled).then(|| (due, (from, to, datagram.to_vec()))));
+            self.in_flight
+                .extend(end.tcp.passes(len).then(|| (due, (from, to, datagram.to_vec()))));
             return;
         }
         let links: Vec<_> =

@@ -37,12 +37,12 @@ fn losing(share: f64, longer_than: usize) -> Impairment {
     Box::new(move |_, len| (len <= longer_than || rng.f64() >= share).then_some(Duration::ZERO))
 }
 
-/// Passes 1 Mbit/s, and drops the rest.
-fn policer() -> Impairment {
+/// Passes a byte in each `per_byte`, with a bucket that takes `depth` to fill, and drops the rest.
+fn policer(per_byte: Duration, depth: Duration) -> Impairment {
     let mut full_at = Duration::ZERO;
     Box::new(move |now, len| {
-        let after = full_at.max(now) + Duration::from_micros(8 * len as u64);
-        (after <= now + millis(50)).then(|| full_at = after).map(|()| Duration::ZERO)
+        let after = full_at.max(now) + per_byte * len as u32;
+        (after <= now + depth).then(|| full_at = after).map(|()| Duration::ZERO)
     })
 }
 
@@ -52,7 +52,7 @@ fn a_direct_path_that_is_worse_in_any_way_is_left_within_five_seconds_and_for_go
         ("loss", losing(0.2, 0)),
         ("loss of large packets", losing(0.2, 1000)),
         ("delay", Box::new(|_, _| Some(millis(60)))),
-        ("rate", policer()),
+        ("rate", policer(Duration::from_micros(8), millis(50))),
         ("size", losing(1.0, 1252)),
     ];
     for (name, fault) in faults {
@@ -63,6 +63,53 @@ fn a_direct_path_that_is_worse_in_any_way_is_left_within_five_seconds_and_for_go
         assert_eq!(changes_in(&mut network, secs(25)), 0, "{name}");
         assert_eq!(network.lost(), lost, "{name}");
     }
+}
+
+/// As [`changes_in`], for frames of video that leave at once, with sound between them and input
+/// coming back.
+fn changes_under_video(network: &mut Network, fps: u32, packets: usize, time: Duration) -> usize {
+    let (mut paths, mut rng) = (vec![are_direct(network)[1]], fastrand::Rng::with_seed(1));
+    for _ in 0..time.as_secs() * u64::from(fps) {
+        let packets = rng.usize(packets * 9 / 10..=packets * 11 / 10);
+        (0..packets).for_each(|_| network.send(Role::Host, 1100));
+        for role in [Role::Client, Role::Host] {
+            network.run(secs(1) / fps / 3);
+            network.send(role, 60);
+        }
+        network.run(secs(1) / fps / 3);
+        paths.push(are_direct(network)[1]);
+        network.capture.iter_mut().rev().take(2 * packets).for_each(|packet| *packet = Vec::new());
+    }
+    paths.dedup();
+    paths.len() - 1
+}
+
+#[test]
+fn a_direct_path_that_drops_the_tail_of_each_frame_is_left_within_five_seconds_and_for_good() {
+    for (fps, packets) in [(30, 20), (60, 10), (60, 30)] {
+        let mut network = direct(1, CLEAN);
+        assert_eq!(changes_under_video(&mut network, fps, packets, secs(2)), 0);
+        // Its bucket holds four fifths of a frame, and is full again for the next.
+        let per_byte = secs(1) / fps / (packets as u32 * 1125 * 2);
+        network.ends[1].direct = policer(per_byte, per_byte * (packets as u32 * 1125 * 4 / 5));
+        let case = format!("{fps} frames of {packets}");
+        assert_eq!(changes_under_video(&mut network, fps, packets, secs(5)), 1, "{case}");
+        let lost = network.lost();
+        assert_eq!(changes_under_video(&mut network, fps, packets, secs(14)), 0, "{case}");
+        assert_eq!(network.lost(), lost, "{case}");
+    }
+}
+
+#[test]
+fn a_relay_that_has_grown_slow_is_left_before_the_pause_is_over() {
+    let mut network = direct(1, CLEAN);
+    network.ends[1].direct = losing(0.2, 0);
+    assert!((0..250).any(|_| changes_in(&mut network, millis(20)) == 1));
+    network.ends[1].direct = losing(0.0, 0);
+    assert_eq!(changes_in(&mut network, secs(3)), 0);
+    // The relayed path has two hops, so it gains twice as much.
+    network.conditions.delay *= 3;
+    assert_eq!(changes_in(&mut network, secs(5)), 1);
 }
 
 #[test]

@@ -1,12 +1,12 @@
 //! Going over to TCP when UDP does not pass, and back when it does.
 
-use wavry_protocol::{Role, packet};
+use wavry_protocol::{Role, SigningKey, packet};
 
 use crate::failover::stream_from;
 use crate::network::*;
 use crate::{at, millis, secs};
 
-fn with_tcp(udp: [Filter; 2]) -> Network {
+pub(crate) fn with_tcp(udp: [Filter; 2]) -> Network {
     let mut network = Network::new(1, CLEAN);
     network.master.offers_tcp = true;
     for (end, udp) in network.ends.iter_mut().zip(udp) {
@@ -151,4 +151,68 @@ fn forged_cookies_do_not_draw_a_session_off_tcp_again_and_again() {
         network.stream(millis(20), millis(20));
     }
     assert!(network.lost() == 0 && on_tcp(&network)[0] && network.stats()[0].bindings <= 4);
+}
+
+#[test]
+fn no_address_of_a_relays_own_passes_for_a_connection() {
+    let mut network = Network::new(1, CLEAN);
+    let End { session, clock, .. } = &mut network.ends[0];
+    let advertised = ["255.255.255.255:1", "[::ffff:255.255.255.255]:2", RELAY];
+    session.set_relay_addresses(advertised.map(at).into(), Vec::new());
+    session.run_timers(*clock);
+    assert_eq!(session.transmit().unwrap().to, at(RELAY));
+}
+
+#[test]
+fn udp_that_brings_only_small_packets_asks_once_for_a_relay_that_has_tcp() {
+    let mut network = Network::open(1, CLEAN);
+    (network.ends[0].udp, network.master.up) = ([|_| true, |len| len < 600], false);
+    network.stream(secs(5), millis(20));
+    let session = &network.ends[0].session;
+    assert!(session.wants_to_leave().is_some() && session.needs_tcp());
+    network.master.up = true;
+    network.stream(secs(150), millis(100));
+    assert_eq!(network.master.issued_at.len(), 2);
+}
+
+#[test]
+fn a_connection_that_drops_probes_keeps_its_size() {
+    let mut network = with_tcp([BLOCKED, OPEN]);
+    network.ends[0].tcp.drops_large = true;
+    for _ in 0..50 {
+        network.stream(millis(100), millis(20));
+        assert!(network.stats().iter().all(|stats| stats.max_unsplit >= 1408));
+    }
+}
+
+/// The client has moved once, so it is patient. Its new relay takes connections and says nothing.
+fn at_a_mute_relay() -> Network {
+    let mut network = with_tcp([BLOCKED, OPEN]);
+    (network.master.up, network.relay) = (false, None);
+    let mut grant = network.master.grant(Role::Client);
+    (grant.generation, grant.relay.relay_id) = (9, SigningKey::generate().public_key().into());
+    let End { session, clock, .. } = &mut network.ends[0];
+    session.renew_with_tcp(*clock, &grant, vec![at(SPARE)], true);
+    network
+}
+
+#[test]
+fn a_relay_that_takes_connections_and_answers_nothing_is_left() {
+    let mut network = at_a_mute_relay();
+    (0..400).for_each(|_| network.run(millis(10)));
+    assert!(network.ends[0].session.wants_to_leave().is_some());
+}
+
+#[test]
+fn a_relay_that_closes_each_connection_gets_few_though_the_last_relays_is_still_open() {
+    let (mut network, mut closed) = (at_a_mute_relay(), 0);
+    for _ in 0..1000 {
+        network.run(millis(10));
+        let end = &mut network.ends[0];
+        if end.tcp.connections.len() > 1 {
+            end.session.tcp_closed(end.clock, end.tcp.connections.remove(1)[0]);
+            closed += 1;
+        }
+    }
+    assert!((3..10).contains(&closed), "{closed}");
 }

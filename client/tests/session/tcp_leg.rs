@@ -1,4 +1,4 @@
-//! One end's TCP connections on the virtual network. They lose and reorder nothing.
+//! One end's TCP connections on the virtual network. They reorder nothing.
 
 use std::net::{SocketAddr, SocketAddrV6};
 use std::time::{Duration, Instant};
@@ -11,6 +11,8 @@ pub(crate) struct TcpLeg {
     pub(crate) detour: Duration,
     /// While set, nothing passes and no connection opens.
     pub(crate) stalled: bool,
+    /// While set, its queue drops every large datagram.
+    pub(crate) drops_large: bool,
     /// What the session calls each connection, and what the relay's engine does.
     pub(crate) connections: Vec<[SocketAddr; 2]>,
     dialled: Option<Instant>,
@@ -26,6 +28,10 @@ impl TcpLeg {
             let relay_side = SocketAddrV6::new("2001:db8::7".parse().unwrap(), 0, 0, scope);
             self.connections.push([session.tcp_opened(now).unwrap(), relay_side.into()]);
         }
+    }
+
+    pub(crate) fn passes(&self, len: usize) -> bool {
+        !self.stalled && (!self.drops_large || len < 1000)
     }
 
     pub(crate) fn has(&self, relay_side: SocketAddr) -> bool {

@@ -156,9 +156,9 @@ impl Binding {
         let from = canonical(from);
         let through_new = self.path.as_ref().is_some_and(|path| path.to == from);
         self.migration.iter_mut().for_each(|migration| migration.heard(now, through_new));
-        if let Some(path) = self.paths_mut().find(|path| path.to == from) {
-            path.heard(now, more);
-        }
+        let Some(path) = self.paths_mut().find(|path| path.to == from) else { return };
+        path.heard(now, more);
+        self.last_is_blameless |= !self.is_current(from);
     }
 
     /// Whether `from` is a relay of this session's.

@@ -57,6 +57,8 @@ impl Binding {
             }
             return;
         }
+        // It may answer again before the session is bound at the next.
+        self.last_is_blameless |= kind == Kind::Pong && !is_current;
         match (kind, body) {
             (Kind::Pong, _) if body.len() > MIN_PING_BODY => {
                 (self.sized_pong, path.narrow) = (Some(datagram.len()), false)

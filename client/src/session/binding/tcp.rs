@@ -37,6 +37,8 @@ pub(in crate::session) struct Tcp {
     pub(super) connection: Option<(SocketAddr, Instant)>,
     /// Whether the session asked to leave, was given the same relay, and is not yet bound again.
     pub(super) was_kept: bool,
+    /// Whether the session has left a relay that has no TCP because its UDP was too narrow.
+    sought: bool,
     count: u16,
     /// How many connections in a row have closed while they were fresh.
     short_lived: u32,
@@ -97,6 +99,14 @@ impl Binding {
         if !std::mem::take(&mut self.tcp.wanted) {
             return None;
         }
+        // The last has had its time and bound nothing, so the relay takes connections and no more.
+        let is_idle = |last| self.paths().all(|path| path.to != last);
+        if self.tcp.address().is_some_and(is_idle)
+            && self.tcp.fresh(now).is_none()
+            && !self.health.has_refusals()
+        {
+            self.health.mark_unfit();
+        }
         self.tcp.count = self.tcp.count.wrapping_add(1);
         let address = (Ipv4Addr::BROADCAST, self.tcp.count).into();
         (self.tcp.connection, self.tcp.failed) = (Some((address, now)), false);
@@ -110,7 +120,11 @@ impl Binding {
         if let Some(path) = self.paths_mut().find(|path| path.to == address) {
             path.closed = true;
         }
-        if self.has_path() || (!was_newest && self.handshake.is_some()) {
+        let is_needless = match was_newest {
+            true => self.working().is_some(),
+            false => self.has_path() || self.handshake.is_some(),
+        };
+        if is_needless {
             return;
         }
         self.tcp.short_lived = if was_fresh { self.tcp.short_lived.saturating_add(1) } else { 0 };
@@ -133,10 +147,12 @@ impl Binding {
 
     /// UDP passes the handshake and PINGs, and nothing as large as data.
     pub(in crate::session) fn on_too_narrow(&mut self) {
-        if let Some(path) =
-            self.path.as_mut().filter(|it| self.tcp.offered && !is_connection(it.to))
-        {
-            (path.narrow, self.tcp.wanted) = (true, true);
+        if let Some(path) = self.path.as_mut().filter(|_| self.tcp.offered) {
+            (path.narrow, self.tcp.wanted, self.tcp.sought) = (true, true, false);
+        } else if !std::mem::replace(&mut self.tcp.sought, true) {
+            // If the next relay has no TCP either, then none has.
+            self.heard_udp = false;
+            self.health.mark_unfit();
         }
     }
 

@@ -4,10 +4,12 @@
 //! and a moment later. A direct path is left only when it is clearly the worse. It is taken again
 //! after a pause that grows each time, and only once it has carried a copy of the real traffic.
 
+mod bursts;
 mod rounds;
 
 use std::time::{Duration, Instant};
 
+use self::bursts::Bursts;
 use self::rounds::{Round, Rounds, Verdict};
 
 const ROUND: Duration = Duration::from_millis(25);
@@ -40,6 +42,13 @@ pub(super) struct Alternative {
     pub(super) cap_kbps: u32,
 }
 
+/// Why a round begins.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Due {
+    OnTime,
+    InTail,
+}
+
 /// The probes to send now.
 pub(super) struct Probes {
     pub(super) number: u16,
@@ -54,10 +63,15 @@ pub(super) struct Selection {
     rounds: Rounds,
     next_round: Instant,
     next_sample: Instant,
+    bursts: Bursts,
+    /// When a round last began late in a burst.
+    last_in_tail: Option<Instant>,
     /// Smoothed round trips, and how far the direct one strays.
     direct_rtt: Duration,
     variation: Duration,
     relayed_rtt: Option<Duration>,
+    /// The longer of the two when the direct path was last left, or failed a trial.
+    rtt_when_left: Duration,
     doubt_at: Option<Instant>,
     /// Since the last round: bytes either way, the largest body sent, and [`Round::splits`].
     bytes: usize,
@@ -76,9 +90,12 @@ impl Selection {
             rounds: Rounds::default(),
             next_round: now,
             next_sample: now,
+            bursts: Bursts::new(now),
+            last_in_tail: None,
             direct_rtt: Duration::ZERO,
             variation: Duration::ZERO,
             relayed_rtt: None,
+            rtt_when_left: Duration::ZERO,
             doubt_at: None,
             bytes: 0,
             largest: 0,
@@ -89,17 +106,26 @@ impl Selection {
 
     /// A direct path has been found. If the last one was left for the relay, this waits as well.
     pub(super) fn on_new_path(&mut self, now: Instant, rtt: Duration) {
-        let Self { choice, chosen_at, pause, .. } = *self;
+        let Self { choice, chosen_at, pause, rtt_when_left, .. } = *self;
         self.rounds.clear();
         let rounds = std::mem::take(&mut self.rounds);
-        *self = Self { choice, chosen_at, pause, rounds, direct_rtt: rtt, ..Self::new(now) };
+        *self = Self {
+            choice,
+            chosen_at,
+            pause,
+            rtt_when_left,
+            rounds,
+            direct_rtt: rtt,
+            ..Self::new(now)
+        };
     }
 
     pub(super) fn is_in_doubt(&self, now: Instant) -> bool {
         self.doubt_at.is_some_and(|at| now >= at)
     }
 
-    pub(super) fn on_sent(&mut self, len: usize) {
+    pub(super) fn on_sent(&mut self, now: Instant, len: usize) {
+        self.bursts.on_sent(now);
         self.on_received(len);
         (self.largest, self.credit) = (self.largest.max(len), self.credit.saturating_add(len));
     }
@@ -117,12 +143,25 @@ impl Selection {
         }
     }
 
-    pub(super) fn is_due(&self, now: Instant) -> bool {
-        now >= self.next_round
+    /// Whether to begin a round now. Those in the tails of bursts come on top of the others.
+    pub(super) fn take_due(&mut self, now: Instant) -> Option<Due> {
+        if self.bursts.take_place() && self.last_in_tail.is_none_or(|last| now >= last + ROUND) {
+            self.last_in_tail = Some(now);
+            return Some(Due::InTail);
+        }
+        (now >= self.next_round).then(|| {
+            self.next_round = now + ROUND;
+            Due::OnTime
+        })
     }
 
     /// Judges the rounds so far, and begins another.
-    pub(super) fn begin_round(&mut self, now: Instant, relay: Option<Alternative>) -> Probes {
+    pub(super) fn begin_round(
+        &mut self,
+        now: Instant,
+        due: Due,
+        relay: Option<Alternative>,
+    ) -> Probes {
         let wait = self.direct_rtt.max(self.relayed_rtt.unwrap_or_default()) * 3 / 2 + 4 * ROUND;
         let settled = now.checked_sub(wait).unwrap_or(now);
         let through_relay = relay.is_some_and(|relay| {
@@ -145,9 +184,12 @@ impl Selection {
             bytes: std::mem::take(&mut self.bytes),
         });
         let largest = std::mem::take(&mut self.largest);
-        let size = if self.credit >= DATA_PER_PROBE * largest { largest } else { 0 };
+        // A small probe would slip through a policer, so while there are tails the large go there.
+        let may_be_large =
+            due == Due::InTail || self.last_in_tail.is_none_or(|last| now >= last + 4 * ROUND);
+        let size =
+            if may_be_large && self.credit >= DATA_PER_PROBE * largest { largest } else { 0 };
         self.credit = if size > 0 { 0 } else { self.credit };
-        self.next_round = now + ROUND;
         self.doubt_at.get_or_insert(now + self.direct_rtt + self.doubt_margin());
         Probes { number, size, through_relay }
     }
@@ -171,6 +213,10 @@ impl Selection {
     }
 
     fn choose(&mut self, now: Instant, verdict: Verdict, cap_kbps: u32) {
+        let relayed_rtt = self.relayed_rtt.unwrap_or_default();
+        // That the direct path is now the quicker shows little, since it has no load.
+        let relay_has_slowed =
+            relayed_rtt > self.rtt_when_left + rounds::margin(self.rtt_when_left);
         let choice = match (self.choice, verdict) {
             (Choice::Direct, _) if self.rounds.kbps(now) > NEAR_CAP * f64::from(cap_kbps) => return,
             (Choice::Direct, Verdict::DirectIsWorse)
@@ -179,10 +225,15 @@ impl Selection {
                     self.pause = FIRST_PAUSE;
                 }
                 let until = now + self.pause;
+                self.rtt_when_left = self.direct_rtt.max(relayed_rtt);
                 self.pause = (self.pause * 3).min(LONGEST_PAUSE);
                 Choice::Relayed { until }
             }
-            (Choice::Relayed { until }, Verdict::DirectIsAsGood) if now >= until => Choice::Trial,
+            (Choice::Relayed { until }, Verdict::DirectIsAsGood)
+                if now >= until || relay_has_slowed =>
+            {
+                Choice::Trial
+            }
             (Choice::Relayed { .. } | Choice::Trial, Verdict::RelayedIsWorse)
             | (Choice::Trial, Verdict::DirectIsAsGood) => Choice::Direct,
             // Traffic this sparse would never give a verdict.
