@@ -173,3 +173,16 @@ pub(crate) async fn read<T: DeserializeOwned>(mut answer: Answer) -> Result<T, L
     serde_json::from_slice(if body.is_empty() { b"null" } else { &body })
         .map_err(|error| LinkError::BadAnswer(error.to_string()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_does_not_show_its_token_when_it_is_printed() {
+        let link = Link::new("http://127.0.0.1:9".parse().unwrap()).unwrap();
+        let request = link.get("/v1/me").bearer(&"sesame".to_owned().into());
+        let printed = format!("{:?}", request.built.unwrap());
+        assert!(printed.contains("authorization") && !printed.contains("sesame"), "{printed}");
+    }
+}

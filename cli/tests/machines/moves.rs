@@ -99,6 +99,20 @@ async fn tokens_go_only_to_the_url_that_gave_them() {
     }
 }
 
+#[tokio::test]
+async fn a_program_follows_only_so_many_moves() {
+    let site = Site::start().await;
+    let (running, mut account) = (site.client("desk"), site.read("desk/account.json"));
+    let closed = tokio::net::TcpSocket::new_v4().unwrap();
+    closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    for n in 1..=65 {
+        account["master"] = format!("http://{}/{n}", closed.local_addr().unwrap()).into();
+        std::fs::write(site.path("desk/account.json"), account.to_string()).unwrap();
+        let said = running.profile().await.unwrap_err().to_string();
+        assert_eq!(said.contains("restart this program"), n > 64, "{n}: {said}");
+    }
+}
+
 async fn nothing_is_sent(site: &Site, url: impl Fn(String) -> String) {
     let (stranger, before) =
         (TcpListener::bind("127.0.0.1:0").unwrap(), site.read("desk/account.json"));

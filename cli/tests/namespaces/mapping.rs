@@ -306,6 +306,44 @@ async fn only_the_gateway_is_believed_and_only_about_itself_and_a_public_address
 
 #[tokio::test]
 #[ignore = "needs root, iproute2 and nftables"]
+async fn a_private_address_is_refused_by_upnp_and_by_nat_pmp() {
+    let world = World::new([RANDOMISING; 2]).await;
+    let router = &world.desk.router;
+    let udp = |address: &str| inside(router, || UdpSocket::bind(address).unwrap());
+    let is_refused = async || {
+        let (mut client, mut host) = world.tunnel(PLAIN, MAPPED).await;
+        host.says("the router").await;
+        assert!(host.output().contains("behind another NAT"));
+        stop(&mut client, Signal::TERM).await;
+        stop(&mut host, Signal::TERM).await;
+    };
+
+    // One page serves as the description and as the answer to every call.
+    let pages = inside(router, || TcpListener::bind("10.0.2.1:8001").unwrap());
+    answer(udp("10.0.2.1:1900"), |_| located("http://10.0.2.1:8001/"));
+    std::thread::spawn(move || {
+        let body = "<root><service><controlURL>/</controlURL><serviceType>\
+            urn:schemas-upnp-org:service:WANIPConnection:1</serviceType></service>\
+            <NewExternalIPAddress>192.168.1.2</NewExternalIPAddress></root>";
+        for mut tcp in pages.incoming().flatten() {
+            assert!(tcp.read(&mut [0; 1500]).unwrap() > 0);
+            write!(tcp, "HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+            let _ = tcp.read_to_end(&mut Vec::new());
+        }
+    });
+    is_refused().await;
+
+    // NAT-PMP is asked before UPnP, and would give a mapping.
+    answer(udp("10.0.2.1:5351"), |request| match request {
+        [0, 0] => vec![0, 128, 0, 0, 0, 0, 0, 1, 192, 168, 1, 2],
+        [0, 1, _, _, rest @ ..] => [&[0, 129, 0, 0, 0, 0, 0, 1], rest].concat(),
+        _ => vec![0, 129, 0, 1, 0, 0, 0, 1],
+    });
+    is_refused().await;
+}
+
+#[tokio::test]
+#[ignore = "needs root, iproute2 and nftables"]
 async fn a_gateway_that_traffic_does_not_leave_by_is_not_asked() {
     let world = World::new([RANDOMISING; 2]).await;
     // As a VPN does, a narrower route takes the traffic, from another address.

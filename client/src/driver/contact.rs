@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use wavry_link::dial;
 use wavry_link::network::Changes;
 use wavry_protocol::RelayId;
-use wavry_protocol::api::{Fallbacks, Grant, WithFallbacks};
+use wavry_protocol::api::{Fallbacks, Grant, RelayContact, WithFallbacks};
 
 use super::Driver;
 use crate::account::Account;
@@ -30,7 +30,10 @@ pub(crate) struct Contact {
 
 impl Contact {
     pub(crate) fn of(grant: &WithFallbacks<Grant>) -> Self {
-        let (relay, mut fallbacks) = (&grant.inner.relay, grant.fallbacks.clone());
+        Self::new(&grant.inner.relay, grant.fallbacks.clone())
+    }
+
+    fn new(relay: &RelayContact, mut fallbacks: Fallbacks) -> Self {
         fallbacks.tcp.truncate(MAX_ADDRESSES);
         Self { relay_id: relay.relay_id, addresses: relay.addresses.clone(), fallbacks }
     }
@@ -104,4 +107,23 @@ async fn resolve(account: &Account, addresses: &[String], time_limit: Duration) 
     let mut found = lookups.join_all().await;
     found.sort_by_key(|&(n, _)| n);
     found.into_iter().filter_map(|(_, found)| found.ok()?.ok()).flatten().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use wavry_protocol::{NoiseKey, PublicKey};
+
+    use super::*;
+
+    #[test]
+    fn a_grant_sends_a_device_to_only_a_few_tcp_addresses() {
+        let relay = RelayContact {
+            relay_id: PublicKey::from_bytes([1; 32]).into(),
+            noise_key: NoiseKey::from_bytes([1; 32]),
+            addresses: Vec::new(),
+        };
+        let mut fallbacks = Fallbacks::default();
+        fallbacks.tcp.extend((1..100).map(|port| format!("192.0.2.1:{port}")));
+        assert_eq!(Contact::new(&relay, fallbacks).fallbacks.tcp.len(), MAX_ADDRESSES);
+    }
 }

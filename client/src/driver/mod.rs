@@ -21,7 +21,7 @@ pub(crate) use self::mapping::keep_mapping;
 use self::socket::ReceiveBuffer;
 use self::state::State;
 use crate::account::{Account, Outage};
-use crate::session::{Session, TrafficClass, is_connection};
+use crate::session::{Session, TrafficClass};
 use crate::{Ending, Error, port_mapping};
 
 pub(crate) struct Driver {
@@ -177,8 +177,7 @@ impl Driver {
         loop {
             let (socket, flushed) = {
                 let (mut state, now) = (self.lock(), Instant::now());
-                // The address that stands for a connection is not one that UDP may claim.
-                self.take_in(&mut state, now, buffer.take().filter(|it| !is_connection(it.0)));
+                self.take_in(&mut state, now, buffer.take());
                 let flushed = state.flush();
                 let Some(due) = state.session.next_timer() else {
                     return;

@@ -9,7 +9,7 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use wavry_link::network::source_for;
 
-use crate::session::Transmit;
+use crate::session::{Transmit, is_connection};
 
 const READS: usize = 16;
 /// Room for the largest coalesced read.
@@ -136,8 +136,25 @@ impl ReceiveBuffer {
     pub(super) fn take(&mut self) -> impl Iterator<Item = (SocketAddr, &[u8])> {
         let reads =
             self.reads.iter().zip(self.bytes.chunks(SLOT)).take(std::mem::take(&mut self.filled));
-        reads.flat_map(|(read, slot)| {
+        // The address that stands for a connection is not one that UDP may claim.
+        reads.filter(|(read, _)| !is_connection(read.addr)).flat_map(|(read, slot)| {
             slot[..read.len].chunks(read.stride.max(1)).map(|datagram| (read.addr, datagram))
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_datagram_passes_for_one_that_came_through_a_connection() {
+        let sources = ["255.255.255.255:1", "[::ffff:255.255.255.255]:1", "192.0.2.1:1"];
+        let mut buffer = ReceiveBuffer::new();
+        for (read, source) in buffer.reads.iter_mut().zip(sources) {
+            (read.addr, read.len, read.stride) = (source.parse().unwrap(), 100, 100);
+        }
+        buffer.filled = sources.len();
+        assert!(buffer.take().map(|(from, _)| from.to_string()).eq(["192.0.2.1:1"]));
     }
 }

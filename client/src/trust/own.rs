@@ -64,3 +64,19 @@ impl OwnRing {
 }
 
 const FULL: Error = Error::Ring(RingError::Full);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ring_takes_a_barrier_until_it_is_full_and_then_needs_none() {
+        let device = Device::generate("desk");
+        let (mut own, _) = OwnRing::start(&device, UserId::random()).unwrap();
+        let mut state = serde_json::to_value(&own.ring).unwrap();
+        state["length"] = (MAX_ENTRIES - 1).into();
+        own.ring = serde_json::from_value(state).unwrap();
+        own.extend(&device, own.barrier().unwrap()).unwrap();
+        assert!(own.barrier().is_none());
+    }
+}

@@ -80,11 +80,17 @@ fn config() -> WebSocketConfig {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
     use futures_util::SinkExt;
+    use rustls::ServerConfig;
+    use tokio::net::TcpListener;
+    use tokio_rustls::TlsAcceptor;
     use tokio_tungstenite::client_async;
     use tokio_tungstenite::tungstenite::Message;
 
     use super::*;
+    use crate::{CertificatePin, crypto_provider};
 
     async fn first_message(path: &str, message: Message) -> io::Result<()> {
         let (near, far) = tokio::io::duplex(4 * MAX_MESSAGE);
@@ -106,5 +112,28 @@ mod tests {
         assert!(first_message(PATH, records(17)).await.is_err());
         assert!(first_message(PATH, Message::text("\0\0\0\0")).await.is_err());
         assert!(first_message("/", records(1)).await.is_err());
+    }
+
+    #[tokio::test]
+    async fn the_relay_under_a_masters_url_must_match_its_pin() {
+        let [real, other] =
+            [(); 2].map(|()| rcgen::generate_simple_self_signed(["master".into()]).unwrap());
+        let tls = ServerConfig::builder_with_provider(crypto_provider())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth()
+            .with_single_cert(vec![real.cert.der().clone()], real.signing_key.into());
+        let tls = TlsAcceptor::from(Arc::new(tls.unwrap()));
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        for (pinned, opens) in [(real.cert, true), (other.cert, false)] {
+            let pin = CertificatePin::of(pinned.der()).unwrap();
+            let url = format!("https://{}/#pin={pin}", listener.local_addr().unwrap());
+            let link = Link::new(url.parse().unwrap()).unwrap();
+            let serve = async {
+                Connection::accept(Box::new(tls.accept(listener.accept().await?.0).await?)).await
+            };
+            let (peer, relay) = tokio::join!(Connection::to_master(&link), serve);
+            assert_eq!([peer.is_ok(), relay.is_ok()], [opens; 2]);
+        }
     }
 }

@@ -97,3 +97,28 @@ impl Window {
         (self.sent - self.acknowledged) as usize
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn prompt_acknowledgements_open_the_window_only_so_far() {
+        let (mut window, mut now) = (Window::new(), Instant::now());
+        for _ in 0..20 {
+            while window.room() > 0 {
+                window.on_sent(now, window.room());
+            }
+            now += Duration::from_millis(1);
+            window.on_ack(now, window.sent as u32).unwrap();
+        }
+        assert_eq!(window.size, MAX_WINDOW);
+    }
+
+    #[test]
+    fn a_peer_that_acknowledges_nothing_has_only_so_many_messages_timed() {
+        let (mut window, began) = (Window::new(), Instant::now());
+        (0..1000).for_each(|n| window.on_sent(began + GRAIN * n, 22));
+        assert_eq!(window.timed.len(), TIMED);
+    }
+}

@@ -5,6 +5,7 @@ use aes_gcm::aead::{Aead, KeyInit};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use serde_json::{Value, json};
+use sqlx::Executor;
 use wavry_client::{Client, Credentials, Error};
 use wavry_master::{Settings, Signatures};
 use wavry_protocol::api::{RingChange, RingEntry, RingUpdate};
@@ -214,6 +215,10 @@ async fn a_removal_that_has_lost_a_race_goes_first() {
     );
     assert_eq!(desk.devices().await.unwrap().devices.len(), 2);
     world.clock.advance(MINUTE);
+    lose().await;
+    // Nor for longer if the clock has been set back a day since.
+    let set_back = "UPDATE pending_removals SET expires_at = expires_at + 86400000";
+    world.db().await.execute(set_back).await.unwrap();
     lose().await;
     desk.remove_device(thief.device().id()).await.unwrap();
     sync("desk", &desk).await.unwrap();

@@ -82,3 +82,40 @@ impl Gateway {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+    use wavry_protocol::{Role, SessionId, packet};
+
+    use super::*;
+    use crate::Settings;
+
+    #[tokio::test]
+    async fn a_connection_is_not_read_while_its_worker_is_behind() {
+        let limits = watch::Sender::new(Settings::default().limits());
+        let gateway = Arc::new(Gateway {
+            connections: Arc::default(),
+            arrivals: vec![Arc::new(Arrivals::new().unwrap())],
+            shared: Arc::new(Shared::new(1)),
+            clock: Clock::start(),
+            limits: limits.subscribe(),
+            refused: IntCounter::new("refused", "Refused").unwrap(),
+        });
+        // A binary frame under a mask of zeros, with no acknowledgement and one record.
+        let head = [0x82, 0x80 | 70, 0, 0, 0, 0, 0, 0, 0, 0, 0, 64];
+        let frame = [&head[..], &packet::hello(Role::Client, SessionId::random())].concat();
+        let (mut near, far) = tokio::io::duplex(1 << 16);
+        near.write_all(&frame.repeat(MAX_WAITING + 3)).await.unwrap();
+        gateway.serve([192, 0, 2, 1].into(), far, async |it| Ok(Connection::upgraded(it).await));
+        for expected in [MAX_WAITING, 3] {
+            // The runtime has one thread, so the connection's task gets as far as it can.
+            for _ in 0..100 {
+                tokio::task::yield_now().await;
+            }
+            let mut taken = Vec::new();
+            gateway.arrivals[0].take(&mut taken);
+            assert_eq!(taken.len(), expected);
+        }
+    }
+}

@@ -7,7 +7,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tokio::time::timeout;
 use wavry_client::{Client, Connection, Credentials, Device, Listener, Options};
-use wavry_link::Link;
+use wavry_link::{Link, Request};
 use wavry_master::{Master, Settings};
 use wavry_protocol::Jti;
 use wavry_service::files;
@@ -104,11 +104,21 @@ impl Deployment {
 
     /// Posts to one of the admin's routes.
     pub(crate) async fn admin(&self, route: &str, body: Value) -> Value {
+        self.as_admin(|link| link.post(&format!("/v1/admin/{route}")).json(&body)).await
+    }
+
+    /// What peers' reports have made of the relay's score.
+    pub(crate) async fn feedback_score(&self) -> f64 {
+        let path = format!("/v1/admin/relays/{}", self.relay.identity().relay_id());
+        self.as_admin(|link| link.get(&path)).await["score_parts"]["feedback"].as_f64().unwrap()
+    }
+
+    async fn as_admin(&self, request: impl FnOnce(&Link) -> Request) -> Value {
         let token =
             files::read_secret(&self.settings.data_dir.as_ref().unwrap().join("admin.token"))
                 .unwrap();
         let link = Link::new(self.master.as_ref().unwrap().local_url()).unwrap();
-        link.post(&format!("/v1/admin/{route}")).bearer(&token).json(&body).send().await.unwrap()
+        request(&link).bearer(&token).send().await.unwrap()
     }
 }
 

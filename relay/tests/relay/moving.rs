@@ -30,6 +30,16 @@ async fn feedback_rows(settings: &wavry_master::Settings) -> usize {
     std::fs::read_to_string(file).unwrap().matches("feedback_given").count()
 }
 
+/// Waits until both ends have reported on the relay that they left.
+async fn both_report(deployment: &Deployment) {
+    soon(async {
+        while feedback_rows(&deployment.settings).await < 2 {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    })
+    .await;
+}
+
 /// Sends 60 frames a second at 50 Mbit/s until `done`, and checks that every packet arrives. A
 /// frame waits for the one before, so a slow machine lowers the rate and overflows no buffer.
 async fn stream_until(from: &Connection, to: &Connection, mut done: impl FnMut() -> bool) {
@@ -74,25 +84,39 @@ async fn draining_a_relay_under_a_stream_loses_no_packet() {
     assert_eq!([client.relay_id(), host.relay_id()], [spare.identity().relay_id(); 2]);
     get_through(&client, &host).await;
     assert_eq!(client.stats().rekeys, 0);
-    // Both ends report on the relay that they left.
-
-    soon(async {
-        while feedback_rows(&deployment.settings).await < 2 {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
-    })
-    .await;
+    both_report(&deployment).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_stream_leaves_a_relay_that_is_killed() {
+async fn a_stream_leaves_a_relay_that_is_killed_and_complains_of_it() {
     let (mut deployment, (client, host), spare) = stream_and_spare().await;
+    let before = deployment.feedback_score().await;
     get_through(&host, &client).await;
     let began = Instant::now();
     deployment.relay.kill();
     get_through(&host, &client).await;
     println!("back after {:?}", began.elapsed());
     assert_eq!(client.relay_id(), spare.identity().relay_id());
+    both_report(&deployment).await;
+    assert!(deployment.feedback_score().await < before);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_relay_that_answers_just_after_it_was_left_keeps_its_score() {
+    // It has about a second in which to answer, which a busy machine can miss.
+    for _ in 0..8 {
+        let (deployment, (client, host), _spare) = stream_and_spare().await;
+        let before = deployment.feedback_score().await;
+        get_through(&host, &client).await;
+        deployment.relay.signal(Signal::STOP);
+        get_through(&host, &client).await;
+        deployment.relay.signal(Signal::CONT);
+        both_report(&deployment).await;
+        if deployment.feedback_score().await >= before {
+            return;
+        }
+    }
+    panic!("it was never excused");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -61,3 +61,20 @@ fn location_in(answer: &str) -> Option<Url> {
     header("st").filter(|kind| kind.contains("InternetGatewayDevice"))?;
     header("location")?.parse().ok()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_gateway_devices_answer_gives_a_location() {
+        let from = |kind: &str| {
+            location_in(&format!(
+                "HTTP/1.1 200 OK\r\nSt: urn:schemas-upnp-org:device:{kind}\r\n\
+                 Location: http://192.0.2.1:81/\r\n\r\n"
+            ))
+        };
+        assert_eq!(from("InternetGatewayDevice:2").unwrap().as_str(), "http://192.0.2.1:81/");
+        assert_eq!(from("MediaServer:1"), None);
+    }
+}

@@ -76,4 +76,12 @@ mod tests {
         }
         assert_eq!(text(&("<a>".repeat(20_000) + "<u:b>7</u:b>"), "b"), Some("7"));
     }
+
+    #[test]
+    fn a_description_leads_to_only_a_few_services() {
+        let kind = KINDS[0];
+        let one = format!("<service><serviceType>{kind}</serviceType><controlURL/></service>");
+        let many = format!("<root>{}</root>", one.repeat(100));
+        assert_eq!(services(&many, &"http://192.0.2.1/".parse().unwrap()).len(), MAX_SERVICES);
+    }
 }

@@ -258,4 +258,22 @@ mod tests {
             assert_eq!(stored.standing(NAME, now()), TcpStanding::Unverified);
         }
     }
+
+    #[test]
+    fn names_that_work_over_both_ip_versions_give_no_more_addresses_than_a_peer_takes() {
+        let (mut stored, mut advertised) = (StoredFallbacks::default(), Fallbacks::default());
+        advertised.tcp.extend((1..=MAX_ADDRESSES).map(|port| format!("relay.example:{port}")));
+        stored.advertise(advertised.clone(), None, KEY);
+        for address in advertised.tcp {
+            for ip in ["192.0.2.1", "2001:db8::1"].map(|ip| ip.parse().unwrap()) {
+                stored.note(
+                    Route { noise_key: KEY, address: address.clone(), ip },
+                    true,
+                    KEY,
+                    now(),
+                );
+            }
+        }
+        assert_eq!(stored.given(false, now()).tcp.len(), MAX_ADDRESSES);
+    }
 }
