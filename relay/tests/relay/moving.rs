@@ -105,11 +105,18 @@ async fn a_stream_leaves_a_relay_that_is_killed_and_complains_of_it() {
 async fn a_relay_that_answers_just_after_it_was_left_keeps_its_score() {
     // It has about a second in which to answer, which a busy machine can miss.
     for _ in 0..8 {
-        let (deployment, (client, host), _spare) = stream_and_spare().await;
+        let (deployment, (client, host), spare) = stream_and_spare().await;
         let before = deployment.feedback_score().await;
         get_through(&host, &client).await;
         deployment.relay.signal(Signal::STOP);
-        get_through(&host, &client).await;
+        // A packet may still pass before the signal takes hold.
+        let spare_id = spare.identity().relay_id();
+        soon(async {
+            while [client.relay_id(), host.relay_id()] != [spare_id; 2] {
+                get_through(&host, &client).await;
+            }
+        })
+        .await;
         deployment.relay.signal(Signal::CONT);
         both_report(&deployment).await;
         if deployment.feedback_score().await >= before {
