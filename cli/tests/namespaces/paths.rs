@@ -145,6 +145,33 @@ async fn with_relay_only_on_either_side_no_packet_passes_between_the_homes() {
     assert_eq!(world.counted().await, 0);
 }
 
+#[tokio::test]
+#[ignore = "needs root, iproute2 and nftables"]
+async fn video_leaves_a_direct_path_whose_policer_cuts_each_frame_short() {
+    let world = World::new([PRESERVING; 2]).await;
+    // Otherwise a frame would cross the policer as one packet.
+    world.laptop.machine.run("ip link set lan gso_max_segs 1").await;
+    let ((client, _host), pair) = (world.tunnel(BOTH, BOTH).await, Pair::new(&world));
+    let video = async {
+        loop {
+            (0..20).for_each(|_| _ = pair.near.send_to(&[0; 1100], PORT).unwrap());
+            tokio::time::sleep(Duration::from_millis(33)).await;
+        }
+    };
+    let paths = async {
+        client.path_becomes("direct").await;
+        let policer = "limit rate over 700/second burst 16 packets counter drop";
+        world.filter("forward", &format!("ip daddr 203.0.113.2 {policer}")).await;
+        let began = Instant::now();
+        client.path_becomes("relayed").await;
+        println!("relayed within {:.1?}, with {} dropped", began.elapsed(), world.counted().await);
+    };
+    tokio::select! {
+        () = video => {}
+        () = paths => {}
+    }
+}
+
 async fn survives_a_change_of_address(nat: &str, path: &str) {
     let world = World::new([nat; 2]).await;
     let ((client, _host), pair) = (world.tunnel(BOTH, BOTH).await, Pair::new(&world));

@@ -258,6 +258,6 @@ impl World {
     /// How many packets the one rule with a counter has counted.
     pub(crate) async fn counted(&self) -> u64 {
         let rules = self.internet.run("nft list table ip faults").await;
-        rules.split("packets ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap()
+        rules.split("counter packets ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap()
     }
 }
