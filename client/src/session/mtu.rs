@@ -28,15 +28,25 @@ pub(super) struct Mtu {
     top: usize,
     phase: Phase,
     due: Instant,
-    /// Whether a probe of `size` has been answered, and whether a search has ended without one.
+    /// Whether a probe of `size` has been answered.
     proved: bool,
+    /// How many searches in a row have ended without one, and whether the last is still to be told.
+    failures: u32,
     failed: bool,
 }
 
 impl Mtu {
     pub(super) fn new(now: Instant, ipv6: bool) -> Self {
         let top = ETHERNET - if ipv6 { 48 } else { 28 };
-        Self { size: BASE, top, phase: Phase::Fresh, due: now, proved: false, failed: false }
+        Self {
+            size: BASE,
+            top,
+            phase: Phase::Fresh,
+            due: now,
+            proved: false,
+            failures: 0,
+            failed: false,
+        }
     }
 
     /// TCP carries any size, and a probe that its queue has dropped would say otherwise.
@@ -74,9 +84,13 @@ impl Mtu {
             }
             Phase::Searching { .. } => {
                 self.failed = !self.proved;
-                self.phase = Phase::Watching { misses: 0, raise_at: now + RAISE_AFTER };
-                self.due = now + CHECK_EVERY;
-                return Vec::new();
+                self.failures = if self.failed { self.failures.saturating_add(1) } else { 0 };
+                // A stall can take a whole search, so the first to fail is repeated at once.
+                if self.failures != 1 {
+                    self.phase = Phase::Watching { misses: 0, raise_at: now + RAISE_AFTER };
+                    self.due = now + CHECK_EVERY;
+                    return Vec::new();
+                }
             }
             Phase::Watching { misses: MISSES.., .. } => (self.size, self.proved) = (BASE, false),
             Phase::Watching { misses: 0, raise_at } if now >= *raise_at && self.size < self.top => {
@@ -96,9 +110,9 @@ impl Mtu {
         vec![self.top]
     }
 
-    /// Whether a search has just found that not even [`BASE`] gets through.
-    pub(super) fn take_failure(&mut self) -> bool {
-        std::mem::take(&mut self.failed)
+    /// If a search has just found that not even [`BASE`] gets through, how many in a row have.
+    pub(super) fn take_failure(&mut self) -> Option<u32> {
+        std::mem::take(&mut self.failed).then_some(self.failures)
     }
 
     /// Another path carries more, so this one may too. It is searched again, unless it just was.

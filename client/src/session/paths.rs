@@ -142,8 +142,8 @@ impl Paths {
             for size in self.leg.poll(now, self.relay.rtt(), busy) {
                 self.relay.send_sized_ping(now, size);
             }
-            if self.leg.take_failure() {
-                self.relay.on_too_narrow();
+            if let Some(searches) = self.leg.take_failure() {
+                self.relay.on_too_narrow(searches);
             }
         }
     }

@@ -106,10 +106,14 @@ fn a_relay_that_has_grown_slow_is_left_before_the_pause_is_over() {
     network.ends[1].direct = losing(0.2, 0);
     assert!((0..250).any(|_| changes_in(&mut network, millis(20)) == 1));
     network.ends[1].direct = losing(0.0, 0);
-    assert_eq!(changes_in(&mut network, secs(3)), 0);
-    // The relayed path has two hops, so it gains twice as much.
+    assert_eq!(changes_in(&mut network, millis(2600)), 0);
+    // The relayed path has two hops, so it gains twice as much. A moment of that is not enough.
     network.conditions.delay *= 3;
-    assert_eq!(changes_in(&mut network, secs(5)), 1);
+    assert_eq!(changes_in(&mut network, millis(300)), 0);
+    network.conditions = CLEAN;
+    assert_eq!(changes_in(&mut network, millis(2900)), 0);
+    network.conditions.delay *= 3;
+    assert_eq!(changes_in(&mut network, secs(4)), 1);
 }
 
 #[test]

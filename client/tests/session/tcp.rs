@@ -216,3 +216,16 @@ fn a_relay_that_closes_each_connection_gets_few_though_the_last_relays_is_still_
     }
     assert!((3..10).contains(&closed), "{closed}");
 }
+
+#[test]
+fn a_stall_that_takes_the_first_search_for_a_size_costs_neither_the_relay_nor_the_size() {
+    let mut network = Network::new(1, CLEAN);
+    network.ends[0].udp = [|len| len < 1200; 2];
+    while !network.is_open() {
+        network.run(millis(10));
+    }
+    network.stream(millis(500), millis(20));
+    network.ends[0].udp = OPEN;
+    network.stream(secs(3), millis(20));
+    assert!(network.master.issued_at.len() == 1 && network.stats()[0].max_unsplit >= 1408);
+}

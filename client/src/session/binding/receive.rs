@@ -61,7 +61,8 @@ impl Binding {
         self.last_is_blameless |= kind == Kind::Pong && !is_current;
         match (kind, body) {
             (Kind::Pong, _) if body.len() > MIN_PING_BODY => {
-                (self.sized_pong, path.narrow) = (Some(datagram.len()), false)
+                (self.sized_pong, path.narrow, self.tcp.sought) =
+                    (Some(datagram.len()), false, false)
             }
             (Kind::Pong, _) => {
                 path.on_pong(now, body.first_chunk().copied().map_or(0, u64::from_be_bytes))

@@ -38,7 +38,7 @@ pub(in crate::session) struct Tcp {
     /// Whether the session asked to leave, was given the same relay, and is not yet bound again.
     pub(super) was_kept: bool,
     /// Whether the session has left a relay that has no TCP because its UDP was too narrow.
-    sought: bool,
+    pub(super) sought: bool,
     count: u16,
     /// How many connections in a row have closed while they were fresh.
     short_lived: u32,
@@ -145,11 +145,14 @@ impl Binding {
         }
     }
 
-    /// UDP passes the handshake and PINGs, and nothing as large as data.
-    pub(in crate::session) fn on_too_narrow(&mut self) {
+    /// UDP passes the handshake and PINGs, and nothing as large as data in so many `searches`.
+    pub(in crate::session) fn on_too_narrow(&mut self, searches: u32) {
         if let Some(path) = self.path.as_mut().filter(|_| self.tcp.offered) {
             (path.narrow, self.tcp.wanted, self.tcp.sought) = (true, true, false);
-        } else if !std::mem::replace(&mut self.tcp.sought, true) {
+        } else if searches > 1
+            && self.working().is_some()
+            && !std::mem::replace(&mut self.tcp.sought, true)
+        {
             // If the next relay has no TCP either, then none has.
             self.heard_udp = false;
             self.health.mark_unfit();

@@ -213,10 +213,8 @@ impl Selection {
     }
 
     fn choose(&mut self, now: Instant, verdict: Verdict, cap_kbps: u32) {
-        let relayed_rtt = self.relayed_rtt.unwrap_or_default();
         // That the direct path is now the quicker shows little, since it has no load.
-        let relay_has_slowed =
-            relayed_rtt > self.rtt_when_left + rounds::margin(self.rtt_when_left);
+        let relay_has_slowed = || self.rounds.relay_is_slower_than(self.rtt_when_left);
         let choice = match (self.choice, verdict) {
             (Choice::Direct, _) if self.rounds.kbps(now) > NEAR_CAP * f64::from(cap_kbps) => return,
             (Choice::Direct, Verdict::DirectIsWorse)
@@ -225,12 +223,12 @@ impl Selection {
                     self.pause = FIRST_PAUSE;
                 }
                 let until = now + self.pause;
-                self.rtt_when_left = self.direct_rtt.max(relayed_rtt);
+                self.rtt_when_left = self.direct_rtt.max(self.relayed_rtt.unwrap_or_default());
                 self.pause = (self.pause * 3).min(LONGEST_PAUSE);
                 Choice::Relayed { until }
             }
             (Choice::Relayed { until }, Verdict::DirectIsAsGood)
-                if now >= until || relay_has_slowed =>
+                if now >= until || relay_has_slowed() =>
             {
                 Choice::Trial
             }

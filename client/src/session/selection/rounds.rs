@@ -70,6 +70,12 @@ impl Rounds {
         self.before(settled).take(RECENT).filter(troubled).count() >= 2
     }
 
+    /// Whether the relay's round trip has stayed clearly over `rtt`, and not just for a moment.
+    pub(super) fn relay_is_slower_than(&self, rtt: Duration) -> bool {
+        let timed = self.kept.iter().filter_map(|round| round.relayed).take(TIMED);
+        timed.filter(|&relayed| relayed > rtt + margin(rtt)).count() >= TIMED * 3 / 4
+    }
+
     /// The session's traffic, in both directions.
     pub(super) fn kbps(&self, now: Instant) -> f64 {
         let lately = self.kept.iter().take(TIMED);
